@@ -1,0 +1,57 @@
+"""Massive mixed smooth models, for one table or for a whole head of single-trial EEG."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mssm_dist.errors import InputError, ModelWarning
+
+if TYPE_CHECKING:
+    from mssm_dist.fitting.control import Control
+    from mssm_dist.model.fit import fit
+    from mssm_dist.model.model import Model
+    from mssm_dist.service.job import Job
+    from mssm_dist.store.importing import import_study
+    from mssm_dist.store.results import Results, open_results
+    from mssm_dist.store.saved_model import load, save
+    from mssm_dist.store.study import open_study
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Control",
+    "InputError",
+    "Job",
+    "Model",
+    "ModelWarning",
+    "Results",
+    "fit",
+    "import_study",
+    "load",
+    "open_results",
+    "open_study",
+    "save",
+]
+
+# Names load on first use, so that importing the package costs neither SciPy, Zarr nor Dask.
+_HOMES = {
+    "Control": "fitting.control",
+    "Job": "service.job",
+    "Model": "model.model",
+    "Results": "store.results",
+    "fit": "model.fit",
+    "import_study": "store.importing",
+    "load": "store.saved_model",
+    "open_results": "store.results",
+    "open_study": "store.study",
+    "save": "store.saved_model",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
