@@ -1,0 +1,1 @@
+"""Bases, penalties, constraints, tensor products and random terms."""
