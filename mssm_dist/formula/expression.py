@@ -1,0 +1,143 @@
+"""A variable of a model: a column, or an elementwise function of columns."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from mssm_dist.errors import InputError
+from mssm_dist.formula.evaluation import evaluate
+from mssm_dist.formula.functions import (
+    FACTOR_FUNCTIONS,
+    INFIX_OPERATORS,
+    Values,
+    ordered_arguments,
+)
+from mssm_dist.formula.limits import MAX_LENGTH
+from mssm_dist.formula.parser import parse_tree
+from mssm_dist.formula.syntax import (
+    Argument,
+    Call,
+    Chain,
+    Constant,
+    Group,
+    Name,
+    Node,
+    Prefix,
+    brief,
+    children,
+    deparse,
+    ungrouped,
+)
+
+_PI = Constant(math.pi, "pi")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A variable. Two are equal when R would print them alike."""
+
+    text: str
+    """As R deparses it. `parse_expression` reads it back."""
+    columns: tuple[str, ...] = field(compare=False, repr=False)
+    """The data columns that it uses, in order of appearance."""
+    as_factor: bool = field(compare=False, repr=False)
+    """Whether its values are to be taken as the levels of a factor."""
+    _tree: Node = field(compare=False, repr=False)
+
+    @property
+    def column(self) -> str | None:
+        """The name of the column, if the expression is nothing more."""
+        return self._tree.name if isinstance(self._tree, Name) and not self.as_factor else None
+
+    @property
+    def label(self) -> str:
+        """The text, but a bare column without backticks."""
+        return self.column or self.text
+
+    def evaluate(self, columns: Mapping[str, Values]) -> Values:
+        """The value in each row; for a factor, the value inside `factor()`.
+
+        A bare column comes back as it is, and a comparison as booleans. Undefined values are NaN,
+        and turn the booleans of a comparison into floats.
+        """
+        return evaluate(self._tree, columns)
+
+
+def parse_expression(text: str) -> Expression:
+    """Read one variable, such as `log(x)` or the text of an Expression."""
+    # Deparsing adds spaces and digits, so the text of a variable can be longer than its formula.
+    return read_expression(parse_tree(text, 3 * MAX_LENGTH))
+
+
+def read_expression(node: Node) -> Expression:
+    """A variable in a place where operators mean arithmetic."""
+    node = inner = ungrouped(node)
+    if isinstance(node, Call) and node.function in FACTOR_FUNCTIONS:
+        if [argument.name for argument in node.arguments] not in ([None], ["x"]):
+            raise InputError(
+                f"{brief(node)}: {node.function}() takes one variable and no options here. "
+                "To set the levels or their order, make the column a pandas Categorical."
+            )
+        inner = node.arguments[0].value
+    tree = _checked(inner)
+    columns = tuple(dict.fromkeys(_column_names(tree)))
+    if not columns:
+        raise InputError(
+            f"{brief(node)} uses no column of the data. "
+            "Write a column's name without quotes, or in `backticks`."
+        )
+    return Expression(deparse(node), columns, as_factor=inner is not node, _tree=tree)
+
+
+def read_variable(node: Node) -> Expression:
+    """A variable in a place where R would not read an operator as arithmetic."""
+    node = ungrouped(node)
+    if isinstance(node, Chain | Prefix):
+        _checked(node)
+        raise InputError(f"Arithmetic in a term needs I(). Write I({brief(node)}).")
+    return read_expression(node)
+
+
+def constant_value(node: Node) -> float | None:
+    """The value of arithmetic without columns, such as `2*pi`; None for anything else."""
+    tree = _checked_operand(node)
+    if any(_column_names(tree)):
+        return None
+    value = evaluate(tree, {})
+    return float(value) if value.dtype.kind == "f" else None
+
+
+def _column_names(node: Node) -> Iterator[str]:
+    if isinstance(node, Name):
+        yield node.name
+    for child in children(node):
+        yield from _column_names(child)
+
+
+def _checked(node: Node) -> Node:
+    """Refuse what cannot be evaluated, and give the tree with `pi` resolved."""
+    match node:
+        case Name("."):
+            raise InputError("'.' for all other columns is not supported. Name each column.")
+        case Constant(None, spelling):
+            raise InputError(f"{spelling} cannot be used in a variable. Set it in the data.")
+        case Group(inner):
+            return Group(_checked(inner))
+        case Prefix(operator, operand):
+            return Prefix(operator, _checked_operand(operand))
+        case Chain(operands, operators):
+            if unknown := [op for op in operators if op not in INFIX_OPERATORS]:
+                raise InputError(
+                    f"{brief(node)}: {unknown[0]!r} is not supported within a variable. "
+                    "Compute it as a column of the data."
+                )
+            return Chain(tuple(map(_checked_operand, operands)), operators)
+        case Call(function):
+            values = map(_checked, ordered_arguments(node))
+            return Call(function, tuple(Argument(None, value) for value in values))
+    return node
+
+
+def _checked_operand(node: Node) -> Node:
+    """`pi` is the constant beside an operator, and a column elsewhere or in backticks."""
+    return _PI if node == Name("pi") else _checked(node)

@@ -1,0 +1,73 @@
+"""What a formula asks for, before any data are seen."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from mssm_dist.formula.expression import Expression
+
+SmoothKind = Literal["s", "te", "ti"]
+
+
+@dataclass(frozen=True)
+class ParametricSpec:
+    """A main effect, or the interaction of several variables."""
+
+    variables: tuple[Expression, ...]
+
+    @property
+    def label(self) -> str:
+        return ":".join(variable.text for variable in self.variables)
+
+
+@dataclass(frozen=True)
+class MarginSpec:
+    """One basis: the whole of an s(), or one margin of a tensor product."""
+
+    variables: tuple[Expression, ...]
+    bs: str
+    """One of tp, cr, cc, ps, re, fs and sz."""
+    k: int | None = None
+    """The size of the basis. None asks for mgcv's default, and occurs only in s()."""
+    m: tuple[int | None, ...] = ()
+    """At most two orders, of the basis and the penalty. Empty or None asks for the default."""
+    fx: bool = False
+    """Whether the basis is left unpenalized."""
+    xt: str | None = None
+    """The basis inside fs or sz, if one was named."""
+    ends: tuple[float, float] | None = None
+    """The end points of a cyclic basis, if they were given."""
+
+
+@dataclass(frozen=True)
+class SmoothSpec:
+    """An s(), te() or ti() term, or a random effect in lme4's notation."""
+
+    kind: SmoothKind
+    label: str
+    """mgcv's label, without the `by` variable."""
+    margins: tuple[MarginSpec, ...]
+    by: Expression | None = None
+    id: str | None = None
+    """Smooths with the same id share their smoothing parameters."""
+    np: bool = True
+    """Whether a tensor product's margins are parameterized by their function values."""
+
+    @property
+    def variables(self) -> tuple[Expression, ...]:
+        return tuple(variable for margin in self.margins for variable in margin.variables)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula, expanded into its terms."""
+
+    text: str
+    response: Expression | None
+    intercept: bool
+    parametric: tuple[ParametricSpec, ...]
+    """By degree, and then in order of appearance."""
+    smooths: tuple[SmoothSpec, ...]
+    offsets: tuple[Expression, ...]
+    """What stands inside each offset()."""
+    columns: tuple[str, ...]
+    """The data columns in use, the response's included, in order of appearance."""
