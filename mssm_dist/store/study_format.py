@@ -1,0 +1,96 @@
+"""The schema of a study store, which its writer and its readers share.
+
+Stored studies must open in every later release. An addition that older readers can ignore (an
+attribute, an array that `Manifest.columns` does not list) keeps the version; all else raises it.
+"""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from mssm_dist.store.files import Format
+from mssm_dist.terms.series import SERIES
+
+STUDY = Format("study", 1)
+
+SAMPLE = "sample"
+CHANNEL = "channel"
+EEG = "eeg"
+RESERVED = (SERIES, SAMPLE, CHANNEL, EEG)
+
+# A factor is an integer array with these attributes. Its codes index the levels; -1 is missing.
+LEVELS = "levels"
+ORDERED = "ordered"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array that has the same name and meaning in every study."""
+
+    name: str
+    dims: tuple[str, ...]
+    dtype_kinds: str
+    meaning: str
+
+
+LABELS = Variable(SERIES, (SERIES,), "OTU", "the series' key values, joined by '/'")
+LENGTHS = Variable("series_length", (SERIES,), "iu", "the number of samples in each series")
+CHANNELS = Variable(CHANNEL, (CHANNEL,), "OTU", "the names of the channels")
+SIGNAL = Variable(EEG, (SAMPLE, CHANNEL), "f", "the signal, NaN where missing")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A user's column, and the array that holds it along `series` or along `sample`."""
+
+    name: str
+    array: str
+    dim: str
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """The root attributes. A study without a signal has neither `eeg` nor `channel`."""
+
+    series_keys: tuple[str, ...]
+    time_column: str
+    columns: tuple[Column, ...]
+    has_signal: bool
+
+    def to_attrs(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[str, Any]) -> "Manifest":
+        return cls(
+            series_keys=tuple(attrs["series_keys"]),
+            time_column=attrs["time_column"],
+            columns=tuple(Column(c["name"], c["array"], c["dim"]) for c in attrs["columns"]),
+            has_signal=attrs["has_signal"],
+        )
+
+
+_UNPORTABLE = re.compile(r'[\x00-\x1f/\\:*?"<>|]|^\.|^__|[. ]$')
+_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+_LONGEST_NAME = 60
+
+
+def array_names(columns: Iterable[str]) -> dict[str, str]:
+    """For each column, a name that Zarr and every file system hold: its own where possible."""
+    names = list(columns)
+    taken = {"zarr.json", *(variable.name for variable in (LABELS, LENGTHS, CHANNELS, SIGNAL))}
+    arrays = {}
+    for name in names:
+        portable = not _UNPORTABLE.search(name) and not _DEVICES.fullmatch(name)
+        if portable and len(name) <= _LONGEST_NAME and name.casefold() not in taken:
+            arrays[name] = name
+            taken.add(name.casefold())
+    for position, name in enumerate(names):
+        if name not in arrays:
+            array = f"column{position}_" + re.sub(r"\W", "_", name[:_LONGEST_NAME])
+            while array.casefold() in taken:
+                array += "_"
+            arrays[name] = array
+            taken.add(array.casefold())
+    return arrays

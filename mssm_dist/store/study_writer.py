@@ -1,0 +1,170 @@
+"""Write a study in bounded memory, from one block of its rows after another."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import zarr
+from numpy.typing import NDArray
+
+from mssm_dist.arrays import Floats, Ints
+from mssm_dist.store import files
+from mssm_dist.store.study_format import (
+    CHANNELS,
+    LABELS,
+    LENGTHS,
+    LEVELS,
+    ORDERED,
+    SAMPLE,
+    SIGNAL,
+    STUDY,
+    Column,
+    Manifest,
+    Variable,
+    array_names,
+)
+from mssm_dist.terms.series import SERIES
+
+Values: TypeAlias = NDArray[Any] | pd.Categorical
+"""A column: int64 or float64 numbers, or a factor whose levels are text."""
+
+# One float32 chunk is 1 MiB: few enough files to read a whole head at the speed of memory, while
+# one channel costs an eighth of 64. Noise hardly compresses, so no chunk is compressed.
+# Channels lie one after another within a chunk, which makes joining chunks four times as fast.
+SIGNAL_CHUNKS = (2**15, 8)
+COLUMN_CHUNKS = (2**17,)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What a study holds once, or once for each series."""
+
+    series_keys: tuple[str, ...]
+    time: str
+    channels: tuple[str, ...]
+    labels: Sequence[str]
+    lengths: Ints
+    per_series: Mapping[str, Values]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows of a study. All blocks have the same columns, dtypes and levels."""
+
+    per_sample: Mapping[str, Values]
+    signal: Floats
+    """Shape (rows, n_channels)."""
+
+
+def write_study(
+    path: files.Location, outline: Outline, blocks: Iterable[Block], *, overwrite: bool
+) -> None:
+    """Write a study whose rows come series by series, each series in the order of time."""
+    with files.building(path, STUDY, overwrite=overwrite) as group:
+        blocks = iter(blocks)
+        first = next(blocks)
+        tables = {SERIES: outline.per_series, SAMPLE: first.per_sample}
+        arrays = array_names([*outline.per_series, *first.per_sample])
+        columns = tuple(Column(name, arrays[name], dim) for dim in tables for name in tables[dim])
+        manifest = Manifest(outline.series_keys, outline.time, columns, bool(outline.channels))
+        group.update_attributes(manifest.to_attrs())
+        _write_outline(group, outline, arrays)
+        _write_rows(group, outline, arrays, first, blocks)
+
+
+def _write_outline(group: zarr.Group, outline: Outline, arrays: Mapping[str, str]) -> None:
+    _write_variable(group, LABELS, np.array(outline.labels, dtype=object))
+    _write_variable(group, LENGTHS, outline.lengths.astype(np.int64))
+    if outline.channels:
+        _write_variable(group, CHANNELS, np.array(outline.channels, dtype=object))
+    for name, values in outline.per_series.items():
+        _create_column(group, arrays[name], SERIES, len(values), values)[:] = _stored(values)
+
+
+def _write_variable(group: zarr.Group, variable: Variable, values: NDArray[Any]) -> None:
+    attrs = {"description": variable.meaning}
+    files.write_array(
+        group, variable.name, values, dims=variable.dims, chunks=COLUMN_CHUNKS, attrs=attrs
+    )
+
+
+def _write_rows(
+    group: zarr.Group,
+    outline: Outline,
+    arrays: Mapping[str, str],
+    first: Block,
+    others: Iterable[Block],
+) -> None:
+    n_samples = int(outline.lengths.sum())
+    fillers = {
+        name: _Filler(_create_column(group, arrays[name], SAMPLE, n_samples, values))
+        for name, values in first.per_sample.items()
+    }
+    if outline.channels:
+        fillers[SIGNAL.name] = _Filler(_create_signal(group, n_samples, first.signal))
+    for block in itertools.chain([first], others):
+        parts = {**block.per_sample, SIGNAL.name: block.signal}
+        for name, filler in fillers.items():
+            filler.append(_stored(parts[name]))
+    for filler in fillers.values():
+        filler.finish()
+
+
+def _create_column(group: zarr.Group, name: str, dim: str, size: int, like: Values) -> files.Array:
+    attrs = {}
+    if isinstance(like, pd.Categorical):
+        attrs = {LEVELS: list(like.categories), ORDERED: bool(like.ordered)}
+    dtype = _stored(like[:0]).dtype
+    return files.create_array(
+        group, name, dims=(dim,), shape=(size,), dtype=dtype, chunks=COLUMN_CHUNKS, attrs=attrs
+    )
+
+
+def _create_signal(group: zarr.Group, n_samples: int, like: Floats) -> files.Array:
+    return files.create_array(
+        group,
+        SIGNAL.name,
+        dims=SIGNAL.dims,
+        shape=(n_samples, like.shape[1]),
+        dtype=like.dtype,
+        chunks=SIGNAL_CHUNKS,
+        attrs={"description": SIGNAL.meaning},
+        column_major=True,
+    )
+
+
+def _stored(values: Values) -> NDArray[Any]:
+    return values.codes.astype(np.int32) if isinstance(values, pd.Categorical) else values
+
+
+class _Filler:
+    """Fills an array from its first row on, and writes each chunk once."""
+
+    def __init__(self, array: files.Array) -> None:
+        self._array = array
+        self._buffer = np.empty((array.chunks[0], *array.shape[1:]), array.dtype, order="F")
+        self._waiting = 0
+        self._written = 0
+
+    def append(self, rows: NDArray[Any]) -> None:
+        while len(rows):
+            count = min(len(rows), len(self._buffer) - self._waiting)
+            self._buffer[self._waiting : self._waiting + count] = rows[:count]
+            self._waiting += count
+            rows = rows[count:]
+            if self._waiting == len(self._buffer):
+                self._flush()
+
+    def finish(self) -> None:
+        given, expected = self._written + self._waiting, self._array.shape[0]
+        if given != expected:
+            raise ValueError(f"{self._array.path!r} got {given} rows in place of {expected}.")
+        self._flush()
+
+    def _flush(self) -> None:
+        self._array[self._written : self._written + self._waiting] = self._buffer[: self._waiting]
+        self._written += self._waiting
+        self._waiting = 0
