@@ -342,7 +342,7 @@ def _read_chunk(array: Array, index: tuple[int, ...], order: _Order | None) -> N
 
 
 def _decode(stored: NDArray[np.uint8], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Undo the codecs `bytes` and `crc32c`, in a fraction of the time that Zarr's pipeline takes."""
+    """Undo the codecs `bytes` and `crc32c`, several times as fast as Zarr's pipeline."""
     body, checksum = stored[:-_CHECKSUM_BYTES], stored[-_CHECKSUM_BYTES:]
     if google_crc32c.value(body) != int.from_bytes(checksum.tobytes(), "little"):
         raise ValueError("The checksum does not match.")
