@@ -50,6 +50,11 @@ class Expression:
         return self._tree.name if isinstance(self._tree, Name) and not self.as_factor else None
 
     @property
+    def operand(self) -> "Expression":
+        """What stands inside `factor()`, or else the expression itself."""
+        return read_expression(self._tree)
+
+    @property
     def label(self) -> str:
         """The text, but a bare column without backticks."""
         return self.column or self.text

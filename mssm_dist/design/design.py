@@ -1,0 +1,107 @@
+"""The terms of a model side by side: where each coefficient stands, and the model matrix."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+from scipy import sparse
+
+from mssm_dist.arrays import Floats, Ints, Sparse
+from mssm_dist.linalg.penalties import Penalties, PenaltyBlock
+from mssm_dist.terms.rows import Rows
+from mssm_dist.terms.term import Term
+
+_ROWS_AT_ONCE = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    terms: tuple[Term, ...]
+    offsets: tuple[str, ...] = ()
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """Each term's first coefficient, and last of all the number of coefficients."""
+        return np.cumsum([0, *(term.n_coef for term in self.terms)]).tolist()
+
+    @property
+    def n_coef(self) -> int:
+        return self.starts[-1]
+
+    def columns_of(self, terms: Sequence[int]) -> Ints:
+        runs = [np.arange(self.starts[index], self.starts[index + 1]) for index in terms]
+        return np.concatenate([np.empty(0, dtype=int), *runs])
+
+    def parts(self) -> Iterator[tuple[str, Term, slice]]:
+        """The label, the term and the coefficients of each smooth or parametric term."""
+        for term, start in zip(self.terms, self.starts, strict=False):
+            labels = term.parts if term.smooth else (term.label,)
+            size = term.n_coef // len(labels)
+            for index, label in enumerate(labels):
+                yield label, term, slice(start + index * size, start + (index + 1) * size)
+
+    def label_of(self, column: int) -> str:
+        return next(label for label, _, run in self.parts() if column < run.stop)
+
+    @cached_property
+    def penalties(self) -> Penalties:
+        blocks = [
+            PenaltyBlock(start + offset, repeats, tuple(penalty.matrix for penalty in group))
+            for term, start in zip(self.terms, self.starts, strict=False)
+            for (offset, repeats), group in groupby(term.penalties, lambda p: (p.start, p.repeats))
+        ]
+        return Penalties(tuple(blocks), self.n_coef)
+
+    @cached_property
+    def smoothing_names(self) -> list[str]:
+        return list(dict.fromkeys(p.name for term in self.terms for p in term.penalties))
+
+    @cached_property
+    def links(self) -> Floats:
+        """1 where a penalty (row) has a smoothing parameter (column), else 0."""
+        number = {name: index for index, name in enumerate(self.smoothing_names)}
+        owners = [number[penalty.name] for term in self.terms for penalty in term.penalties]
+        return np.eye(len(number))[owners]
+
+    @property
+    def constant(self) -> slice | None:
+        """Unpenalized coefficients whose columns add up to 1."""
+        for _, term, run in self.parts():
+            if not (term.smooth or term.margins or any(f.skips_first for f in term.factors)):
+                return run
+        return None
+
+    def constraints(self, terms: Sequence[int]) -> Sparse:
+        """The map from the coefficients of some terms to their raw columns."""
+        blocks = [
+            sparse.eye_array(term.n_raw) if term.constraint is None else term.constraint
+            for term in (self.terms[index] for index in terms)
+        ]
+        return sparse.csr_array(sparse.block_diag(blocks, format="csr"))
+
+    def matrix(self, rows: Rows, left_out: Collection[str] = ()) -> Sparse:
+        """The model matrix. Parts whose labels are `left_out` are zero, and need no variables."""
+        blocks = []
+        for term in self.terms:
+            labels = term.parts if term.smooth else (term.label,)
+            wanted = np.array([label not in left_out for label in labels], dtype=float)
+            if not wanted.any():
+                blocks.append(sparse.csr_array((len(rows), term.n_coef)))
+                continue
+            block = term.raw_columns(rows)
+            if term.constraint is not None:
+                block = block @ term.constraint
+            if not wanted.all():
+                block = block @ sparse.diags_array(np.repeat(wanted, term.n_coef // len(labels)))
+            blocks.append(block.tocsr())
+        return sparse.hstack(blocks, format="csr")
+
+    def offset(self, rows: Rows) -> Floats:
+        return sum((rows.numbers(offset) for offset in self.offsets), np.zeros(len(rows)))
+
+    def linear_predictor(self, rows: Rows, coef: Floats) -> Floats:
+        starts = range(0, len(rows), _ROWS_AT_ONCE)
+        pieces = (rows.take(slice(start, start + _ROWS_AT_ONCE)) for start in starts)
+        return np.concatenate([self.matrix(piece) @ coef for piece in pieces]) + self.offset(rows)

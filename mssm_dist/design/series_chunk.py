@@ -1,0 +1,170 @@
+"""Cross-products of whole series in product form: only the functions of time meet the rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from hashlib import blake2b
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mssm_dist.arrays import Floats, Ints, Sparse
+from mssm_dist.design.layout import Layout, Pieces, divide, positions
+from mssm_dist.design.products import Gram, Responses
+from mssm_dist.design.weighting import Weighting
+from mssm_dist.linalg.coupling import SharedCoupling
+from mssm_dist.linalg.levels import LevelMatrices
+from mssm_dist.linalg.matrices import DENSE_GRAM, congruence
+from mssm_dist.linalg.tiling import Tiling
+from mssm_dist.terms.rows import Rows, combine_codes, examples
+from mssm_dist.terms.term import dense_columns, kronecker_columns
+
+# Small enough for a batch to stay in the processor's cache.
+_ROWS_IN_BATCH = 1024
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """The pieces that make up T and g, and the map from coefficients to the tiles' columns.
+
+    T begins with the `n_level` columns of one level of the grouping factor, if it is shared.
+    """
+
+    times: list[Pieces]
+    constants: list[Pieces]
+    shapes: Ints
+    transform: Sparse
+    n_level: int
+
+
+@lru_cache(maxsize=2)
+def _columns(layout: Layout) -> _Columns:
+    assert layout.varying is not None
+    tiles: dict[Pieces, list[tuple[Pieces, Ints]]] = {}
+    start = 0
+    for term in (layout.design.terms[index] for index in layout.assembled):
+        constant, varying = divide(term, layout.varying)
+        raw = start + positions(term, [*constant.factors, *constant.margins])
+        tiles.setdefault(varying, []).append((constant, raw))
+        start += term.n_raw
+    members = [member for tile in tiles.values() for member in tile]
+    of_level = layout.grouping.within_level() if layout.shared and layout.grouping else []
+    return _Columns(
+        times=[*of_level, *tiles],
+        constants=[constant for constant, _ in members],
+        shapes=np.array(
+            [(key.width, sum(c.width for c, _ in tile)) for key, tile in tiles.items()]
+        ),
+        transform=layout.design.constraints(layout.assembled)[
+            np.concatenate([r for _, r in members])
+        ],
+        n_level=sum(pieces.width for pieces in of_level),
+    )
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Series of like length, padded to one length with rows that count for nothing."""
+
+    members: Ints
+    rows: Ints
+    own: Floats
+    before: Floats | None
+
+    def whitened(self, values: Floats) -> Floats:
+        """Overwrites `values`, of shape (n_members, length, n_columns)."""
+        lagged = None if self.before is None else values[:, :-1] * self.before[:, 1:, None]
+        values *= self.own[:, :, None]
+        if lagged is not None:
+            values[:, 1:] += lagged
+        return values
+
+
+class SeriesChunk:
+    """`rows` hold one series after another, and `bounds` says where each starts and the last ends."""
+
+    def __init__(self, layout: Layout, rows: Rows, bounds: Ints) -> None:
+        self._columns, self._bounds = _columns(layout), bounds
+        variables = list(dict.fromkeys(v for piece in self._columns.times for v in piece.variables))
+        self._codes = combine_codes([rows.codes(variable) for variable in variables], len(rows))
+        distinct, first = rows.take(examples(self._codes)), rows.take(bounds[:-1])
+        self._times = np.hstack(
+            [dense_columns(piece.factors, piece.margins, distinct) for piece in self._columns.times]
+        )
+        self._clock = self._identify(distinct)
+        blocks = [kronecker_columns(c.factors, c.margins, first) for c in self._columns.constants]
+        self._constants = sparse.hstack(blocks, format="csr")
+        self._apart = Tiling(
+            self._columns.shapes, self._constants, np.arange(len(first)), len(first)
+        )
+        self._level_columns = None
+        if layout.shared and layout.grouping:
+            self._level_columns = layout.grouping.columns[layout.grouping.codes(first)]
+
+    def gram(self, weighting: Weighting, ar1: float) -> Gram:
+        grid, keys = self._grids(weighting)
+        tiling = Tiling(self._columns.shapes, self._constants, grid, len(keys))
+        kernels = np.empty((len(keys), self._times.shape[1], self._times.shape[1]))
+        for batch in self._batches(examples(grid), weighting, ar1):
+            times = self._whitened_times(batch)
+            kernels[grid[batch.members]] = times.mT @ times
+        size, transform = self._columns.n_level, self._columns.transform
+        raw = tiling.assemble(kernels[:, size:, size:], dense=transform.shape[1] <= DENSE_GRAM)
+        levels = None
+        if self._level_columns is not None:
+            coupling = SharedCoupling(kernels[:, :size, size:].copy(), tiling, transform)
+            levels = LevelMatrices(self._level_columns, kernels[:, :size, :size].copy(), coupling)
+        matrix = congruence(raw, transform)
+        return Gram(matrix, weighting.n_rows, weighting.log_jacobian(ar1), levels, keys)
+
+    def responses(self, values: Floats, weighting: Weighting, ar1: float) -> Responses:
+        n_series, size = len(self._bounds) - 1, self._columns.n_level
+        products = np.empty((n_series, self._times.shape[1], values.shape[1]))
+        squares = np.zeros(values.shape[1])
+        for batch in self._batches(np.arange(n_series), weighting, ar1):
+            white = batch.whitened(values.take(batch.rows, axis=0))
+            products[batch.members] = self._whitened_times(batch).mT @ white
+            squares += np.einsum("slc,slc->c", white, white)
+        vectors = self._columns.transform.T @ self._apart.collect(products[:, size:])
+        z = np.ascontiguousarray(products[:, :size].transpose(2, 0, 1)) if size else None
+        return Responses(vectors.T, squares, z)
+
+    def _whitened_times(self, batch: _Batch) -> Floats:
+        return batch.whitened(self._times.take(self._codes[batch.rows], axis=0))
+
+    def _batches(self, series: Ints, weighting: Weighting, ar1: float) -> Iterator[_Batch]:
+        own, before = weighting.bands(ar1)
+        lengths = np.diff(self._bounds)
+        series = series[np.argsort(-lengths[series], kind="stable")]
+        done = 0
+        while done < len(series):
+            longest = lengths[series[done]]
+            members = series[done : done + max(1, _ROWS_IN_BATCH // longest)]
+            real = np.arange(longest) < lengths[members, None]
+            rows = self._bounds[members, None] + np.arange(longest) * real
+            yield _Batch(
+                members, rows, own[rows] * real, None if before is None else before[rows] * real
+            )
+            done += len(members)
+
+    def _identify(self, distinct: Rows) -> Floats:
+        """The values that decide each distinct row of T, the same in every chunk."""
+        pieces = self._columns.times
+        numbers = {v: distinct.numbers(v) for p in pieces for m in p.margins for v in m.variables}
+        codes = [factor.codes(distinct) for piece in pieces for factor in piece.factors]
+        return np.column_stack([np.empty((len(distinct), 0)), *numbers.values(), *codes])
+
+    def _grids(self, weighting: Weighting) -> tuple[Ints, list[bytes]]:
+        """Each series' grid, and each grid's key. Equal grids have equal rows of T and weights."""
+        extra = [column for column in (weighting.weights, weighting.gaps) if column is not None]
+        # The ones give a length to series in which nothing varies.
+        table = np.column_stack([self._clock[self._codes], *extra, np.ones(len(self._codes))])
+        table = np.ascontiguousarray(table)
+        keys = [
+            blake2b(table[a:b].data, digest_size=16).digest()
+            for a, b in pairwise(self._bounds.tolist())
+        ]
+        grid, distinct = pd.factorize(np.array(keys, dtype=object))
+        return grid, list(distinct)

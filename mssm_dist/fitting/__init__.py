@@ -1,0 +1,1 @@
+"""The one EFS loop, and the coefficient steps that it drives."""

@@ -1,0 +1,105 @@
+"""The REML criterion of a (working) Gaussian model, and the terms of its derivatives in log λ."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mssm_dist.arrays import Floats
+from mssm_dist.linalg.system import Slopes, Solution, System
+
+# Beyond this many border coefficients the exact Hessian costs more than the iterations it saves.
+_EXACT_HESSIAN = 600
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Minus the log restricted likelihood at `log_smoothing`. Its gradient is (used − allowed)/2.
+
+    With Sᵣ for λᵣSᵣ: `ranks` is tr(S⁻Sᵣ), `allowed` is tr(S⁻Sᵣ) − tr(H⁻¹Sᵣ), the degrees of
+    freedom under penalty r, and `used` is β'Sᵣβ/φ. The EFS update multiplies λ by their ratio.
+    """
+
+    log_smoothing: Floats
+    criterion: float
+    rounding: float
+    scale: float
+    ranks: Floats
+    allowed: Floats
+    used: Floats
+    pulls: Floats
+    """β'SᵣH⁻¹Sₛβ/φ."""
+    information: Floats
+    """β'Sᵣ(S⁻ − H⁻¹)Sₛβ/φ, twice the average information."""
+    bending: Floats | None
+    """tr(S⁻SᵣS⁻Sₛ) − tr(H⁻¹SᵣH⁻¹Sₛ), where it is affordable."""
+    solution: Solution
+    slopes: Slopes
+
+    @property
+    def gradient(self) -> Floats:
+        return (self.used - self.allowed) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Reml:
+    """The criterion of one system, with the scale profiled out unless it is `known_scale`.
+
+    `links` maps the smoothing parameters to the system's penalties.
+    """
+
+    system: System
+    links: Floats
+    n_rows: int
+    n_unpenalized: int
+    log_jacobian: float = 0.0
+    known_scale: float | None = None
+
+    def value(self, log_smoothing: Floats) -> float:
+        smoothing = self.links @ np.exp(log_smoothing)
+        log_penalty = self.system.penalties.determinant(smoothing).log_determinant
+        return self._criterion(self.system.solve(smoothing), log_penalty)[0]
+
+    def evaluate(self, log_smoothing: Floats) -> Evaluation:
+        system, links = self.system, self.links
+        smoothing = links @ np.exp(log_smoothing)
+        solution, slopes = system.differentiate(
+            smoothing, exact=len(system.border) <= _EXACT_HESSIAN
+        )
+        penalty = system.penalties.determinant(smoothing)
+        criterion, scale = self._criterion(solution, penalty.log_determinant)
+        prior = system.penalties.prior_products(
+            smoothing, slopes.wiggliness, system.border, solution.coef
+        )
+        bending = None
+        if slopes.trace_products is not None:
+            bending = links.T @ (penalty.trace_products - slopes.trace_products) @ links
+        return Evaluation(
+            log_smoothing=log_smoothing,
+            criterion=criterion,
+            rounding=system.resolution(solution) / scale + 1e-13 * abs(criterion),
+            scale=scale,
+            ranks=penalty.traces @ links,
+            allowed=(penalty.traces - slopes.traces) @ links,
+            used=slopes.wiggliness @ links / scale,
+            pulls=links.T @ slopes.pull_products @ links / scale,
+            information=links.T @ (prior - slopes.pull_products) @ links / scale,
+            bending=bending,
+            solution=solution,
+            slopes=slopes,
+        )
+
+    def start(self) -> Floats:
+        """log λ at which each penalty is typically as large as the data's own curvature."""
+        columns, diagonal = self.system.diagonal()
+        penalties = self.links.T @ self.system.penalties.diagonals(columns)
+        informed = (penalties > 0) & (diagonal > 1e-10 * np.median(diagonal))
+        ratios = np.divide(diagonal, penalties, out=np.ones_like(penalties), where=informed)
+        return np.log(ratios).sum(axis=1) / np.maximum(informed.sum(axis=1), 1)
+
+    def _criterion(self, solution: Solution, log_penalty: float) -> tuple[float, float]:
+        freedom = self.n_rows - self.n_unpenalized
+        residual = max(solution.residual, self.system.resolution(solution))
+        scale = self.known_scale or residual / freedom
+        twice = residual / scale + freedom * np.log(2 * np.pi * scale)
+        twice += solution.log_determinant - log_penalty
+        return float(twice / 2 - self.log_jacobian), scale

@@ -1,0 +1,1 @@
+"""Penalized least-squares systems. Nothing here knows of terms, tables or Dask."""

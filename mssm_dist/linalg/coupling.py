@@ -1,0 +1,170 @@
+"""The blocks Bⱼ = Zⱼ'WX that couple each level j of the grouping factor to the border.
+
+Levels with equal Zⱼ'WZⱼ form one *grid* p. Matrices Yₚ come stacked, one for each grid.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import numpy as np
+from scipy import sparse
+
+from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
+from mssm_dist.linalg.matrices import block_diagonal, congruence, dense
+from mssm_dist.linalg.tiling import Tiling
+
+_ENTRIES_AT_ONCE = 2**20
+
+
+class Coupling(Protocol):
+    @property
+    def grid(self) -> Ints:
+        """Each level's grid."""
+
+    def moments(self, z: Floats) -> Any:
+        """What `sandwich` and `residual_gram` need of the vectors zⱼ."""
+
+    def sandwich(self, middle: Floats, moments: Any, *, is_dense: bool) -> tuple[Matrix, Floats]:
+        """Σⱼ Bⱼ'YₚBⱼ and Σⱼ Bⱼ'Yₚzⱼ."""
+
+    def project(self, covariance: Floats) -> Floats:
+        """Σⱼ BⱼVBⱼ' over the levels of each grid."""
+
+    def residual_gram(self, coef: Floats, moments: Any, squares: Floats) -> Floats:
+        """Σⱼ rⱼrⱼ' over the levels of each grid, with rⱼ = zⱼ − Bⱼβ and `squares` = Σⱼ zⱼzⱼ'."""
+
+    def times(self, coef: Floats) -> Floats:
+        """Each Bⱼβ."""
+
+    def stacked(self, levels: Ints) -> Matrix:
+        """The blocks of some levels, one below the other."""
+
+    def keeping(self, columns: Ints) -> Self:
+        """With only some of the border's columns."""
+
+
+@dataclass(frozen=True, eq=False)
+class SharedCoupling:
+    """Bⱼ[:, c] = Cₚ[:, a(c)]·gⱼ[b(c)], then times `transform`. Its cost is that of the grids.
+
+    `cross` stacks the Cₚ = Zₚ'WTₚ.
+    """
+
+    cross: Floats
+    tiling: Tiling
+    transform: Sparse
+
+    @property
+    def grid(self) -> Ints:
+        return self.tiling.grid
+
+    def moments(self, z: Floats) -> list[Matrix]:
+        return self.tiling.moments(by_grid(z, self.grid, len(self.cross)))
+
+    def sandwich(
+        self, middle: Floats, moments: list[Matrix], *, is_dense: bool
+    ) -> tuple[Matrix, Floats]:
+        weighted = middle @ self.cross
+        matrix = self.tiling.assemble(self.cross.mT @ weighted, dense=is_dense)
+        flat = weighted.reshape(-1, weighted.shape[2])
+        pieces = [
+            (moment.T @ flat[:, tile.a]).ravel()
+            for tile, moment in zip(self.tiling.tiles, moments, strict=True)
+        ]
+        return congruence(matrix, self.transform), self.transform.T @ np.concatenate(pieces)
+
+    def project(self, covariance: Floats) -> Floats:
+        raw = congruence(covariance, self.transform.T)
+        return self.cross @ self.tiling.disassemble(lambda i, j: raw[i, j]) @ self.cross.mT
+
+    def residual_gram(self, coef: Floats, moments: list[Matrix], squares: Floats) -> Floats:
+        raw = self.transform @ coef
+        fitted = self.cross @ self.tiling.disassemble(lambda i, j: raw[i] * raw[j])
+        mixed = self.tiling.spread(raw, moments).reshape(self.cross.shape)
+        half = (fitted / 2 - mixed) @ self.cross.mT
+        return squares + half + half.mT
+
+    def times(self, coef: Floats) -> Floats:
+        return times_by_grid(self.cross, self.tiling.spread(self.transform @ coef), self.grid)
+
+    def stacked(self, levels: Ints) -> Sparse:
+        constants, n_times = self.tiling.constants[levels], self.cross.shape[2]
+        blocks = []
+        for tile in self.tiling.tiles:
+            a, g = np.arange(n_times)[tile.a], constants[:, tile.b].tocoo()
+            rows = g.row[:, None].astype(np.int64) * n_times + a
+            columns = g.col[:, None].astype(np.int64) * len(a) + np.arange(len(a))
+            entries = np.repeat(g.data, len(a)), (rows.ravel(), columns.ravel())
+            blocks.append(sparse.csr_array(entries, (len(levels) * n_times, g.shape[1] * len(a))))
+        selection = sparse.hstack(blocks, format="csr") @ self.transform
+        return block_diagonal(self.cross[self.grid[levels]]) @ selection
+
+    def keeping(self, columns: Ints) -> "SharedCoupling":
+        return replace(self, transform=self.transform[:, columns])
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralCoupling:
+    """Any blocks of `size` rows, one below the other. Each level is a grid of its own."""
+
+    blocks: Matrix
+    size: int
+
+    @cached_property
+    def grid(self) -> Ints:
+        return np.arange(self.blocks.shape[0] // self.size)
+
+    def moments(self, z: Floats) -> Floats:
+        return z
+
+    def sandwich(self, middle: Floats, moments: Floats, *, is_dense: bool) -> tuple[Matrix, Floats]:
+        if sparse.issparse(self.blocks):
+            weighted = block_diagonal(middle) @ self.blocks
+        else:
+            weighted = (middle @ self._by_level(self.blocks)).reshape(self.blocks.shape)
+        matrix = self._transposed @ weighted
+        return dense(matrix) if is_dense else sparse.csr_array(matrix), moments.ravel() @ weighted
+
+    def project(self, covariance: Floats) -> Floats:
+        step = self.size * max(1, _ENTRIES_AT_ONCE // (self.size * max(1, len(covariance))))
+        pieces = (self.blocks[at : at + step] for at in range(0, self.blocks.shape[0], step))
+        return np.concatenate(
+            [
+                self._by_level(piece @ covariance) @ self._by_level(dense(piece)).mT
+                for piece in pieces
+            ]
+        )
+
+    def residual_gram(self, coef: Floats, moments: Floats, squares: Floats) -> Floats:
+        residuals = moments - self.times(coef)
+        return residuals[:, :, None] * residuals[:, None, :]
+
+    def times(self, coef: Floats) -> Floats:
+        return (self.blocks @ coef).reshape(-1, self.size)
+
+    def stacked(self, levels: Ints) -> Matrix:
+        return self.blocks[(levels[:, None] * self.size + np.arange(self.size)).ravel()]
+
+    def keeping(self, columns: Ints) -> "GeneralCoupling":
+        return replace(self, blocks=self.blocks[:, columns])
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self.blocks.T.tocsr() if sparse.issparse(self.blocks) else self.blocks.T
+
+    def _by_level(self, rows: Floats) -> Floats:
+        return rows.reshape(len(rows) // self.size, self.size, rows.shape[1])
+
+
+def by_grid(vectors: Floats, grid: Ints, n_grids: int) -> Sparse:
+    """Each row of `vectors`, moved to the run of columns that belongs to its grid."""
+    n_rows, size = vectors.shape
+    columns = grid[:, None] * size + np.arange(size)
+    entries = vectors.ravel(), columns.ravel(), np.arange(n_rows + 1) * size
+    return sparse.csr_array(entries, shape=(n_rows, n_grids * size))
+
+
+def times_by_grid(matrices: Floats, vectors: Floats, grid: Ints) -> Floats:
+    """Each row of `vectors`, multiplied by the matrix of its grid."""
+    return by_grid(vectors, grid, len(matrices)) @ matrices.mT.reshape(-1, matrices.shape[1])

@@ -1,0 +1,72 @@
+"""A factored positive definite matrix M = LL', and its dense form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import LinAlgError, lapack
+
+from mssm_dist.arrays import Floats, Matrix
+from mssm_dist.linalg.matrices import dense
+
+
+class Factor(Protocol):
+    @property
+    def log_determinant(self) -> float: ...
+
+    @property
+    def covariance(self) -> Floats | None:
+        """M⁻¹, where the factor is dense."""
+
+    def solve(self, rhs: Floats) -> Floats:
+        """M⁻¹ times a vector or a matrix."""
+
+    def traces(self, diagonals: Floats, matrices: Sequence[Matrix]) -> Floats:
+        """tr(M⁻¹A) for each diagonal A, a row of `diagonals`, and then for each of `matrices`.
+
+        The matrices are symmetric, and have entries only where M has.
+        """
+
+    def variances(self, rows: Matrix) -> Floats:
+        """x'M⁻¹x for each row x."""
+
+
+@dataclass(frozen=True, eq=False)
+class DenseFactor:
+    inverse_root: Floats
+    """L⁻¹, lower triangular."""
+
+    @classmethod
+    def of(cls, matrix: Floats) -> "DenseFactor":
+        lower, failed = lapack.dpotrf(matrix, lower=True) if matrix.size else (matrix, False)
+        if failed:
+            raise LinAlgError("The matrix is not positive definite.")
+        return cls.of_root(lower)
+
+    @classmethod
+    def of_root(cls, lower: Floats) -> "DenseFactor":
+        inverse, failed = lapack.dtrtri(lower, lower=True) if lower.size else (lower, False)
+        if failed:
+            raise LinAlgError("The matrix is singular.")
+        return cls(inverse)
+
+    @property
+    def log_determinant(self) -> float:
+        return float(-2 * np.log(np.abs(np.diag(self.inverse_root))).sum())
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return self.inverse_root.T @ self.inverse_root
+
+    def solve(self, rhs: Floats) -> Floats:
+        return self.inverse_root.T @ (self.inverse_root @ rhs)
+
+    def traces(self, diagonals: Floats, matrices: Sequence[Matrix]) -> Floats:
+        full = [np.vdot(self.covariance, dense(matrix)) for matrix in matrices]
+        return np.r_[diagonals @ np.diag(self.covariance), full]
+
+    def variances(self, rows: Matrix) -> Floats:
+        half = rows @ self.inverse_root.T
+        return np.einsum("ij,ij->i", half, half)

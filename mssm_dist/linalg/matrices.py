@@ -1,0 +1,40 @@
+"""Operations that take dense and sparse matrices alike, and stacks of small matrices."""
+
+import numpy as np
+from scipy import sparse
+
+from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
+
+DENSE_GRAM = 1000
+"""Cross-products of up to this many columns are held as dense matrices."""
+
+
+def dense(matrix: Matrix) -> Floats:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def submatrix(matrix: Matrix, rows: Ints, columns: Ints) -> Matrix:
+    return matrix[rows][:, columns] if sparse.issparse(matrix) else matrix[np.ix_(rows, columns)]
+
+
+def congruence(matrix: Matrix, transform: Sparse) -> Matrix:
+    """C'AC for a symmetric A."""
+    transposed = transform.T.tocsr()
+    return transposed @ (transposed @ matrix).T
+
+
+def block_diagonal(stack: Floats) -> Sparse:
+    n_blocks, n_rows, n_columns = stack.shape
+    entries = stack, np.arange(n_blocks), np.arange(n_blocks + 1)
+    return sparse.bsr_array(entries, shape=(n_blocks * n_rows, n_blocks * n_columns)).tocsr()
+
+
+def inverse_roots(stack: Floats) -> Floats:
+    """L⁻¹ for each LL' in a stack, by forward substitution across the whole stack."""
+    lower = np.linalg.cholesky(stack)
+    inverse = np.zeros_like(lower)
+    for i in range(lower.shape[1]):
+        inverse[:, i, i] = reciprocal = 1 / lower[:, i, i]
+        row = lower[:, i : i + 1, :i] @ inverse[:, :i, :i]
+        inverse[:, i, :i] = row[:, 0] * -reciprocal[:, None]
+    return inverse

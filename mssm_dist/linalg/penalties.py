@@ -1,0 +1,131 @@
+"""The penalty matrix S = Σ λᵣSᵣ, and its pseudo-determinant with derivatives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mssm_dist.arrays import Bools, Floats, Ints, Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class PenaltyBlock:
+    """Penalties on one run of coefficients, each `repeats` copies of a matrix down the diagonal.
+
+    A one-dimensional matrix is a diagonal. The penalties together have full rank on the
+    coefficients that they touch, and only disjoint diagonal penalties are repeated.
+    """
+
+    start: int
+    repeats: int
+    matrices: tuple[Floats, ...]
+
+    @cached_property
+    def diagonals(self) -> Floats:
+        return np.array(
+            [np.diag(matrix) if matrix.ndim == 2 else matrix for matrix in self.matrices]
+        )
+
+    @cached_property
+    def touched(self) -> Bools:
+        return self.diagonals.any(axis=0)
+
+    @cached_property
+    def overlaps(self) -> bool:
+        return bool(((self.diagonals > 0).sum(axis=0) > 1).any())
+
+    def shares(self, smoothing: Floats) -> tuple[float, Floats, Floats]:
+        """log|S|₊ of one copy, its root R, and each R⁻ᵀλᵣSᵣR⁻¹ as a flat row."""
+        weighted = smoothing[:, None] * self.diagonals[:, self.touched]
+        total = weighted.sum(axis=0)
+        if all(matrix.ndim == 1 for matrix in self.matrices):
+            return float(np.log(total).sum()), np.sqrt(total), weighted / total
+        inside = np.ix_(self.touched, self.touched)
+        full = [
+            weight * (np.diag(matrix) if matrix.ndim == 1 else matrix)[inside]
+            for weight, matrix in zip(smoothing, self.matrices, strict=True)
+        ]
+        root = linalg.cholesky(np.sum(full, axis=0))
+        inverse = linalg.solve_triangular(root, np.eye(len(root)))
+        shares = np.array([(inverse.T @ matrix @ inverse).ravel() for matrix in full])
+        return float(2 * np.log(np.diag(root)).sum()), root, shares
+
+
+@dataclass(frozen=True)
+class PenaltyDeterminant:
+    """log|S|₊, tr(S⁻λᵣSᵣ) and tr(S⁻λᵣSᵣS⁻λₛSₛ)."""
+
+    log_determinant: float
+    traces: Floats
+    trace_products: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Penalties:
+    """All penalties on `n_coef` coefficients, numbered block by block."""
+
+    blocks: tuple[PenaltyBlock, ...]
+    n_coef: int
+
+    def __len__(self) -> int:
+        return sum(len(block.matrices) for block in self.blocks)
+
+    @cached_property
+    def _numbered(self) -> list[tuple[slice, PenaltyBlock]]:
+        ends = np.cumsum([len(block.matrices) for block in self.blocks], dtype=int)
+        return [
+            (slice(end - len(block.matrices), end), block)
+            for end, block in zip(ends, self.blocks, strict=True)
+        ]
+
+    @property
+    def rank(self) -> int:
+        return sum(block.repeats * int(block.touched.sum()) for block in self.blocks)
+
+    def diagonals(self, columns: Ints) -> Floats:
+        """Each penalty's diagonal at some coefficients: shape (n_penalties, n_columns)."""
+        values = np.zeros((len(self), len(columns)))
+        for numbers, block in self._numbered:
+            size = block.diagonals.shape[1]
+            position = columns - block.start
+            inside = (position >= 0) & (position < size * block.repeats)
+            values[numbers, inside] = block.diagonals[:, position[inside] % size]
+        return values
+
+    def full(self, columns: Ints) -> dict[int, Sparse]:
+        """The penalties that are not diagonal, by number, on sorted `columns` that hold them."""
+        found = {}
+        for numbers, block in self._numbered:
+            for number, matrix in enumerate(block.matrices, numbers.start):
+                if matrix.ndim == 2:
+                    i, j = np.nonzero(matrix)
+                    at = np.searchsorted(columns, block.start + np.array([i, j]))
+                    found[number] = sparse.csr_array((matrix[i, j], at), shape=(len(columns),) * 2)
+        return found
+
+    def determinant(self, smoothing: Floats) -> PenaltyDeterminant:
+        total, traces, products = 0.0, np.zeros(len(self)), np.zeros((len(self), len(self)))
+        for numbers, block in self._numbered:
+            log_determinant, root, shares = block.shares(smoothing[numbers])
+            on_diagonal = shares if root.ndim == 1 else shares[:, :: len(root) + 1]
+            total += block.repeats * log_determinant
+            traces[numbers] = block.repeats * on_diagonal.sum(axis=1)
+            products[numbers, numbers] = block.repeats * shares @ shares.T
+        return PenaltyDeterminant(total, traces, products)
+
+    def prior_products(
+        self, smoothing: Floats, wiggliness: Floats, columns: Ints, coef: Floats
+    ) -> Floats:
+        """β'λᵣSᵣS⁻λₛSₛβ, from each β'λᵣSᵣβ and from β at `columns`, where all overlaps lie."""
+        products = np.diag(wiggliness)
+        for numbers, block in self._numbered:
+            if block.overlaps:
+                _, root, shares = block.shares(smoothing[numbers])
+                beta = coef[np.searchsorted(columns, block.start + np.flatnonzero(block.touched))]
+                if root.ndim == 1:
+                    pulls = shares * (root * beta)
+                else:
+                    pulls = shares.reshape(-1, *root.shape) @ (root @ beta)
+                products[numbers, numbers] = pulls @ pulls.T
+        return products

@@ -1,0 +1,244 @@
+"""The penalized system H = X'WX + S for given λ: its solution, determinant and traces.
+
+Each Sᵣ below stands for λᵣSᵣ, so that all derivatives are with respect to log λ.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from mssm_dist.arrays import Floats, Ints, Matrix
+from mssm_dist.linalg.factor import DenseFactor, Factor
+from mssm_dist.linalg.levels import Levels, Quadratic
+from mssm_dist.linalg.matrices import dense, submatrix
+from mssm_dist.linalg.penalties import Penalties
+from mssm_dist.linalg.posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`coef` are the border's coefficients, and `residual` the penalized sum of squares."""
+
+    smoothing: Floats
+    coef: Floats
+    residual: float
+    log_determinant: float
+    factor: Factor
+
+
+@dataclass(frozen=True)
+class Slopes:
+    traces: Floats
+    """tr(H⁻¹Sᵣ)."""
+    wiggliness: Floats
+    """β'Sᵣβ."""
+    pull_products: Floats
+    """β'SᵣH⁻¹Sₛβ."""
+    trace_products: Floats | None
+    """tr(H⁻¹SᵣH⁻¹Sₛ), if it was asked for and the factor is dense."""
+
+
+class System(Protocol):
+    @property
+    def penalties(self) -> Penalties: ...
+
+    @property
+    def border(self) -> Ints:
+        """The coefficients that are factored together, in ascending order."""
+
+    @property
+    def rank_tolerance(self) -> float:
+        """The least share of a column's length that rounding leaves meaningful."""
+
+    def resolution(self, solution: Solution) -> float:
+        """How much rounding the penalized sum of squares may hold."""
+
+    def diagonal(self) -> tuple[Ints, Floats]:
+        """Coefficients that stand for all, and the diagonal of X'WX at them."""
+
+    def unpenalized_root(self) -> tuple[Ints, Floats]:
+        """The unpenalized coefficients, and a matrix R with R'R = X'WX on them."""
+
+    def without(self, dropped: Ints) -> "System":
+        """With some unpenalized coefficients held at zero."""
+
+    def solve(self, smoothing: Floats) -> Solution: ...
+
+    def differentiate(self, smoothing: Floats, *, exact: bool) -> tuple[Solution, Slopes]: ...
+
+    def coefficients(self, solution: Solution) -> Floats:
+        """All coefficients, those of the levels too."""
+
+    def posterior(self, solution: Solution) -> Posterior: ...
+
+
+@dataclass(frozen=True, eq=False)
+class BorderPenalties:
+    """The penalties as they act on the border: diagonals, and the few `full` ones by number."""
+
+    diagonals: Floats
+    full: dict[int, Matrix]
+
+    @classmethod
+    def on(cls, penalties: Penalties, border: Ints) -> "BorderPenalties":
+        diagonals, full = penalties.diagonals(border), penalties.full(border)
+        diagonals[list(full)] = 0
+        return cls(diagonals, full)
+
+    def added_to(self, matrix: Matrix, smoothing: Floats) -> Matrix:
+        diagonal = smoothing @ self.diagonals
+        total = matrix + (sparse.diags_array if sparse.issparse(matrix) else np.diag)(diagonal)
+        return sum((smoothing[number] * full for number, full in self.full.items()), total)
+
+    def slopes(
+        self, solution: Solution, eliminated: dict[int, Quadratic], *, exact: bool
+    ) -> Slopes:
+        """An `eliminated` penalty acts on the border through the levels' response to it."""
+        smoothing, coef, factor = solution.smoothing, solution.coef, solution.factor
+        zero = np.zeros(len(coef))
+        forms = {n: Quadratic(smoothing[n] * full, zero, 0) for n, full in self.full.items()}
+        forms |= eliminated
+        numbers, matrices = list(forms), [form.matrix for form in forms.values()]
+        diagonals = smoothing[:, None] * self.diagonals
+        pulls = diagonals * coef
+        wiggliness = pulls @ coef
+        for number, form in forms.items():
+            pulls[number] = form.matrix @ coef - form.vector
+            wiggliness[number] = (pulls[number] - form.vector) @ coef + form.scalar
+        traces, of_full = np.split(factor.traces(diagonals, matrices), [len(diagonals)])
+        traces[numbers] = of_full
+        products = None
+        if exact and factor.covariance is not None:
+            products = _trace_products(factor.covariance, diagonals, numbers, matrices)
+        return Slopes(traces, wiggliness, pulls @ factor.solve(pulls.T), products)
+
+
+def _trace_products(
+    covariance: Floats, diagonals: Floats, numbers: list[int], matrices: Sequence[Matrix]
+) -> Floats:
+    """tr(VAVB) for all pairs, where `matrices` take the place of the diagonals at `numbers`."""
+    products = diagonals @ covariance**2 @ diagonals.T
+    halves = [matrix @ covariance for matrix in matrices]
+    for number, half in zip(numbers, halves, strict=True):
+        row = diagonals @ np.einsum("ij,ij->j", covariance, half)
+        row[numbers] = [np.einsum("ij,ji->", half, other) for other in halves]
+        products[number] = products[:, number] = row
+    return products
+
+
+@dataclass(frozen=True, eq=False)
+class CholeskySystem:
+    """Normal equations, solved by eliminating `levels`, if any, and factoring the rest.
+
+    `normal` is the sum of squares as a function of the border's coefficients alone. Its matrix is
+    dense or sparse, as `factorize` takes it.
+    """
+
+    penalties: Penalties
+    border: Ints
+    normal: Quadratic
+    levels: Levels | None = None
+    factorize: Callable[[Matrix], Factor] = DenseFactor.of
+
+    @property
+    def rank_tolerance(self) -> float:
+        return 1e-6
+
+    def resolution(self, solution: Solution) -> float:
+        return 4e-15 * (self.normal.scalar + self.normal.matrix.diagonal() @ solution.coef**2)
+
+    def diagonal(self) -> tuple[Ints, Floats]:
+        diagonal = self.normal.matrix.diagonal()
+        if self.levels is None:
+            return self.border, diagonal
+        return np.r_[self.border, self.levels.template], np.r_[
+            diagonal, self.levels.mean_diagonal()
+        ]
+
+    def unpenalized_root(self) -> tuple[Ints, Floats]:
+        free = np.flatnonzero(~self.penalties.diagonals(self.border).any(axis=0))
+        gram = dense(submatrix(self.normal.matrix, free, free))
+        norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+        values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+        root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * np.sqrt(np.abs(np.diag(gram)))
+        return self.border[free], root
+
+    def without(self, dropped: Ints) -> "CholeskySystem":
+        if not len(dropped):
+            return self
+        kept = np.flatnonzero(~np.isin(self.border, dropped))
+        matrix, vector = submatrix(self.normal.matrix, kept, kept), self.normal.vector[kept]
+        return replace(
+            self,
+            border=self.border[kept],
+            normal=Quadratic(matrix, vector, self.normal.scalar),
+            levels=None if self.levels is None else self.levels.keeping(kept),
+        )
+
+    def solve(self, smoothing: Floats) -> Solution:
+        if self.levels is None:
+            return self._solve_border(smoothing, self.normal, 0.0)
+        gone = self.levels.eliminate(
+            self._weights(smoothing), is_dense=self._is_dense, slopes=False
+        )
+        return self._solve_border(smoothing, self.normal - gone.explained, gone.log_determinant)
+
+    def differentiate(self, smoothing: Floats, *, exact: bool) -> tuple[Solution, Slopes]:
+        if self.levels is None:
+            solution = self.solve(smoothing)
+            return solution, self._on_border.slopes(solution, {}, exact=exact)
+        numbers, weights = self._on_levels[0], self._weights(smoothing)
+        gone = self.levels.eliminate(weights, is_dense=self._is_dense, slopes=True)
+        solution = self._solve_border(smoothing, self.normal - gone.explained, gone.log_determinant)
+        eliminated = dict(zip(numbers.tolist(), gone.wiggliness, strict=True))
+        slopes = self._on_border.slopes(solution, eliminated, exact=exact)
+        covariance = None if slopes.trace_products is None else solution.factor.covariance
+        within = self.levels.curvature(weights, solution.coef, covariance)
+        slopes.traces[numbers] += gone.traces
+        slopes.pull_products[np.ix_(numbers, numbers)] += within[0]
+        if slopes.trace_products is not None:
+            slopes.trace_products[np.ix_(numbers, numbers)] += within[1]
+        return solution, slopes
+
+    def coefficients(self, solution: Solution) -> Floats:
+        coef = np.zeros(self.penalties.n_coef)
+        coef[self.border] = solution.coef
+        if self.levels is not None:
+            columns, values = self.levels.solve(self._weights(solution.smoothing), solution.coef)
+            coef[columns] = values
+        return coef
+
+    def posterior(self, solution: Solution) -> Posterior:
+        if self.levels is None:
+            return Posterior(self.border, solution.factor)
+        penalty = self._weights(solution.smoothing).sum(axis=0)
+        return Posterior(self.border, solution.factor, self.levels.matrices(), penalty)
+
+    def _solve_border(self, smoothing: Floats, reduced: Quadratic, log_levels: float) -> Solution:
+        factor = self.factorize(self._on_border.added_to(reduced.matrix, smoothing))
+        coef = factor.solve(reduced.vector)
+        residual = float(reduced.scalar - reduced.vector @ coef)
+        return Solution(smoothing, coef, residual, log_levels + factor.log_determinant, factor)
+
+    def _weights(self, smoothing: Floats) -> Floats:
+        numbers, diagonals = self._on_levels
+        return smoothing[numbers, None] * diagonals
+
+    @property
+    def _is_dense(self) -> bool:
+        return not sparse.issparse(self.normal.matrix)
+
+    @cached_property
+    def _on_border(self) -> BorderPenalties:
+        return BorderPenalties.on(self.penalties, self.border)
+
+    @cached_property
+    def _on_levels(self) -> tuple[Ints, Floats]:
+        assert self.levels is not None
+        diagonals = self.penalties.diagonals(self.levels.template)
+        numbers = np.flatnonzero(diagonals.any(axis=1))
+        return numbers, diagonals[numbers]

@@ -1,0 +1,1 @@
+"""Fitting one model, and the fitted model: thin, over the layers below."""

@@ -1,0 +1,31 @@
+"""The outcome of a fit, as the data that stores keep."""
+
+from dataclasses import dataclass
+
+from mssm_dist.arrays import Floats
+from mssm_dist.design.design import Design
+from mssm_dist.linalg.posterior import Posterior
+from mssm_dist.model.specification import Specification
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`term_edf` follows `design.parts()`, and `smoothing` follows `design.smoothing_names`."""
+
+    spec: Specification
+    design: Design
+    coef: Floats
+    posterior: Posterior
+    smoothing: Floats
+    term_edf: Floats
+    scale: float
+    ar1: float | None
+    reml: float
+    log_likelihood: float
+    n_obs: int
+    n_dropped: int
+    n_iter: int
+    converged: bool
+    solver: str
+    condition: float
+    warnings: tuple[str, ...]

@@ -1,0 +1,102 @@
+"""The numerical health of a finished fit, and the warnings that it calls for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mssm_dist.design.design import Design
+from mssm_dist.errors import listing
+from mssm_dist.fitting.autocorrelation import LARGEST_AR1
+from mssm_dist.fitting.efs import Optimum
+from mssm_dist.fitting.rank import Rank
+from mssm_dist.fitting.reml import Reml
+from mssm_dist.model.plan import Plan
+
+# A Cholesky factor keeps about 16 − log₁₀(condition) digits.
+_ILL_CONDITIONED = 1e10
+_FEW_DIGITS = 1e-4
+
+
+@dataclass(frozen=True)
+class Health:
+    """`condition` estimates that of X'WX + S with a unit diagonal: it is the trace of its inverse.
+
+    `collinear` has the labels of each group of terms that lost coefficients to each other.
+    """
+
+    rank: Rank
+    collinear: list[tuple[str, ...]]
+    condition: float
+    worst_terms: list[str]
+    fits_exactly: bool
+
+    @classmethod
+    def of(cls, design: Design, reml: Reml, optimum: Optimum, rank: Rank) -> "Health":
+        system, solution = reml.system, optimum.at.solution
+        border = system.border
+        diagonal = system.diagonal()[1][: len(border)]
+        diagonal = diagonal + solution.smoothing @ system.penalties.diagonals(border)
+        labels, runs = zip(*((label, run) for label, _, run in design.parts()), strict=True)
+        inside = np.array([(border >= run.start) & (border < run.stop) for run in runs])
+        inflation = solution.factor.traces(inside * diagonal, [])
+        return cls(
+            rank=rank,
+            collinear=_collinear_groups(design, rank),
+            condition=max(float(inflation.sum()), 1.0),
+            worst_terms=[labels[i] for i in np.flatnonzero(inflation >= 1e-3 * inflation.max())],
+            fits_exactly=system.resolution(solution) > _FEW_DIGITS * solution.residual,
+        )
+
+    @property
+    def calls_for_qr(self) -> bool:
+        """Normal equations cannot tell a column that is nearly collinear from one that is."""
+        return bool(self.collinear) or self.condition > _ILL_CONDITIONED or self.fits_exactly
+
+
+def _collinear_groups(design: Design, rank: Rank) -> list[tuple[str, ...]]:
+    """Nested smooths, such as s(x) + s(x, z), overlap by design and are left out."""
+    terms = {label: term for label, term, _ in design.parts()}
+    groups = []
+    for dependence in rank.dependences:
+        labels = tuple(
+            dict.fromkeys(map(design.label_of, [*dependence.partners, dependence.column]))
+        )
+        smooths = [set(terms[label].variables) for label in labels if terms[label].smooth]
+        linear = [label for label in labels if terms[label].margins and not terms[label].smooth]
+        nested = any(a < b for a in smooths for b in smooths) or (
+            len(smooths) > 1
+            and all(len(s) > 1 for s in smooths)
+            and bool(set.intersection(*smooths))
+        )
+        if linear or not nested:
+            groups.append(labels)
+    return list(dict.fromkeys(groups))
+
+
+def fit_warnings(plan: Plan, health: Health, ar1: float) -> list[str]:
+    found = [
+        f"The terms {listing(labels, most=50)} are collinear, so the fit leaves out the part of "
+        f"{labels[-1]!r} that the others already hold. Remove one of them to silence this."
+        if len(labels) > 1
+        else f"The data cannot identify some coefficients of {labels[0]!r}, so the fit holds them "
+        "at zero. Look for empty cells or constant columns."
+        for labels in health.collinear
+    ]
+    if health.condition > _ILL_CONDITIONED:
+        remedy = "" if plan.solver == "qr" else ' The fit may have lost digits: try solver="qr".'
+        found.append(
+            f"The model is ill-conditioned (condition number about {health.condition:.0e}), through "
+            f"{listing(health.worst_terms, most=50)}. Centre numeric columns, or remove one of the "
+            f"terms.{remedy}"
+        )
+    if health.fits_exactly:
+        found.append(
+            "The model reproduces the response to within rounding, so its scale and standard errors "
+            "mean little. Check that no term is made from the response."
+        )
+    if plan.spec.ar1 == "estimate" and abs(ar1) > LARGEST_AR1 - 1e-6:
+        found.append(
+            f"The estimate of ar1 stopped at its limit, {ar1:.3f}: the errors drift like a random "
+            "walk. Consider a high-pass filter, or a lower sampling rate."
+        )
+    return found

@@ -1,0 +1,131 @@
+"""Fitting a Gaussian model from its equations."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from mssm_dist.arrays import Floats
+from mssm_dist.design.design import Design
+from mssm_dist.errors import InputError
+from mssm_dist.fitting.autocorrelation import estimate_ar1
+from mssm_dist.fitting.control import by_name
+from mssm_dist.fitting.efs import Optimum, efs
+from mssm_dist.fitting.rank import Rank, find_rank
+from mssm_dist.fitting.reml import Reml
+from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.findings import Health, fit_warnings
+from mssm_dist.model.plan import Plan
+from mssm_dist.model.statistics import Equations
+
+
+class NeedsQRError(ArithmeticError):
+    """The normal equations cannot be trusted, and the plan allows a second fit by QR."""
+
+
+def require_variation(name: str, n_values: int, low: float, high: float) -> None:
+    if not n_values:
+        raise InputError(f"{name} is missing in every row, so there is nothing to fit.")
+    if not np.isfinite([low, high]).all():
+        raise InputError(f"{name} has infinite values. Correct them, or mark them as missing.")
+    if high - low <= 1e-14 * abs(high):
+        raise InputError(
+            f"{name} is flat: it is {high:g} in every row, so there is nothing to fit."
+        )
+
+
+def centre_for(design: Design, mean: float) -> float:
+    """What to take from the response, so that a DC offset costs the sums of squares no digits."""
+    return 0.0 if design.constant is None else float(mean)
+
+
+def fit_gaussian(plan: Plan, equations_at: Callable[[float], Equations], centre: float) -> Estimate:
+    """`equations_at` gives the equations for a value of ρ, with `centre` taken from the response."""
+    design, spec = plan.design, plan.spec
+    equations_at = lru_cache(maxsize=1)(equations_at)
+    ar1 = 0.0 if spec.ar1 == "estimate" else spec.ar1 or 0.0
+    first = equations_at(ar1).system
+    rank = find_rank(*first.unpenalized_root(), first.rank_tolerance)
+    n_unpenalized = design.n_coef - design.penalties.rank - len(rank.dependences)
+    if plan.n_rows <= n_unpenalized:
+        raise InputError(
+            f"The model has {design.n_coef - design.penalties.rank} unpenalized coefficients, but "
+            f"only {plan.n_rows} rows are complete. Use fewer terms, or more rows."
+        )
+
+    def reml_at(ar1: float) -> Reml:
+        equations = equations_at(ar1)
+        system = equations.system.without(rank.dropped)
+        return Reml(system, design.links, plan.n_rows, n_unpenalized, equations.log_jacobian)
+
+    try:
+        reml = reml_at(ar1)
+        start, estimated = starting_point(plan, reml)
+        if spec.ar1 == "estimate":
+            ar1, reml, optimum = estimate_ar1(reml_at, start, estimated, spec.control)
+        else:
+            optimum = efs(reml, start, estimated, spec.control)
+    except np.linalg.LinAlgError as error:
+        if plan.may_switch_to_qr:
+            raise NeedsQRError from error
+        raise InputError(
+            "The normal equations are singular to working precision. Centre the numeric columns, "
+            'remove terms that repeat each other, or use solver="qr".'
+        ) from error
+    health = Health.of(design, reml, optimum, rank)
+    if plan.may_switch_to_qr and health.calls_for_qr:
+        raise NeedsQRError
+    return _estimate(plan, reml, optimum, health, ar1, centre)
+
+
+def starting_point(plan: Plan, reml: Reml) -> tuple[Floats, np.ndarray]:
+    """The first log λ, and which of them are to be estimated."""
+    control, names = plan.spec.control, plan.design.smoothing_names
+    start, fixed = reml.start(), by_name(control.fixed_smoothing, names)
+    for given in (by_name(control.start_smoothing, names), fixed):
+        start = np.where(np.isnan(given), start, np.log(given))
+    return start, np.isnan(fixed)
+
+
+def term_edf(design: Design, traces: Floats, rank: Rank) -> Floats:
+    """Each part's coefficients, less the dropped ones and its share of tr(H⁻¹S)."""
+    stops = np.array([run.stop for _, _, run in design.parts()])
+    owners = [block.start for block in design.penalties.blocks for _ in block.matrices]
+    columns = np.r_[owners, rank.dropped].astype(int)
+    losses = np.r_[traces, np.ones(len(rank.dropped))]
+    lost = np.bincount(np.searchsorted(stops, columns, side="right"), losses, len(stops))
+    return np.maximum(np.diff(stops, prepend=0) - lost, 0.0)
+
+
+def _estimate(
+    plan: Plan, reml: Reml, optimum: Optimum, health: Health, ar1: float, centre: float
+) -> Estimate:
+    design, at, n_rows = plan.design, optimum.at, plan.n_rows
+    coef = reml.system.coefficients(at.solution)
+    if design.constant is not None:
+        coef[design.constant] += centre
+    edf = term_edf(design, at.slopes.traces, health.rank)
+    squares = at.solution.residual - at.slopes.wiggliness.sum()
+    squares = max(squares, reml.system.resolution(at.solution))
+    freedom = n_rows - edf.sum()
+    return Estimate(
+        spec=plan.spec,
+        design=design,
+        coef=coef,
+        posterior=reml.system.posterior(at.solution),
+        smoothing=np.exp(at.log_smoothing),
+        term_edf=edf,
+        scale=float(squares / freedom if freedom > 1 else at.scale),
+        ar1=None if plan.spec.ar1 is None else ar1,
+        reml=at.criterion,
+        log_likelihood=float(
+            reml.log_jacobian - n_rows * (np.log(2 * np.pi * squares / n_rows) + 1) / 2
+        ),
+        n_obs=n_rows,
+        n_dropped=plan.n_dropped,
+        n_iter=optimum.n_iter,
+        converged=optimum.converged,
+        solver=plan.solver,
+        condition=health.condition,
+        warnings=(*plan.warnings, *fit_warnings(plan, health, ar1)),
+    )

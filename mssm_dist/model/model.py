@@ -1,0 +1,140 @@
+"""A fitted model."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.arrays import Floats
+from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.observations import observe
+from mssm_dist.model.prediction import Request, predict
+from mssm_dist.model.specification import choose
+
+RESIDUALS = ("deviance", "pearson", "response", "working", "whitened")
+
+
+class Model:
+    """A fitted model, from `fit`, `load` or a results store.
+
+    Attributes
+    ----------
+    formula, solver
+        The formula as given, and the solver that was used.
+    converged, n_iter
+        Whether the smoothing parameters converged, and after how many updates.
+    n_obs, n_dropped
+        The rows that were used, and those that had a missing value or a weight of zero.
+    edf, scale, ar1
+        The effective degrees of freedom, the variance of the errors, and their correlation or None.
+    reml, log_likelihood
+        Minus the log restricted likelihood (lower is better, as in mgcv), and the log likelihood.
+    condition
+        An estimate of the condition number of the penalized normal equations.
+    warnings
+        The messages that the fit gave.
+    """
+
+    def __init__(self, estimate: Estimate, table: Callable[[], pd.DataFrame]) -> None:
+        self._estimate, self._table = estimate, table
+        self.formula = estimate.spec.formula
+        self.solver = estimate.solver
+        self.converged = estimate.converged
+        self.n_iter = estimate.n_iter
+        self.n_obs = estimate.n_obs
+        self.n_dropped = estimate.n_dropped
+        self.edf = float(estimate.term_edf.sum())
+        self.scale = estimate.scale
+        self.ar1 = estimate.ar1
+        self.reml = estimate.reml
+        self.log_likelihood = estimate.log_likelihood
+        self.condition = estimate.condition
+        self.warnings = estimate.warnings
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return (
+            f"<Model {' '.join(self.formula.split())}: {self.n_obs:,} rows, edf {self.edf:.1f}, "
+            f"scale {self.scale:.4g}, {state} after {self.n_iter} iterations, {self.solver} solver>"
+        )
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients. Those that the data cannot identify are 0."""
+        names = [name for term in self._estimate.design.terms for name in term.coefficient_names()]
+        return pd.Series(self._estimate.coef, index=names, name="coef", copy=True)
+
+    @property
+    def term_edf(self) -> pd.Series:
+        """Each term's effective degrees of freedom, which add up to `edf`."""
+        labels = [label for label, _, _ in self._estimate.design.parts()]
+        return pd.Series(self._estimate.term_edf, index=labels, name="edf", copy=True)
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """The smoothing parameters λ, as `Control` takes them."""
+        names = self._estimate.design.smoothing_names
+        return pd.Series(self._estimate.smoothing, index=names, name="smoothing", copy=True)
+
+    def fitted(self) -> Floats:
+        """The fitted mean of each row of the data, in their order. NaN for a dropped row."""
+        table, estimate = self._table(), self._estimate
+        observed = observe(estimate.spec, table)
+        values = np.full(len(table), np.nan)
+        values[observed.positions] = estimate.design.linear_predictor(observed.rows, estimate.coef)
+        return values
+
+    def residuals(self, kind: str = "deviance") -> Floats:
+        """The residual of each row of the data, in their order. NaN for a dropped row.
+
+        `kind` is "deviance", "pearson", "response" or "working", as in mgcv, or "whitened": the
+        Pearson residuals with the AR(1) correlation removed.
+        """
+        choose("kind", kind, RESIDUALS)
+        table, estimate = self._table(), self._estimate
+        observed = observe(estimate.spec, table)
+        residuals = observed.rows.numbers(estimate.spec.response.text)
+        residuals = residuals - estimate.design.linear_predictor(observed.rows, estimate.coef)
+        if kind not in ("response", "working"):
+            ar1 = self.ar1 if kind == "whitened" and self.ar1 else 0.0
+            residuals = observed.weighting.operator(ar1) @ residuals
+        values = np.full(len(table), np.nan)
+        values[observed.positions] = residuals
+        return values
+
+    def predict(
+        self,
+        newdata: pd.DataFrame,
+        type: str = "link",
+        exclude: str | Sequence[str] = (),
+        random: bool = True,
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The columns `fit`, `se`, `lower` and `upper`, for each row of `newdata`.
+
+        Parameters
+        ----------
+        type
+            "link" or "response".
+        exclude
+            Labels of terms to leave out, as in `term_edf`.
+        random
+            False leaves out all random terms, and does not need their columns.
+        level
+            The coverage of the pointwise interval.
+        """
+        return predict(self._estimate, {"newdata": newdata}, Request(type, exclude, random, level))
+
+    def difference(
+        self,
+        a: pd.DataFrame,
+        b: pd.DataFrame,
+        type: str = "link",
+        exclude: str | Sequence[str] = (),
+        random: bool = True,
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """As `predict`, for each row of `a` minus the row of `b` in the same place."""
+        return predict(self._estimate, {"a": a, "b": b}, Request(type, exclude, random, level))

@@ -1,0 +1,141 @@
+"""From a user's table to the rows of a fit: complete, checked, and in working order."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.arrays import Floats, Ints
+from mssm_dist.design.weighting import Weighting, find_gaps
+from mssm_dist.errors import InputError, listing
+from mssm_dist.model.specification import Specification
+from mssm_dist.terms.rows import Rows, require_columns
+from mssm_dist.terms.series import SERIES, label_series
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """`positions` says where in the table each row came from, and `bounds` where series start."""
+
+    rows: Rows
+    positions: Ints
+    bounds: Ints
+    weighting: Weighting
+    interval: float | None = None
+
+    def __getitem__(self, series: slice) -> "Observations":
+        bounds = self.bounds[series.start : series.stop + 1]
+        rows = slice(bounds[0], bounds[-1])
+        return Observations(
+            self.rows.take(rows),
+            self.positions[rows],
+            bounds - bounds[0],
+            self.weighting[rows],
+            self.interval,
+        )
+
+    def series(self) -> Ints:
+        return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+
+    def regrouped(self, series: Ints | None, clock: Floats | None) -> "Observations":
+        """With other series, or with each row on its own. Not for whitened rows."""
+        if series is None:
+            return replace(self, bounds=np.arange(len(self.rows) + 1))
+        order = _ordering(series, clock)
+        if order is None:
+            return replace(self, bounds=_bounds(series))
+        weights = None if self.weighting.weights is None else self.weighting.weights[order]
+        weighting = Weighting(len(order), weights)
+        return Observations(
+            self.rows.take(order), self.positions[order], _bounds(series[order]), weighting
+        )
+
+
+def as_frame(data: object, name: str) -> pd.DataFrame:
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"{name} must be a pandas DataFrame, not a {type(data).__name__}.")
+    return data
+
+
+def model_table(spec: Specification, data: pd.DataFrame) -> pd.DataFrame:
+    """A copy of the columns that the fit reads, with `series` derived from its keys."""
+    clock = () if spec.time is None else (spec.time,)
+    plain = [name for name in spec.columns if not (spec.series and name == SERIES)]
+    if SERIES in plain and SERIES not in data.columns:
+        raise InputError("The formula uses 'series'. Name its key columns, as in series=['trial'].")
+    require_columns([*plain, *spec.series, *clock], data.columns)
+    if data.empty:
+        raise InputError("The table has no rows. Check how it was read or filtered.")
+    table = data[plain].copy()
+    if not spec.series:
+        return table
+    if SERIES in data.columns and SERIES in spec.parsed.columns and spec.series != (SERIES,):
+        raise InputError(
+            f"'series' is a column, and also the factor made from {listing(spec.series)}. "
+            "Rename the column, with data.rename(columns={'series': 'block'})."
+        )
+    series = label_series(data, spec.series)
+    if spec.time is not None:
+        _require_distinct_times(spec, series, data[spec.time])
+    return table.assign(**{SERIES: series}) if SERIES in spec.columns else table
+
+
+def observe(
+    spec: Specification, table: pd.DataFrame, interval: float | None = None
+) -> Observations:
+    """The complete rows of positive weight. If the table has `series`, they are grouped by it."""
+    used = table[[name for name in spec.columns if name in table]].notna().all(axis=1).to_numpy()
+    positions = np.flatnonzero(used)
+    rows = Rows(table if used.all() else table.iloc[positions])
+    weights = None if spec.weights is None else _weights(spec.weights, rows)
+    order = None if weights is None or weights.all() else np.flatnonzero(weights)
+    if order is not None:
+        rows, positions = rows.take(order), positions[order]
+    bounds, gaps = np.arange(len(rows) + 1), None
+    if spec.series and SERIES in table and len(rows):
+        series = rows.frame[SERIES].cat.codes.to_numpy()
+        time = None if spec.ar1 is None or spec.time is None else rows.column(spec.time)
+        if (order := _ordering(series, time)) is not None:
+            rows, positions, series = rows.take(order), positions[order], series[order]
+            time = None if time is None else time[order]
+        bounds = _bounds(series)
+        if time is not None:
+            gaps, interval = find_gaps(time, bounds, str(spec.time), interval)
+    weights = None if spec.weights is None else rows.column(spec.weights)
+    return Observations(rows, positions, bounds, Weighting(len(rows), weights, gaps), interval)
+
+
+def _weights(column: str, rows: Rows) -> Floats:
+    weights = rows.column(column)
+    if (negative := weights < 0).any():
+        row = int(np.argmax(negative))
+        raise InputError(
+            f"The weights {column!r} are negative in {negative.sum()} rows, first in row "
+            f"{rows.frame.index[row]} ({weights[row]:g}). Weights must be 0 or more."
+        )
+    return weights
+
+
+def _ordering(series: Ints, time: Floats | None) -> Ints | None:
+    """The order by series and time, or None where the rows have it already."""
+    steps = np.diff(series.astype(np.int64))
+    if (steps >= 0).all() and (time is None or (np.diff(time)[steps == 0] >= 0).all()):
+        return None
+    return np.argsort(series, kind="stable") if time is None else np.lexsort((time, series))
+
+
+def _bounds(series: Ints) -> Ints:
+    return np.r_[0, np.flatnonzero(series[1:] != series[:-1]) + 1, len(series)]
+
+
+def _require_distinct_times(spec: Specification, series: pd.Categorical, time: pd.Series) -> None:
+    moments = pd.factorize(time)[0]
+    known = np.flatnonzero((series.codes >= 0) & (moments >= 0))
+    pairs = pd.Index(series.codes[known].astype(np.int64) * (moments.max() + 1) + moments[known])
+    if not pairs.is_unique:
+        row = known[np.argmax(pairs.duplicated())]
+        raise InputError(
+            f"The series {series[row]!r} has {spec.time} = {time.iloc[row]} more than once, so "
+            f"{listing(spec.series)} does not identify a series. Add the missing key column, such "
+            "as the subject."
+        )

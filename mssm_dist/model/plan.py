@@ -1,0 +1,105 @@
+"""All that is decided from the covariates alone, and so is shared by responses on the same rows."""
+
+from dataclasses import dataclass, replace
+
+from mssm_dist.design.design import Design
+from mssm_dist.design.layout import Layout, choose_layout
+from mssm_dist.design.systems import DENSE_BORDER
+from mssm_dist.errors import InputError, listing
+from mssm_dist.fitting.control import by_name
+from mssm_dist.model.observations import Observations
+from mssm_dist.model.specification import Specification
+from mssm_dist.terms.build import build_terms, doubts
+from mssm_dist.terms.series import SERIES
+from mssm_dist.terms.size import dense_bytes, require_memory
+
+MAX_QR_COEFFICIENTS = 5000
+# Operations, of about ten seconds in all, that `auto` spends on a second fit by QR.
+_QR_BUDGET = 2e11
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`interval` is the sampling interval, and `has_gaps` says whether some series skip samples."""
+
+    spec: Specification
+    layout: Layout
+    solver: str
+    n_rows: int
+    n_dropped: int
+    interval: float | None
+    has_gaps: bool
+    warnings: tuple[str, ...]
+
+    @property
+    def design(self) -> Design:
+        return self.layout.design
+
+    @property
+    def may_switch_to_qr(self) -> bool:
+        n_coef = self.design.n_coef
+        work = (
+            2 * n_coef**2 * (self.n_rows + 20 * n_coef) * (20 if self.spec.ar1 == "estimate" else 1)
+        )
+        return self.spec.solver == "auto" and self.solver != "qr" and work <= _QR_BUDGET
+
+    def by_qr(self) -> "Plan":
+        return replace(self, solver="qr", layout=Layout(self.design))
+
+
+def make_plan(
+    spec: Specification, observed: Observations, n_table_rows: int, *, keep_series: bool = False
+) -> tuple[Plan, Observations]:
+    """The plan, and the observations in the order that its layout needs."""
+    rows, gaps = observed.rows, observed.weighting.gaps
+    if not len(rows):
+        raise InputError(
+            f"No row has a value in each of {listing(spec.columns)}. Check these columns."
+        )
+    terms = build_terms(spec.parsed, rows, select=spec.select)
+    design = Design(terms, tuple(offset.text for offset in spec.parsed.offsets))
+    design.offset(rows)
+    for given in (spec.control.fixed_smoothing, spec.control.start_smoothing):
+        by_name(given, design.smoothing_names)
+    keep_series = keep_series or gaps is not None
+    layout, series = choose_layout(
+        design,
+        rows,
+        observed.series() if spec.series and SERIES in rows.frame else None,
+        eliminate=spec.solver in ("auto", "blocked"),
+        keep_series=keep_series,
+        whitened=gaps is not None,
+    )
+    plan = Plan(
+        spec=spec,
+        layout=layout,
+        solver=_solver(spec.solver, layout),
+        n_rows=len(rows),
+        n_dropped=n_table_rows - len(rows),
+        interval=observed.interval,
+        has_gaps=gaps is not None and bool(gaps.max() > 1),
+        warnings=doubts(spec.parsed, rows),
+    )
+    if keep_series:
+        return plan, observed
+    clocks = [name for name in sorted(layout.varying or ()) if not rows.is_factor(name)]
+    return plan, observed.regrouped(series, rows.numbers(clocks[0]) if clocks else None)
+
+
+def _solver(asked: str, layout: Layout) -> str:
+    design = layout.design
+    if asked == "qr" and design.n_coef > MAX_QR_COEFFICIENTS:
+        raise InputError(
+            f'solver="qr" is dense, and takes up to {MAX_QR_COEFFICIENTS:,} coefficients. This model '
+            f"has {design.n_coef:,}, and would need about {dense_bytes(design.n_coef) / 1e9:,.0f} "
+            'GB. Use solver="auto".'
+        )
+    n_fixed = sum(term.n_coef for term in design.terms if not term.random)
+    require_memory(
+        dense_bytes(n_fixed),
+        f"The {n_fixed:,} coefficients outside of random terms",
+        'Lower k, or make a factor with many levels random, with bs="re" or bs="fs".',
+    )
+    if asked != "auto":
+        return asked
+    return "sparse" if layout.grouping is None and design.n_coef > DENSE_BORDER else "blocked"

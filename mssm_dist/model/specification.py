@@ -1,0 +1,82 @@
+"""What a user asks of a model, checked and held as plain data."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+
+from mssm_dist.errors import InputError, suggestion
+from mssm_dist.fitting.control import Control
+from mssm_dist.formula import Expression, Formula, parse_formula
+from mssm_dist.terms.series import SERIES
+
+FAMILIES = ("gaussian",)
+SOLVERS = ("auto", "blocked", "sparse", "qr")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
+    formula: str
+    family: str = "gaussian"
+    weights: str | None = None
+    select: bool = False
+    series: tuple[str, ...] = ()
+    time: str | None = None
+    ar1: float | Literal["estimate"] | None = None
+    solver: str = "auto"
+    control: Control = field(default_factory=Control)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.formula, str):
+            raise InputError(f"The formula must be text such as 'y ~ s(x)', not {self.formula!r}.")
+        if self.parsed.response is None:
+            raise InputError(f"The formula {self.formula!r} has no response. Name one before '~'.")
+        choose("family", self.family, FAMILIES)
+        choose("solver", self.solver, SOLVERS)
+        if not isinstance(self.select, bool | np.bool_):
+            raise InputError(f"select={self.select!r}: use True or False.")
+        if not isinstance(self.control, Control):
+            raise InputError(f"control={self.control!r}: use md.Control(...).")
+        names = [("weights", self.weights), ("time", self.time)]
+        for option, name in [*names, *(("series", key) for key in self.series)]:
+            if name is not None and not isinstance(name, str):
+                raise InputError(f"{option} must name a column, not be a {type(name).__name__}.")
+        self._check_ar1()
+        object.__setattr__(self, "select", bool(self.select))
+
+    def _check_ar1(self) -> None:
+        given: Any = self.ar1
+        if given is None:
+            return
+        if isinstance(given, Real) and abs(float(given)) < 1:
+            object.__setattr__(self, "ar1", float(given))
+        elif not isinstance(given, str) or given != "estimate":
+            raise InputError(f'ar1={given!r}: use a number between -1 and 1, or "estimate".')
+        if self.time is None or not self.series:
+            raise InputError(
+                "AR(1) errors need to know which rows follow each other. Name the columns that "
+                "identify a series and its clock, as in series=['subject', 'trial'], time='time'."
+            )
+
+    @cached_property
+    def parsed(self) -> Formula:
+        return parse_formula(self.formula)
+
+    @property
+    def response(self) -> Expression:
+        assert self.parsed.response is not None
+        return self.parsed.response
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that the fit reads, with the derived factor `series` among them."""
+        clock = (SERIES, self.time) if self.ar1 is not None else ()
+        names = (*self.parsed.columns, self.weights, *clock)
+        return tuple(dict.fromkeys(name for name in names if name is not None))
+
+
+def choose(option: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{option}={value!r} is not supported. {suggestion(value, choices)}")

@@ -1,0 +1,142 @@
+"""A set of functions with a penalty, and the changes of parameters that terms apply to it.
+
+Every basis ends in a form with a diagonal penalty. A huge λ then only adds to diagonal entries,
+where it cannot swamp the directions that it leaves free.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
+
+import numpy as np
+from scipy import linalg
+
+from mssm_dist.arrays import Floats, Ints
+
+_POINTS_AT_ONCE = 2**14
+
+
+class Functions(Protocol):
+    """`width` functions of one or more numeric variables."""
+
+    @property
+    def width(self) -> int: ...
+
+    def __call__(self, points: Floats) -> Floats:
+        """Values of shape (n_points, width) at points of shape (n_points, n_variables)."""
+
+    def times(self, matrix: Floats) -> Self:
+        """The linear combinations that the columns of `matrix` give."""
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """Multiples of a variable itself."""
+
+    weights: Floats
+
+    @property
+    def width(self) -> int:
+        return self.weights.shape[1]
+
+    def __call__(self, points: Floats) -> Floats:
+        return points @ self.weights
+
+    def times(self, matrix: Floats) -> "Linear":
+        return Linear(self.weights @ matrix)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Points, shape (n_points, n_variables), and the number of rows at each."""
+
+    points: Floats
+    counts: Ints
+
+    def pieces(self) -> Iterator[tuple[Floats, Floats]]:
+        """A few points at a time, with their shares of all rows."""
+        shares = self.counts / self.counts.sum()
+        for start in range(0, len(shares), _POINTS_AT_ONCE):
+            piece = slice(start, start + _POINTS_AT_ONCE)
+            yield self.points[piece], shares[piece]
+
+    def mean(self, functions: Functions) -> Floats:
+        return np.sum([shares @ functions(points) for points, shares in self.pieces()], axis=0)
+
+    def gram(self, functions: Functions) -> Floats:
+        """X'X/n."""
+        roots = (functions(points) * np.sqrt(shares)[:, None] for points, shares in self.pieces())
+        return np.sum([root.T @ root for root in roots], axis=0)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """`null_space` has the unpenalized coefficient vectors as columns, the constant first."""
+
+    functions: Functions
+    penalty: Floats
+    null_space: Floats
+    interpolates: bool = False
+
+    def normalized(self) -> "Basis":
+        return replace(self, penalty=self.penalty / np.abs(self.penalty).max())
+
+    def centred(self, sample: Sample) -> "Basis":
+        """The functions that sum to zero over the rows."""
+        mean = sample.mean(self.functions)[:, None]
+        allowed = _complement(mean)
+        null_space = self.null_space
+        if null_space.size:
+            null_space = null_space @ _complement(null_space.T @ mean)
+        return self._reexpressed(allowed, allowed.T @ null_space)
+
+    def as_values(self, sample: Sample) -> "Basis":
+        """With the function's values at even steps as coefficients, where that is stable."""
+        if self.interpolates or sample.points.shape[1] > 1:
+            return self
+        steps = np.linspace(sample.points.min(), sample.points.max(), self.functions.width)
+        values = self.functions(steps[:, None])
+        if np.linalg.cond(values) > np.finfo(float).eps ** -0.66:
+            return self
+        return self._reexpressed(linalg.inv(values), values @ self.null_space)
+
+    def diagonalized(self) -> tuple[Functions, Floats]:
+        """Rotated so that the penalty is diagonal: the functions, and that diagonal."""
+        null_space = linalg.qr(self.null_space, mode="economic")[0]
+        wiggly, eigenvalues = self._wiggly()
+        functions = self.functions.times(np.hstack([wiggly, null_space]))
+        return functions, np.r_[eigenvalues, np.zeros(null_space.shape[1])]
+
+    def natural(self, sample: Sample) -> tuple[Functions, Floats]:
+        """The Demmler-Reinsch form: a diagonal penalty, and functions orthogonal over the rows.
+
+        The unpenalized functions come last: the constant, then orthogonal polynomials.
+        """
+        gram = sample.gram(self.functions)
+        null_space = self.null_space
+        if null_space.size:
+            root = linalg.cholesky(null_space.T @ gram @ null_space)
+            null_space = null_space @ linalg.inv(root)
+        wiggly, eigenvalues = self._wiggly()
+        wiggly = (wiggly - null_space @ (null_space.T @ gram @ wiggly)) / np.sqrt(eigenvalues)
+        # Scaled to a unit penalty and not to unit size, since gaps in the data make X'X singular.
+        sizes, rotation = linalg.eigh(wiggly.T @ gram @ wiggly)
+        wiggly = wiggly @ rotation / np.sqrt(sizes[-1])
+        functions = self.functions.times(np.hstack([wiggly, null_space]))
+        return functions, np.r_[np.ones(len(sizes)), np.zeros(null_space.shape[1])]
+
+    def _wiggly(self) -> tuple[Floats, Floats]:
+        """The penalty's eigenvectors and eigenvalues outside of its null space."""
+        penalized = _complement(self.null_space)
+        eigenvalues, rotation = linalg.eigh(penalized.T @ self.penalty @ penalized)
+        floor = np.finfo(float).eps * eigenvalues.max(initial=0)
+        return penalized @ rotation, np.maximum(eigenvalues, floor)
+
+    def _reexpressed(self, matrix: Floats, null_space: Floats) -> "Basis":
+        penalty = matrix.T @ self.penalty @ matrix
+        return Basis(self.functions.times(matrix), penalty, null_space, self.interpolates)
+
+
+def _complement(columns: Floats) -> Floats:
+    """An orthonormal basis of all that is orthogonal to some independent columns."""
+    return linalg.qr(columns)[0][:, columns.shape[1] :]

@@ -1,0 +1,76 @@
+"""All terms of a formula, and the doubts that the formula raises on these rows."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from mssm_dist.errors import InputError
+from mssm_dist.formula import Formula, SmoothSpec
+from mssm_dist.terms.parametric import parametric_terms
+from mssm_dist.terms.rows import Rows
+from mssm_dist.terms.smooths import smooth_terms
+from mssm_dist.terms.term import Term
+
+
+def build_terms(formula: Formula, rows: Rows, *, select: bool) -> tuple[Term, ...]:
+    terms = parametric_terms(formula, rows)
+    terms += _labelled_apart(smooth_terms(formula.smooths, rows, select=select))
+    if not terms:
+        raise InputError(f"The formula {formula.text!r} has no terms. Add an intercept or a term.")
+    return tuple(terms)
+
+
+def _labelled_apart(terms: list[Term]) -> list[Term]:
+    """Two smooths of the same variables get different labels, so that they keep their own λ."""
+    seen: Counter[str] = Counter()
+    for index, term in enumerate(terms):
+        seen[term.label] += 1
+        if seen[term.label] > 1:
+            label = f"{term.label}[{seen[term.label]}]"
+            terms[index] = replace(
+                term,
+                label=label,
+                parts=tuple(part.replace(term.label, label, 1) for part in term.parts),
+                penalties=tuple(
+                    replace(penalty, name=penalty.name.replace(term.label, label, 1))
+                    for penalty in term.penalties
+                ),
+            )
+    return terms
+
+
+def doubts(formula: Formula, rows: Rows) -> tuple[str, ...]:
+    """Warnings about formulas that are valid, but rarely what was meant."""
+    found = []
+    for spec in formula.smooths:
+        first = spec.variables[0]
+        if spec.margins[0].bs == "re" and all(_is_whole(v.text, rows) for v in spec.variables):
+            found.append(
+                f"{spec.label}: {first.label!r} holds whole numbers, so this is one random slope "
+                f"and not an effect for each group. If they name groups, write factor({first.text})."
+            )
+        if spec.by is not None and rows.is_factor(spec.by.text) and _lacks_means(spec, formula):
+            found.append(
+                f"The smooths by {spec.by.label!r} are centred, but the formula has no main effect "
+                f"of it, so its levels are forced to one mean. Add '+ {spec.by.text}'."
+            )
+    return tuple(dict.fromkeys(found))
+
+
+def _is_whole(variable: str, rows: Rows) -> bool:
+    if rows.is_factor(variable):
+        return False
+    values = rows.points((variable,)).values
+    return bool((values == np.round(values)).all())
+
+
+def _lacks_means(spec: SmoothSpec, formula: Formula) -> bool:
+    if spec.by is None or spec.margins[0].bs in ("re", "fs", "sz"):
+        return False
+    with_means = [term.variables for term in formula.parametric if len(term.variables) == 1]
+    with_means += [s.variables for s in formula.smooths if s.margins[0].bs in ("fs", "sz")]
+    with_means += [
+        s.variables for s in formula.smooths if s.margins[0].bs == "re" and len(s.variables) == 1
+    ]
+    return not any(v.columns == spec.by.columns for variables in with_means for v in variables)

@@ -1,0 +1,60 @@
+"""The intercept, factors, numbers and their interactions, coded and labelled as R does."""
+
+from itertools import product
+
+import numpy as np
+
+from mssm_dist.errors import InputError
+from mssm_dist.formula import Expression, Formula
+from mssm_dist.terms.basis import Linear
+from mssm_dist.terms.rows import Rows
+from mssm_dist.terms.size import require_modest
+from mssm_dist.terms.term import Factor, Margin, Term
+
+INTERCEPT = "(Intercept)"
+
+
+def make_factor(
+    variable: Expression, rows: Rows, *, skips_first: bool = False, random: bool = False
+) -> Factor:
+    levels = tuple(rows.levels(variable.text).names)
+    if len(levels) < 2:
+        raise InputError(
+            f"The factor {variable.label!r} has only the level {levels[0]!r} in the rows that are "
+            "used. Remove it from the formula."
+        )
+    if len(set(levels)) < len(levels):
+        raise InputError(
+            f"The factor {variable.label!r} has categories that are spelled alike, such as 1 and "
+            "'1'. Give all its values one type."
+        )
+    return Factor(variable.text, levels, skips_first, random)
+
+
+def linear_margin(variable: Expression) -> Margin:
+    return Margin((variable.text,), Linear(np.ones((1, 1))))
+
+
+def parametric_terms(formula: Formula, rows: Rows) -> list[Term]:
+    """A factor leaves out its first level where an earlier term holds the rest of its term."""
+    terms = [Term(INTERCEPT, parts=(INTERCEPT,))] if formula.intercept else []
+    earlier: list[set[Expression]] = [set()]
+    needs_constant = not formula.intercept
+    for spec in formula.parametric:
+        factors, margins, names = [], [], []
+        for variable in spec.variables:
+            if not rows.is_factor(variable.text):
+                margins.append(linear_margin(variable))
+                names.append([variable.text])
+                continue
+            rest = set(spec.variables) - {variable}
+            contrasts = not needs_constant and any(rest <= term for term in earlier)
+            needs_constant = False
+            factors.append(make_factor(variable, rows, skips_first=contrasts))
+            names.append([variable.text + level for level in factors[-1].coded_levels])
+        require_modest(spec.label, [factor.width for factor in factors], random=False)
+        # R lets the first factor vary fastest.
+        parts = tuple(":".join(cell[::-1]) for cell in product(*names[::-1]))
+        terms.append(Term(spec.label, tuple(factors[::-1]), tuple(margins), parts=parts))
+        earlier.append(set(spec.variables))
+    return terms

@@ -1,0 +1,173 @@
+"""The variables of a formula, evaluated on a table and reduced to their distinct values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.arrays import Floats, Ints
+from mssm_dist.errors import InputError, suggestion
+from mssm_dist.formula import Expression, parse_expression
+from mssm_dist.terms.series import level_name
+
+expression = cache(parse_expression)
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+_FACTORS = {"string", "boolean", "categorical", "mixed", "mixed-integer", "empty"}
+
+
+@dataclass(frozen=True)
+class Points:
+    """Distinct points, shape (n_points, n_variables), and which of them each row has."""
+
+    values: Floats
+    codes: Ints
+
+    def counts(self) -> Ints:
+        return np.bincount(self.codes, minlength=len(self.values))
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The levels that occur, in their order, and which of them each row has."""
+
+    names: Sequence[str]
+    codes: Ints
+    ordered: bool
+
+
+def combine_codes(codes: Sequence[Ints], n_rows: int) -> Ints:
+    """Number the distinct combinations of several codes, in order of first appearance."""
+    combined, size = np.zeros(n_rows, dtype=np.int64), 1
+    for code in codes:
+        width = int(code.max(initial=0)) + 2
+        if size * width >= 2**62:
+            combined, distinct = pd.factorize(combined)
+            size = len(distinct)
+        combined *= width
+        combined += code
+        size *= width
+    return pd.factorize(combined)[0]
+
+
+def examples(codes: Ints) -> Ints:
+    """One row for each code from 0 to the largest."""
+    rows = np.zeros(int(codes.max(initial=-1)) + 1, dtype=np.int64)
+    rows[codes] = np.arange(len(codes))
+    return rows
+
+
+def require_columns(names: Sequence[str], known: Sequence[object]) -> None:
+    known = list(known)
+    for name in names:
+        if name not in known:
+            raise InputError(f"There is no column {name!r}. {suggestion(name, known)}")
+        if known.count(name) > 1:
+            raise InputError(f"Several columns are named {name!r}. Rename all but one.")
+
+
+class Rows:
+    """A table with no missing values. Variables are given as the text of their expressions."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+        self._points: dict[tuple[str, ...], Points] = {}
+        self._levels: dict[str, Levels] = {}
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def take(self, rows: Ints | slice) -> "Rows":
+        return Rows(self.frame.iloc[rows])
+
+    def is_factor(self, variable: str) -> bool:
+        parsed = expression(variable)
+        if parsed.column is not None:
+            return self._holds_levels(parsed.column)
+        return parsed.as_factor or self.take(slice(1))._evaluate(parsed).dtype == bool
+
+    def numbers(self, variable: str) -> Floats:
+        """The finite value of a numeric variable in each row."""
+        return self._finite(variable, self._evaluate(expression(variable)))
+
+    def column(self, name: str) -> Floats:
+        """The finite values of a numeric column, whatever characters its name has."""
+        return self._finite(name, self._values(name))
+
+    def _finite(self, variable: str, values: Floats) -> Floats:
+        if values.dtype.kind not in "fiub":
+            raise InputError(
+                f"{variable!r} must be a number here, but holds text such as {values[0]!r}. "
+                "Convert the column to numbers."
+            )
+        if not (finite := np.isfinite(values)).all():
+            row = int(np.argmin(finite))
+            kind = "infinite" if np.isinf(values[row]) else "undefined"
+            raise InputError(
+                f"{variable!r} is {kind} in row {self.frame.index[row]}, and not finite in "
+                f"{np.sum(~finite)} rows in all. Correct these values, or mark them as missing."
+            )
+        return values.astype(np.float64, copy=False)
+
+    def points(self, variables: tuple[str, ...]) -> Points:
+        if variables not in self._points:
+            self._points[variables] = self._find_points(variables)
+        return self._points[variables]
+
+    def levels(self, variable: str) -> Levels:
+        if variable not in self._levels:
+            self._levels[variable] = self._find_levels(expression(variable))
+        return self._levels[variable]
+
+    def codes(self, variable: str) -> Ints:
+        """Equal codes for equal values, for a variable of either kind."""
+        return (
+            self.levels(variable) if self.is_factor(variable) else self.points((variable,))
+        ).codes
+
+    def _find_points(self, variables: tuple[str, ...]) -> Points:
+        if len(variables) == 1:
+            codes, values = pd.factorize(self.numbers(variables[0]))
+            return Points(values[:, None], codes.astype(np.int32))
+        single = [self.points((variable,)) for variable in variables]
+        codes = combine_codes([points.codes for points in single], len(self))
+        rows = examples(codes)
+        return Points(np.hstack([points.values[points.codes[rows]] for points in single]), codes)
+
+    def _find_levels(self, parsed: Expression) -> Levels:
+        inner = parsed.operand
+        column = self.frame[inner.column] if inner.column else pd.Series(self._evaluate(inner))
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            codes = column.cat.codes.to_numpy()
+            used = np.bincount(codes, minlength=len(column.cat.categories)) > 0
+            names = [level_name(value) for value in column.cat.categories[used].tolist()]
+            rank = np.cumsum(used, dtype=np.int32) - 1
+            return Levels(names, rank[codes], bool(column.cat.ordered))
+        codes, distinct = pd.factorize(column, sort=pd.api.types.is_numeric_dtype(column))
+        names = [level_name(value) for value in distinct.tolist()]
+        if pd.api.types.is_numeric_dtype(column):
+            return Levels(names, codes.astype(np.int32), ordered=False)
+        rank, in_order = pd.factorize(np.array(names, dtype=object), sort=True)
+        return Levels(list(in_order), rank.astype(np.int32)[codes], ordered=False)
+
+    def _holds_levels(self, name: str) -> bool:
+        kind = pd.api.types.infer_dtype(self.frame[name])
+        if kind not in _NUMBERS | _FACTORS:
+            raise InputError(
+                f"The column {name!r} holds values of the kind {kind}, which a model cannot use. "
+                "Convert it to numbers or to text."
+            )
+        return kind in _FACTORS
+
+    def _values(self, name: str) -> Floats:
+        column = self.frame[name]
+        is_text = (
+            len(column) and self._holds_levels(name) and not pd.api.types.is_bool_dtype(column)
+        )
+        return column.to_numpy(dtype=object if is_text else np.float64)
+
+    def _evaluate(self, parsed: Expression) -> Floats:
+        columns = {name: self._values(name) for name in parsed.columns}
+        return np.broadcast_to(parsed.evaluate(columns), len(self))

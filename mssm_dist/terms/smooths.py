@@ -1,0 +1,255 @@
+"""Smooth and random terms, from their descriptions and the rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from mssm_dist.arrays import Floats, Sparse
+from mssm_dist.errors import InputError
+from mssm_dist.formula import Expression, SmoothSpec
+from mssm_dist.terms.basis import Basis, Sample
+from mssm_dist.terms.catalogue import make_basis
+from mssm_dist.terms.parametric import linear_margin, make_factor
+from mssm_dist.terms.rows import Rows
+from mssm_dist.terms.size import require_modest
+from mssm_dist.terms.term import Factor, Margin, Penalty, Term, row_kronecker
+
+_ROWS_AT_ONCE = 2**16
+
+
+@dataclass(frozen=True)
+class _Smooth:
+    """A smooth before its `by`. Each of its `penalties` is repeated `repeats` times."""
+
+    margins: tuple[Margin, ...]
+    penalties: Sequence[Floats]
+    factors: tuple[Factor, ...] = ()
+    constraint: Sparse | None = None
+    repeats: int = 1
+
+
+@dataclass(frozen=True)
+class _Source:
+    """What a smooth is made from. Smooths with one `id` are `linked`, and share their bases."""
+
+    spec: SmoothSpec
+    linked: Sequence[SmoothSpec]
+    rows: Rows
+
+    def numeric(self, margin: int, spec: SmoothSpec | None = None) -> tuple[Expression, ...]:
+        spec = spec or self.spec
+        variables = spec.margins[margin].variables
+        numeric = tuple(v for v in variables if not self.rows.is_factor(v.text))
+        if numeric != variables and spec.margins[margin].bs not in ("re", "fs", "sz"):
+            name = next(v.label for v in variables if v not in numeric)
+            raise InputError(
+                f"{spec.label}: {name!r} is a factor, but this smooth needs numbers. Convert the "
+                f'column to numbers, or use by={name}, bs="fs" or bs="re".'
+            )
+        return numeric
+
+    def names(self, margin: int, spec: SmoothSpec | None = None) -> tuple[str, ...]:
+        return tuple(variable.text for variable in self.numeric(margin, spec))
+
+    def factors(self, *, random: bool) -> tuple[Factor, ...]:
+        variables = [v for v in self.spec.variables if v not in self.numeric(0)]
+        return tuple(make_factor(variable, self.rows, random=random) for variable in variables)
+
+    def sample(self, margin: int, specs: Sequence[SmoothSpec] = ()) -> Sample:
+        """The rows of the given smooths together, or else those of all that are linked."""
+        found = [self.rows.points(self.names(margin, spec)) for spec in specs or self.linked]
+        if len(found) == 1:
+            return Sample(found[0].values, found[0].counts())
+        points, where = np.unique(np.vstack([p.values for p in found]), axis=0, return_inverse=True)
+        counts = np.bincount(where.ravel(), np.concatenate([p.counts() for p in found]))
+        return Sample(points, counts.astype(np.int64))
+
+    def basis(self, margin: int) -> Basis:
+        spec = replace(self.linked[0].margins[margin], variables=self.numeric(margin))
+        return make_basis(self.spec.label, spec, self.sample(margin))
+
+    @property
+    def is_centred(self) -> bool:
+        by = self.spec.by
+        if by is None or self.rows.is_factor(by.text):
+            return True
+        return len(self.rows.points((by.text,)).values) == 1
+
+
+def smooth_terms(specs: Sequence[SmoothSpec], rows: Rows, *, select: bool) -> list[Term]:
+    builders = {"re": _random_effect, "fs": _random_smooth, "sz": _deviations}
+    terms = []
+    for spec in specs:
+        source = _Source(spec, _linked(spec, specs), rows)
+        build = builders.get(spec.margins[0].bs, _single if spec.kind == "s" else _tensor)
+        terms.append(_with_by(source, build(source), select=select))
+    return terms
+
+
+def _linked(spec: SmoothSpec, specs: Sequence[SmoothSpec]) -> list[SmoothSpec]:
+    if spec.id is None:
+        return [spec]
+
+    def shape(smooth: SmoothSpec) -> object:
+        special = smooth.margins[0].bs if smooth.margins[0].bs in ("fs", "sz") else None
+        return smooth.kind, special, [len(margin.variables) for margin in smooth.margins]
+
+    linked = [other for other in specs if other.id == spec.id]
+    if spec.margins[0].bs == "re":
+        raise InputError(f'{spec.label}: bs="re" takes no id, as in mgcv. Remove it.')
+    if shape(spec) != shape(linked[0]):
+        raise InputError(
+            f"{linked[0].label} and {spec.label} share id={spec.id}, but are not the same kind of "
+            "smooth of as many variables. Give them different ids."
+        )
+    return linked
+
+
+def _single(source: _Source) -> _Smooth:
+    basis = source.basis(0)
+    if source.is_centred:
+        basis = basis.centred(source.sample(0, [source.spec]))
+    functions, penalty = basis.diagonalized()
+    penalties = [] if source.spec.margins[0].fx else [penalty]
+    return _Smooth((Margin(source.names(0), functions),), penalties)
+
+
+def _tensor(source: _Source) -> _Smooth:
+    spec, margins, diagonals = source.spec, [], []
+    require_modest(spec.label, [margin.k or 1 for margin in spec.margins], random=False)
+    for index in range(len(spec.margins)):
+        basis, sample = source.basis(index), source.sample(index)
+        if spec.kind == "ti":
+            basis = basis.centred(sample)
+        if spec.np:
+            basis = basis.as_values(sample).normalized()
+        functions, diagonal = basis.diagonalized()
+        margins.append(Margin(source.names(index), functions))
+        diagonals.append(diagonal)
+    ones = [np.ones(margin.width) for margin in margins]
+    penalties = [
+        reduce(np.kron, [*ones[:index], diagonal, *ones[index + 1 :]])
+        for index, diagonal in enumerate(diagonals)
+        if not spec.margins[index].fx
+    ]
+    if spec.kind == "ti" or not source.is_centred:
+        return _Smooth(tuple(margins), penalties)
+    free = sum(penalties, np.zeros(prod(map(len, ones)))) == 0
+    constraint = _sum_to_zero(margins, source.rows, free)
+    return _Smooth(tuple(margins), [_under(constraint, p) for p in penalties], (), constraint)
+
+
+def _sum_to_zero(margins: Sequence[Margin], rows: Rows, free: Floats) -> Sparse:
+    """Solve the constraint for an unpenalized coefficient, which keeps the penalties diagonal."""
+    sums = np.zeros(len(free))
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        piece = rows.take(slice(start, start + _ROWS_AT_ONCE))
+        *first, last = (margin.values(piece) for margin in margins)
+        sums += (row_kronecker(first, len(piece)).T @ last).ravel()
+    pivot = int(np.argmax(np.abs(sums) * (free if free.any() else 1)))
+    constraint = sparse.eye_array(len(sums), format="lil")
+    constraint[[pivot], :] = -sums / sums[pivot]
+    return constraint.tocsr()[:, np.arange(len(sums)) != pivot]
+
+
+def _under(constraint: Sparse, diagonal: Floats) -> Floats:
+    """C'SC for a diagonal S, as a diagonal again where it is one."""
+    matrix = constraint.T @ sparse.diags_array(diagonal) @ constraint
+    return matrix.toarray() if sparse.triu(matrix, 1).count_nonzero() else matrix.diagonal()
+
+
+def _random_effect(source: _Source) -> _Smooth:
+    factors = source.factors(random=True)[::-1]
+    widths = [factor.width for factor in factors]
+    require_modest(source.spec.label, widths, random=True)
+    margins = tuple(linear_margin(variable) for variable in source.numeric(0))
+    penalties = [] if source.spec.margins[0].fx else [np.ones(1)]
+    return _Smooth(margins, penalties, factors, repeats=prod(widths))
+
+
+def _random_smooth(source: _Source) -> _Smooth:
+    spec = source.spec
+    factors = _grouping_factors(source, random=True)
+    if len(factors) > 1:
+        raise InputError(
+            f'{spec.label}: bs="fs" takes one factor. Join the factors into one column.'
+        )
+    if spec.margins[0].fx:
+        raise InputError(f"{spec.label}: a random smooth is always penalized. Remove fx.")
+    functions, wiggliness = source.basis(0).natural(source.sample(0))
+    require_modest(spec.label, [factors[0].width, functions.width], random=True)
+    penalties = [wiggliness, *np.eye(len(wiggliness))[wiggliness == 0]]
+    return _Smooth(
+        (Margin(source.names(0), functions),), penalties, factors, None, factors[0].width
+    )
+
+
+def _deviations(source: _Source) -> _Smooth:
+    """A smooth for each cell of the factors, summing to zero over each factor."""
+    spec = source.spec
+    factors = _grouping_factors(source, random=False)
+    functions, wiggliness = source.basis(0).diagonalized()
+    widths = [factor.width for factor in factors]
+    require_modest(spec.label, [*widths, functions.width], random=False)
+    contrasts = [sparse.vstack([sparse.eye_array(n - 1), -np.ones((1, n - 1))]) for n in widths]
+    constraint = reduce(_kron, [*contrasts, sparse.eye_array(functions.width)])
+    cells = np.eye(prod(widths)) if spec.id is None else np.ones((1, prod(widths)))
+    penalties = [_under(constraint, np.kron(cell, wiggliness)) for cell in cells]
+    margins = (Margin(source.names(0), functions),)
+    return _Smooth(margins, [] if spec.margins[0].fx else penalties, factors, constraint)
+
+
+def _kron(left: Sparse, right: Sparse) -> Sparse:
+    return sparse.csr_array(sparse.kron(left, right, format="csr"))
+
+
+def _grouping_factors(source: _Source, *, random: bool) -> tuple[Factor, ...]:
+    spec, factors = source.spec, source.factors(random=random)
+    needs = f'{spec.label}: bs="{spec.margins[0].bs}" needs a numeric variable and a factor'
+    if not factors:
+        name = spec.variables[-1].text
+        raise InputError(
+            f"{needs}, but {name!r} holds numbers. If they name groups, write factor({name})."
+        )
+    if not source.numeric(0):
+        raise InputError(f'{needs}, but has only factors. Convert one to numbers, or use bs="re".')
+    return factors
+
+
+def _with_by(source: _Source, smooth: _Smooth, *, select: bool) -> Term:
+    """Multiply by a numeric `by`, or repeat for each level of a factor `by` with λ of its own."""
+    spec, rows = source.spec, source.rows
+    factors, margins, constraint = smooth.factors, smooth.margins, smooth.constraint
+    random = spec.margins[0].bs in ("re", "fs")
+    label = spec.label if spec.by is None else f"{spec.label}:{spec.by.label}"
+    parts = [label]
+    if spec.by is not None and rows.is_factor(spec.by.text):
+        by = make_factor(spec.by, rows, skips_first=rows.levels(spec.by.text).ordered)
+        factors, parts = (by, *factors), [label + level for level in by.coded_levels]
+        if constraint is not None:
+            constraint = _kron(sparse.eye_array(by.width), constraint)
+    elif spec.by is not None:
+        margins = (*margins, linear_margin(spec.by))
+    matrices = list(smooth.penalties)
+    if select and matrices:
+        free = sum(np.diag(matrix) if matrix.ndim == 2 else matrix for matrix in matrices) == 0
+        matrices += [np.asarray(free, dtype=float)] if np.any(free) else []
+    penalties = tuple(
+        Penalty(
+            name=(part if spec.id is None else f"id={spec.id}:") + _suffix(number, len(matrices)),
+            matrix=matrix,
+            start=index * len(matrix) * smooth.repeats,
+            repeats=smooth.repeats,
+        )
+        for index, part in enumerate(parts)
+        for number, matrix in enumerate(matrices, 1)
+    )
+    return Term(label, factors, margins, constraint, penalties, tuple(parts), True, random)
+
+
+def _suffix(number: int, n_penalties: int) -> str:
+    return str(number) if n_penalties > 1 else ""
