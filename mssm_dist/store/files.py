@@ -22,6 +22,7 @@ import numpy as np
 import zarr
 from numpy.typing import DTypeLike, NDArray
 from zarr.codecs import Crc32cCodec, TransposeCodec
+from zarr.core.sync import sync
 
 from mssm_dist.errors import InputError
 
@@ -34,6 +35,7 @@ VERSION_KEY = "format_version"
 
 _METADATA = "zarr.json"
 _CHECKSUM_BYTES = 4
+_BYTES_PER_CHUNK = 2**28
 # Metadata, chunks, Zarr's unfinished writes, and what file managers leave in any folder.
 _DISPOSABLE = re.compile(r"zarr\.json|c|\d+|.*\.partial|\.DS_Store|\._.*|Thumbs\.db|desktop\.ini")
 
@@ -57,6 +59,11 @@ def locate(path: Location) -> str:
     if re.match(r"\w{2,}://", os.fspath(path)):
         raise InputError("A store must be a folder on a file system, and cannot be a URL.")
     return str(Path(path).expanduser().resolve())
+
+
+def beside(place: str, relative: str) -> str:
+    """The place that a relative path names, as seen from `place`."""
+    return locate(Path(place, relative))
 
 
 def kind_at(path: Location) -> str | None:
@@ -156,7 +163,7 @@ def building(path: Location, written: Format, *, overwrite: bool) -> Iterator[za
     """
     place = Path(locate(path))
     check_vacant(place, written, overwrite=overwrite)
-    draft = _beside(place, "partial")
+    draft = _sibling(place, "partial")
     with _writing_to(place):
         draft.mkdir(parents=True)
     try:
@@ -170,7 +177,7 @@ def building(path: Location, written: Format, *, overwrite: bool) -> Iterator[za
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _beside(place: Path, suffix: str) -> Path:
+def _sibling(place: Path, suffix: str) -> Path:
     return place.with_name(f"{place.name}.{uuid.uuid4().hex[:8]}.{suffix}")
 
 
@@ -183,7 +190,7 @@ def _writing_to(place: Path) -> Iterator[None]:
 
 
 def _move_into_place(draft: Path, place: Path) -> None:
-    old = _beside(place, "replaced")
+    old = _sibling(place, "replaced")
     try:
         if place.exists():
             place.rename(old)
@@ -253,6 +260,21 @@ def write_array(
     )
     if values.size:
         array[...] = values
+
+
+def write_part(group: zarr.Group, name: str, index: int, values: NDArray[Any]) -> None:
+    """Replace the chunk at one place along the first axis of an array that exists."""
+    open_array(group, name).with_config({"write_empty_chunks": True})[index : index + 1] = values
+
+
+def put_bytes(group: zarr.Group, name: str, content: bytes) -> None:
+    """Store an array of bytes, with its metadata last. Several processes may put equal content."""
+    draft: dict[str, Any] = {}
+    values = np.frombuffer(content, np.uint8)
+    in_memory = zarr.create_group(draft, zarr_format=3)
+    write_array(in_memory, "bytes", values, dims=["byte"], chunks=[_BYTES_PER_CHUNK])
+    for key in sorted(key for key in draft if key.startswith("bytes/")):
+        sync(group.store.set(name + key.removeprefix("bytes"), draft[key]))
 
 
 def open_array(group: zarr.Group, name: str) -> Array:

@@ -68,7 +68,7 @@ class Study:
         return study
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave out the cached bounds, which grow with the study."""
+        """Leave out the cached bounds and labels, which grow with the study."""
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     @property
@@ -90,6 +90,10 @@ class Study:
         lengths = files.read(files.open_array(self._group(), LENGTHS.name))
         return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
+    @cached_property
+    def _labels(self) -> pd.CategoricalDtype:
+        return pd.CategoricalDtype(files.read(files.open_array(self._group(), LABELS.name)))
+
     def frame(self, names: Iterable[str], series: slice = ALL) -> pd.DataFrame:
         """One row per sample of these series: float64 numbers, and factors with all levels."""
         group, series = self._group(), self._consecutive(series)
@@ -100,8 +104,7 @@ class Study:
         table = {}
         for name in names:
             if name == SERIES:
-                labels = files.read(files.open_array(group, LABELS.name))
-                table[name] = pd.Categorical.from_codes(owner + series.start, labels)
+                table[name] = pd.Categorical.from_codes(owner + series.start, dtype=self._labels)
             elif name not in stored:
                 raise InputError(
                     f"The study has no column {name!r}. {suggestion(name, self.columns)}"

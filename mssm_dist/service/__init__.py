@@ -1,0 +1,1 @@
+"""Jobs on Dask: the driver, its tasks and the clusters that run them."""

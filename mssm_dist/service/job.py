@@ -1,0 +1,121 @@
+"""A job: one model for each channel of a study, as plain, validated data."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import pydantic
+
+from mssm_dist.errors import InputError, suggestion
+from mssm_dist.fitting.control import Control
+from mssm_dist.service.progress import Reporter
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from mssm_dist.store.results import Results
+
+
+def _as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _as_names(value: Any) -> Any:
+    if isinstance(value, str):
+        return (value,)
+    return tuple(value) if hasattr(value, "__iter__") and not isinstance(value, Mapping) else value
+
+
+def _as_control(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return Control() if value is None else value
+    for key in value:
+        if key not in Control.__dataclass_fields__:
+            raise InputError(
+                f"unknown key {key!r}. {suggestion(key, Control.__dataclass_fields__)}"
+            )
+    return Control(**value)
+
+
+_Path = Annotated[str, pydantic.BeforeValidator(_as_text)]
+_Names = Annotated[tuple[str, ...] | None, pydantic.BeforeValidator(_as_names)]
+
+
+class Job(pydantic.BaseModel):
+    """One model for each channel of a study.
+
+    Parameters
+    ----------
+    study, output
+        The study, and the results store to write.
+    formula
+        As in `fit`, with `eeg` for the channel's signal and `series` for the trial.
+    channels
+        Names, or ranges such as "FP1..CPZ". All by default.
+    family, weights, select, ar1, solver, control
+        As in `fit`.
+    series, time
+        The study fixes these. If they are given, they must be the study's.
+    """
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", strict=True)
+
+    study: _Path
+    output: _Path
+    formula: str
+    channels: _Names = None
+    family: str = "gaussian"
+    weights: str | None = None
+    select: bool = False
+    series: _Names = None
+    time: str | None = None
+    ar1: float | Literal["estimate"] | None = None
+    solver: str = "auto"
+    control: Annotated[Control, pydantic.BeforeValidator(_as_control)] = Control()
+
+    def __init__(self, **settings: Any) -> None:
+        try:
+            super().__init__(**settings)
+        except pydantic.ValidationError as error:
+            raise InputError(_explained(error)) from None
+
+    def run(
+        self,
+        *,
+        workers: int | None = None,
+        client: "Client | None" = None,
+        overwrite: bool = False,
+        progress: Reporter | None = None,
+    ) -> "Results":
+        """Fit what the output does not hold yet, and return the results, failed channels and all.
+
+        Parameters
+        ----------
+        workers
+            The size of the local cluster. By default there is a worker for each core.
+        client
+            A Dask client to use in place of a local cluster.
+        overwrite
+            Replace the results at `output`, whichever job wrote them.
+        progress
+            Called at each step with an object that has `stage`, `done`, `total` and `dashboard`.
+        """
+        from mssm_dist.service.running import run
+
+        return run(self, workers, client, overwrite=overwrite, report=progress)
+
+
+def _explained(error: pydantic.ValidationError) -> str:
+    problems: dict[object, str] = {}
+    for problem in sorted(error.errors(), key=lambda p: p["type"] != "extra_forbidden"):
+        key = problem["loc"][0]
+        if problem["type"] == "extra_forbidden":
+            problems[key] = f"unknown key {key!r}. {suggestion(key, Job.model_fields)}"
+        elif problem["type"] == "missing":
+            problems[key] = f"the key {key!r} is required."
+        elif problem["type"] == "value_error":
+            problems[key] = f"in {key!r}: {problem['ctx']['error']}"
+        else:
+            wanted = problem["msg"].removeprefix("Input ")
+            problems.setdefault(key, f"{key!r} {wanted}, not {problem['input']!r}.")
+    return next(iter(problems.values()))

@@ -1,0 +1,143 @@
+"""All that can be checked and planned before a cluster starts, and the opening of the output."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.model.observations import observe
+from mssm_dist.model.plan import Plan, make_plan
+from mssm_dist.model.specification import Specification
+from mssm_dist.service.job import Job
+from mssm_dist.store import files
+from mssm_dist.store.results import Results, channel_table, unfinished
+from mssm_dist.store.results_format import (
+    RESULTS,
+    Origin,
+    ResultsWriter,
+    create_results,
+    study_places,
+)
+from mssm_dist.store.study import Study
+from mssm_dist.store.study_format import EEG
+from mssm_dist.terms.rows import require_columns
+
+# The keys that say where and how a job runs, and not what it computes.
+_CIRCUMSTANCES = ("study", "output", "channels", "series", "time", "strategy")
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`plan` holds for every channel with no missing sample. `channels` are the output's slots."""
+
+    job: Job
+    study: Study
+    channels: tuple[str, ...]
+    plan: Plan
+
+
+def prepare(job: Job) -> Prepared:
+    study = Study.open(job.study)
+    spec = _specification(job, study)
+    require_columns(spec.columns, [*study.columns, *([EEG] if study.channels else [])])
+    channels = _channels(job, study, spec)
+    return Prepared(job, study, channels, plan_for(study, spec))
+
+
+def plan_for(study: Study, spec: Specification, channel: str | None = None) -> Plan:
+    """The plan for the rows that `channel` has, or else for all rows."""
+    columns = [name for name in spec.columns if name != EEG or channel is not None]
+    table = channel_table(study, [*dict.fromkeys([*columns, "series"])], channel or "")
+    observed = observe(spec, table)
+    return make_plan(spec, observed, len(table), keep_series=True)[0]
+
+
+def _specification(job: Job, study: Study) -> Specification:
+    for option, given, own in (
+        ("series", job.series, study.series_keys),
+        ("time", job.time, study.time),
+    ):
+        if given not in (None, own):
+            raise InputError(f"{option}={given!r}, but the study has {own!r}. Leave {option} out.")
+    options = {name: getattr(job, name) for name in Specification.__dataclass_fields__}
+    options.update(series=study.series_keys, time=study.time)
+    spec = Specification(**options)
+    for name in spec.columns:
+        if name in study.channels and name not in study.columns:
+            raise InputError(
+                f"{name!r} is a channel. Write 'eeg' as the response, and choose it with "
+                f"channels=[{name!r}] (--channels on the command line)."
+            )
+    if EEG in spec.columns and EEG not in spec.response.columns:
+        raise InputError("'eeg' can only be the response. Put it before the '~'.")
+    if EEG in spec.columns and not study.channels:
+        raise InputError(
+            f"{study.path} was imported without channels, and so has no 'eeg'. Use a column as the "
+            "response, or import it again with its channels."
+        )
+    return spec
+
+
+def _channels(job: Job, study: Study, spec: Specification) -> tuple[str, ...]:
+    if EEG not in spec.columns:
+        if job.channels is not None:
+            raise InputError(
+                "channels are given, but the response is not 'eeg'. Remove one of them."
+            )
+        return (spec.response.label,)
+    if job.channels is None:
+        return study.channels
+    if not job.channels:
+        raise InputError("The list of channels is empty. Name some, or leave it out to fit all.")
+    wanted = {name for given in job.channels for name in _expanded(given, study.channels)}
+    return tuple(name for name in study.channels if name in wanted)
+
+
+def _expanded(given: str, channels: Sequence[str]) -> Sequence[str]:
+    ends = [given] if given in channels else given.split("..", 1)
+    for name in ends:
+        if name not in channels:
+            raise InputError(f"The study has no channel {name!r}. {suggestion(name, channels)}")
+    places = sorted(channels.index(name) for name in ends)
+    return channels[places[0] : places[-1] + 1]
+
+
+def open_output(prepared: Prepared, *, overwrite: bool) -> tuple[ResultsWriter, list[int]]:
+    """A new output, or that of an earlier run of the same job, and the slots left to fit."""
+    job, study = prepared.job, prepared.study
+    path = files.locate(job.output)
+    record = job.model_dump(mode="json") | {"study": study.path, "output": path}
+    places = study_places(study.path, path)
+    origin = Origin(record, study_fingerprint=study.fingerprint(), **places)
+    if overwrite or files.kind_at(path) != RESULTS.kind:
+        create_results(path, origin, prepared.channels, overwrite=overwrite)
+        return ResultsWriter(path, origin.identity), list(range(len(prepared.channels)))
+    results = Results(path)
+    earlier = Origin.of(files.open_store(path, RESULTS))
+    _require_same(prepared, origin, earlier, results)
+    if earlier.study_path != study.path:
+        files.open_store(path, RESULTS, writable=True).update_attributes(places)
+    writer, slots = ResultsWriter(path, earlier.identity), unfinished(results)
+    for slot in slots:
+        writer.write_state(slot, "pending")
+    return writer, slots
+
+
+def _require_same(prepared: Prepared, origin: Origin, earlier: Origin, results: Results) -> None:
+    remedy = "Choose another output, or replace it with overwrite=True (--overwrite)."
+    # A key that a later release has added counts with its default.
+    before: dict[str, Any] = Job(
+        **{k: v for k, v in earlier.job.items() if k in Job.model_fields}
+    ).model_dump(mode="json")
+    differing = [k for k, v in origin.job.items() if k not in _CIRCUMSTANCES and before[k] != v]
+    differing += ["channels"] if results.channels != prepared.channels else []
+    if differing:
+        raise InputError(
+            f"{results.path} already holds the results of a job with another "
+            f"{listing(differing)}. {remedy}"
+        )
+    if earlier.study_fingerprint != origin.study_fingerprint:
+        raise InputError(
+            f"{results.path} already holds results for other data: the study has changed, or is "
+            f"another one. {remedy}"
+        )

@@ -1,0 +1,194 @@
+"""What the workers run: plain functions that read the study and write finished channels."""
+
+import hashlib
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, is_dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.sizeof import sizeof
+
+from mssm_dist.arrays import Floats
+from mssm_dist.design.products import Gram, Responses
+from mssm_dist.errors import InputError
+from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.fit import fit_planned, one_blas_thread
+from mssm_dist.model.gaussian import NeedsQRError, fit_gaussian
+from mssm_dist.model.observations import Observations, observe
+from mssm_dist.model.plan import Plan, make_plan
+from mssm_dist.model.statistics import Statistics, ar1_nodes, one_pass, total_grams, total_responses
+from mssm_dist.store.files import DamagedStoreError
+from mssm_dist.store.results import channel_table
+from mssm_dist.store.results_format import Outcome, ResultsWriter
+from mssm_dist.store.study import Study
+from mssm_dist.store.study_format import EEG
+from mssm_dist.terms.series import SERIES
+
+_ROWS_AT_ONCE = 512
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all tasks of channels with the same rows need. It travels to each worker once."""
+
+    study: Study
+    plan: Plan
+    writer: ResultsWriter
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A channel's name, its slot in the output, and what is taken from its values."""
+
+    name: str
+    slot: int
+    centre: float = 0.0
+
+
+@dataclass(frozen=True)
+class Survey:
+    """For each channel: its count, sum and range, and a digest of where it is missing, or b""."""
+
+    counts: Floats
+    sums: Floats
+    lows: Floats
+    highs: Floats
+    missing: Sequence[bytes]
+
+
+@dataclass(frozen=True)
+class ChunkProducts:
+    """A chunk's cross-products for each value of ρ, with the responses cut into batches."""
+
+    grams: Sequence[Gram]
+    batches: Sequence[Sequence[Responses]]
+
+
+def hold(context: Context) -> Context:
+    """A task, unlike scattered data, comes back when its worker is lost."""
+    return context
+
+
+def survey(context: Context, series: slice, channels: Sequence[Channel]) -> Survey:
+    signal = _signal(context.study, series, channels)
+    if context.plan.n_dropped:
+        signal = signal[_observe(context, series).positions]
+    counts = np.full(len(channels), len(signal))
+    sums, missing = signal.sum(axis=0, dtype=np.float64), [b""] * len(channels)
+    for index in np.flatnonzero(~np.isfinite(sums)):
+        absent = np.isnan(signal[:, index])
+        counts[index], sums[index] = np.sum(~absent), signal[~absent, index].sum(dtype=np.float64)
+        missing[index] = hashlib.sha256(np.packbits(absent).data).digest() if absent.any() else b""
+    lows = np.fmin.reduce(signal, axis=0, initial=np.inf)
+    return Survey(counts, sums, lows, np.fmax.reduce(signal, axis=0, initial=-np.inf), missing)
+
+
+def cross_products(
+    context: Context, series: slice, channels: Sequence[Channel], batches: Sequence[slice]
+) -> ChunkProducts | None:
+    """One pass over a chunk, for channels that miss the same rows. None if they miss all."""
+    plan, signal = context.plan, _signal(context.study, series, channels)
+    observed = _observe(context, series, signal[:, 0])
+    if not len(observed.rows):
+        return None
+    if len(observed.rows) < len(signal):
+        signal = signal[observed.positions]
+    centres, values = np.array([channel.centre for channel in channels]), np.empty(signal.shape)
+    # The signal is stored by channel and used by row. Short runs keep that turn in the cache.
+    for start in range(0, len(signal), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        values[rows] = signal[rows]
+        values[rows] -= centres
+    if plan.design.offsets:
+        values -= plan.design.offset(observed.rows)[:, None]
+    with one_blas_thread():
+        statistics = one_pass(plan, observed, values, ar1_nodes(plan))
+    by_batch = [[responses[batch] for responses in statistics.responses] for batch in batches]
+    return ChunkProducts(statistics.grams, by_batch)
+
+
+def take_grams(chunk: ChunkProducts | None) -> Sequence[Gram] | None:
+    return None if chunk is None else chunk.grams
+
+
+def take_batch(chunk: ChunkProducts | None, batch: int) -> Sequence[Responses] | None:
+    return None if chunk is None else chunk.batches[batch]
+
+
+def add_grams(*chunks: Sequence[Gram] | None) -> list[Gram]:
+    return total_grams([chunk for chunk in chunks if chunk])
+
+
+def add_responses(*chunks: Sequence[Responses] | None) -> list[Responses]:
+    return total_responses([chunk for chunk in chunks if chunk])
+
+
+def fit_from_products(
+    context: Context,
+    channel: Channel,
+    grams: Sequence[Gram],
+    batch: Sequence[Responses],
+    place: int,
+) -> Outcome:
+    def fit() -> Estimate:
+        plan = context.plan
+        statistics = Statistics(grams, [responses[place : place + 1] for responses in batch])
+        try:
+            return fit_gaussian(plan, partial(statistics.equations, plan), channel.centre)
+        except NeedsQRError:
+            return _fit_rows(context, channel)
+
+    return record(context, channel, fit)
+
+
+def fit_from_rows(context: Context, channel: Channel) -> Outcome:
+    """For a channel that can share no pass with others."""
+    return record(context, channel, partial(_fit_rows, context, channel))
+
+
+def record(context: Context, channel: Channel, fit: Callable[[], Estimate]) -> Outcome:
+    """A failure of the fit is that channel's alone. A failure of a store is the whole job's."""
+    try:
+        with one_blas_thread():
+            estimate = fit()
+    except (DamagedStoreError, OSError):
+        raise
+    except InputError as error:
+        return context.writer.write_state(channel.slot, "failed", str(error))
+    except Exception as error:
+        message = f"{type(error).__name__}: {error}\n{traceback.format_exc()}"
+        return context.writer.write_state(channel.slot, "failed", message)
+    return context.writer.write_model(channel.slot, estimate)
+
+
+def _fit_rows(context: Context, channel: Channel) -> Estimate:
+    plan, spec = context.plan, context.plan.spec
+    table = channel_table(context.study, [*dict.fromkeys([*spec.columns, SERIES])], channel.name)
+    observed = observe(spec, table)
+    if len(observed.rows) < plan.n_rows or plan.n_dropped:
+        plan, observed = make_plan(spec, observed, len(table), keep_series=True)
+    return fit_planned(plan, observed, repr(channel.name))
+
+
+def _signal(study: Study, series: slice, channels: Sequence[Channel]) -> Floats:
+    return study.signal([study.channels.index(channel.name) for channel in channels], series)
+
+
+def _observe(context: Context, series: slice, signal: Floats | None = None) -> Observations:
+    spec = context.plan.spec
+    table = context.study.frame({*spec.columns, SERIES} - {EEG}, series)
+    if signal is not None:
+        table[EEG] = signal
+    return observe(spec, table, context.plan.interval)
+
+
+def _size_of_fields(value: Any) -> int:
+    """Dask places and spills data by its size, and cannot see into dataclasses by itself."""
+    if not is_dataclass(value):
+        return int(sizeof(value))
+    return sum(_size_of_fields(getattr(value, item.name)) for item in fields(value))
+
+
+sizeof.register((ChunkProducts, Gram, Responses), _size_of_fields)

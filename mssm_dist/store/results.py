@@ -1,0 +1,199 @@
+"""Reading a results store: its table, its models, and predictions for the whole head."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.errors import InputError, ModelWarning, suggestion
+from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.model import Model
+from mssm_dist.model.prediction import COLUMNS
+from mssm_dist.store import archive, files
+from mssm_dist.store.results_format import (
+    CHANNEL,
+    COUNTS,
+    HAS_MODEL,
+    MODELS,
+    RESULTS,
+    STATISTIC,
+    SUMMARY,
+    TEXTS,
+    Origin,
+)
+from mssm_dist.store.study import Study
+from mssm_dist.store.study_format import EEG, STUDY
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Results:
+    """One model for each channel, from `open_results` or a job. It can be read while the job runs.
+
+    Attributes
+    ----------
+    path, channels
+        Where the store is, and its channels in the study's order.
+    job
+        The job that wrote it, as a dictionary.
+    """
+
+    def __init__(self, path: files.Location) -> None:
+        self._group = files.open_store(path, RESULTS)
+        self._origin = Origin.of(self._group)
+        self._reader = archive.Reader(self._group)
+        self.path = files.locate(path)
+        self.channels: tuple[str, ...] = tuple(self._read(CHANNEL))
+        self.job = dict(self._origin.job)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(
+            f"{n} {status}" for status, n in self.table().status.value_counts().items()
+        )
+        return f"<Results {self.path}: {counts}>"
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.channels)
+
+    def __len__(self) -> int:
+        return len(self.channels)
+
+    def __getitem__(self, channel: str) -> Model:
+        if channel not in self.channels:
+            raise InputError(
+                f"There is no channel {channel!r}. {suggestion(channel, self.channels)}"
+            )
+        slot = self.channels.index(channel)
+        status, message = (
+            self._read(name, slice(slot, slot + 1))[0] for name in ("status", "message")
+        )
+        if status not in HAS_MODEL:
+            reason = message or "Wait for the job, or run it again to finish it."
+            raise InputError(f"{channel!r} has no model: its status is {status}. {reason}")
+        estimate = self._reader.read(f"{MODELS}/{slot}")
+        return Model(estimate, partial(self._rows, channel, estimate))
+
+    def model(self) -> Model:
+        """The one model of a response that has no channels."""
+        if len(self.channels) > 1:
+            raise InputError(
+                f"There is a model for each of {len(self.channels)} channels. Choose one, as in "
+                f"results[{self.channels[0]!r}]."
+            )
+        return self[self.channels[0]]
+
+    def table(self) -> pd.DataFrame:
+        """Each channel's status (pending, ok, not_converged or failed), message and numbers."""
+        # The status is written last and read first, so a finished channel's numbers are there.
+        texts = pd.DataFrame({name: self._read(name) for name in reversed(TEXTS)})
+        numbers = pd.DataFrame(self._read(SUMMARY), columns=self._read(STATISTIC))
+        numbers = numbers.where(texts.status.isin(HAS_MODEL), axis=0)
+        numbers[list(COUNTS)] = numbers[list(COUNTS)].fillna(0).astype(int)
+        table = pd.concat([texts[["status", "message"]], numbers, texts.solver], axis=1)
+        return table.set_axis(pd.Index(self.channels, name=CHANNEL))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The distinct messages of the channels that have a model."""
+        table = self.table()
+        messages = table.message[table.status.isin(HAS_MODEL)]
+        return tuple(dict.fromkeys(line for message in messages for line in message.splitlines()))
+
+    def predict(self, newdata: pd.DataFrame, *args: Any, **options: Any) -> "xarray.Dataset":
+        """`Model.predict` over (channel, row). A channel with no model is NaN."""
+        return self._over_channels(lambda model: model.predict(newdata, *args, **options))
+
+    def difference(
+        self, a: pd.DataFrame, b: pd.DataFrame, *args: Any, **options: Any
+    ) -> "xarray.Dataset":
+        """`Model.difference` over (channel, row). A channel with no model is NaN."""
+        return self._over_channels(lambda model: model.difference(a, b, *args, **options))
+
+    def _over_channels(self, compute: Callable[[Model], pd.DataFrame]) -> "xarray.Dataset":
+        import xarray
+
+        status = self._read("status")
+        found: dict[int, pd.DataFrame] = {}
+        refusals: dict[str, InputError] = {}
+        for slot in np.flatnonzero(np.isin(status, HAS_MODEL)).tolist():
+            model = self[self.channels[slot]]
+            try:
+                found[slot] = compute(model)
+            except InputError as error:
+                refusals[self.channels[slot]] = error
+        if not found:
+            raise next(
+                iter(refusals.values()), InputError(f"No channel in {self.path} has a model.")
+            )
+        for channel, refusal in refusals.items():
+            warnings.warn(f"{channel!r} is left as NaN. {refusal}", ModelWarning, stacklevel=3)
+        values = np.full(
+            (len(COLUMNS), len(self.channels), len(next(iter(found.values())))), np.nan
+        )
+        for slot, frame in found.items():
+            values[:, slot] = frame[list(COLUMNS)].to_numpy().T
+        return xarray.Dataset(
+            {name: ((CHANNEL, "row"), value) for name, value in zip(COLUMNS, values, strict=True)},
+            {
+                CHANNEL: list(self.channels),
+                "row": np.arange(values.shape[2]),
+                "status": (CHANNEL, status),
+            },
+        )
+
+    def _read(self, name: str, *window: slice) -> Any:
+        if Origin.of(files.open_store(self.path, RESULTS)).identity != self._origin.identity:
+            raise InputError(f"{self.path} has been replaced since it was opened. Open it again.")
+        return files.read(files.open_array(self._group, name), *window)
+
+    def _rows(self, channel: str, estimate: Estimate) -> pd.DataFrame:
+        return channel_table(self._study(), estimate.spec.columns, channel)
+
+    def _study(self) -> Study:
+        origin = self._origin
+        beside = files.beside(self.path, origin.study_from_here or origin.study_path)
+        studies = [
+            Study.open(p) for p in (origin.study_path, beside) if files.kind_at(p) == STUDY.kind
+        ]
+        for study in studies:
+            if study.fingerprint() == origin.study_fingerprint:
+                return study
+        if studies:
+            raise InputError(
+                f"The study {studies[0].path} has changed since the fit, so its rows no longer "
+                "belong to these models. Restore it, or fit again. Predictions do not need it."
+            )
+        raise InputError(
+            f"This needs the study, which has moved: it is no longer at {origin.study_path}. Move "
+            "it back, or run the job again with its new path. Predictions do not need it."
+        )
+
+
+def channel_table(study: Study, columns: Sequence[str], channel: str) -> pd.DataFrame:
+    """The columns of a model for all rows, with one channel as `eeg` if the model uses that."""
+    table = study.frame(name for name in columns if name != EEG)
+    if EEG in columns:
+        table[EEG] = study.signal([study.channels.index(channel)])[:, 0]
+    return table
+
+
+def open_results(path: files.Location) -> Results:
+    """Open the output of a job, finished or not."""
+    return Results(path)
+
+
+def unfinished(results: Results) -> list[int]:
+    """The slots that are pending, failed or damaged."""
+    return [slot for slot in range(len(results)) if not _is_whole(results, slot)]
+
+
+def _is_whole(results: Results, slot: int) -> bool:
+    try:
+        row = {name: results._read(name, slice(slot, slot + 1))[0] for name in (*TEXTS, SUMMARY)}
+        return row["status"] in HAS_MODEL and bool(results._reader.read(f"{MODELS}/{slot}"))
+    except files.DamagedStoreError:
+        return False

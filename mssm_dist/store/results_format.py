@@ -1,0 +1,124 @@
+"""The schema of a results store, and the writing of it.
+
+Each channel has chunks of its own, so that workers never write one file, and its status is written
+last, so that a channel is either whole or pending.
+"""
+
+import os
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import zarr
+
+from mssm_dist import __version__
+from mssm_dist.errors import InputError
+from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.fit import not_converged
+from mssm_dist.store import archive, files
+
+RESULTS = files.Format("results", 1)
+
+Status: TypeAlias = Literal["pending", "ok", "not_converged", "failed"]
+HAS_MODEL = ("ok", "not_converged")
+CHANNEL = "channel"
+STATISTIC = "statistic"
+SUMMARY = "summary"
+MODELS = "models"
+TEXTS = ("solver", "message", "status")
+NUMBERS = ("edf", "scale", "ar1", "reml", "n_obs", "n_iter")
+COUNTS = ("n_obs", "n_iter")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The root attributes: what was fitted, to which study, and by which release."""
+
+    job: Mapping[str, Any]
+    study_path: str
+    study_fingerprint: str
+    study_from_here: str | None = None
+    package_version: str = __version__
+    identity: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @classmethod
+    def of(cls, group: zarr.Group) -> "Origin":
+        attrs: dict[str, Any] = group.attrs.asdict()
+        try:
+            return cls(**{name: attrs[name] for name in cls.__dataclass_fields__})
+        except KeyError as error:
+            raise files.damaged(group, f"the attribute {error} is missing") from error
+
+
+def study_places(study: str, output: str) -> dict[str, Any]:
+    """The study's path as it is, and as seen from the results, in case both move together."""
+    try:
+        return {"study_path": study, "study_from_here": os.path.relpath(study, output)}
+    except ValueError:
+        return {"study_path": study, "study_from_here": None}
+
+
+def create_results(path: str, origin: Origin, channels: Sequence[str], *, overwrite: bool) -> None:
+    """A store in which every channel is pending."""
+    with files.building(path, RESULTS, overwrite=overwrite) as group:
+        files.write_array(group, CHANNEL, np.array(channels, dtype=object), dims=[CHANNEL])
+        files.write_array(group, STATISTIC, np.array(NUMBERS, dtype=object), dims=[STATISTIC])
+        blank = np.full((len(channels), len(NUMBERS)), np.nan)
+        files.write_array(
+            group, SUMMARY, blank, dims=[CHANNEL, STATISTIC], chunks=[1, len(NUMBERS)]
+        )
+        for name in TEXTS:
+            text = np.full(len(channels), "pending" if name == "status" else "", dtype=object)
+            files.write_array(group, name, text, dims=[CHANNEL], chunks=[1])
+        group.create_group(MODELS)
+        group.create_group(archive.PARTS)
+        group.update_attributes(asdict(origin))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Status
+    message: str = ""
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class ResultsWriter:
+    """Writes the channel in the place `slot`, from any process."""
+
+    path: str
+    identity: str
+    session: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def write_model(self, slot: int, estimate: Estimate) -> Outcome:
+        problems = () if estimate.converged else (not_converged(estimate),)
+        message = "\n".join([*problems, *estimate.warnings])
+        outcome = Outcome(
+            "ok" if estimate.converged else "not_converged", message, estimate.warnings
+        )
+        group = self._open()
+        archive.write_entry(group, f"{MODELS}/{slot}", estimate, self.session)
+        values = vars(estimate) | {"edf": estimate.term_edf.sum()}
+        self._write_row(group, slot, outcome, estimate.solver, [values[name] for name in NUMBERS])
+        return outcome
+
+    def write_state(self, slot: int, status: Status, message: str = "") -> Outcome:
+        """Mark a channel as failed or pending."""
+        outcome = Outcome(status, message)
+        self._write_row(self._open(), slot, outcome, "", [None] * len(NUMBERS))
+        return outcome
+
+    def _write_row(
+        self, group: zarr.Group, slot: int, outcome: Outcome, solver: str, numbers: Sequence[Any]
+    ) -> None:
+        files.write_part(group, SUMMARY, slot, np.array([numbers], dtype=float))
+        for name, text in zip(TEXTS, (solver, outcome.message, outcome.status), strict=True):
+            files.write_part(group, name, slot, np.array([text], dtype=object))
+
+    def _open(self) -> zarr.Group:
+        group = files.open_store(self.path, RESULTS, writable=True)
+        if Origin.of(group).identity != self.identity:
+            raise InputError(f"{self.path} has been replaced by another job's results.")
+        return group
