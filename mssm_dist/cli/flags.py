@@ -1,0 +1,41 @@
+"""Read the values of flags that are more than one word or number."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+from mssm_dist.errors import InputError
+
+
+def names(flag: str, text: str) -> list[str]:
+    """The names in `Cz,Pz`."""
+    listed = [name.strip() for name in text.split(",")]
+    if not all(listed):
+        raise InputError(f"{flag} {text!r} has an empty name. Separate names by single commas.")
+    return listed
+
+
+def channels(text: str | None) -> list[str] | None:
+    return None if text is None else names("--channels", text)
+
+
+def renamings(pairs: Iterable[str]) -> dict[str, str]:
+    """The new names by their old ones, from values such as `channel=site`."""
+    new_names: dict[str, str] = {}
+    for pair in pairs:
+        old, equals, new = pair.rpartition("=")
+        if not equals or not new:
+            raise InputError(f"--rename {pair!r}: write OLD=NEW, as in --rename channel=site.")
+        if new_names.setdefault(old, new) != new:
+            raise InputError(f"--rename gives the column {old!r} two new names. Keep one.")
+    return new_names
+
+
+def ar1(text: str | None) -> float | Literal["estimate"] | None:
+    if text is None:
+        return None
+    if text == "estimate":
+        return "estimate"
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"--ar1 {text!r}: use a number between -1 and 1, or 'estimate'.") from None

@@ -1,0 +1,76 @@
+"""The commands that read results: `status` and `summary`."""
+
+import json
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from mssm_dist.cli import outcomes, terminal
+from mssm_dist.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from mssm_dist import Model
+
+Output = Annotated[str, Argument(metavar="OUTPUT", help="The results of a fit.")]
+
+_SMOOTH_LABEL = r"(?:s|te|ti)\("
+
+
+def status(
+    output: Output,
+    as_json: Annotated[bool, Option("--json", help="Print every channel, as JSON.")] = False,
+) -> None:
+    """Say how far a fit is, and which channels went wrong.
+
+    Works while the fit is running.
+    """
+    from mssm_dist import open_results
+
+    rows = outcomes.rows_of(open_results(output))
+    if as_json:
+        terminal.result(json.dumps({"counts": outcomes.counts(rows), "channels": rows}, indent=2))
+    else:
+        terminal.result(outcomes.tally(rows))
+        if wrong := [row for row in rows if row["status"] not in (outcomes.OK, "pending")]:
+            terminal.result()
+            outcomes.print_table(wrong)
+    raise outcomes.exit_for(rows)
+
+
+def summary(
+    output: Output,
+    channel: Annotated[
+        str | None, Option(metavar="NAME", help="Show this channel's terms and coefficients.")
+    ] = None,
+) -> None:
+    """Print the table of all channels, or one channel's model."""
+    from mssm_dist import open_results
+
+    results = open_results(output)
+    rows = outcomes.rows_of(results)
+    if channel is not None:
+        rows = [_row_of(channel, rows)]
+    for warning in outcomes.shared_warnings(rows):
+        terminal.note(f"Warning: {warning}")
+    terminal.result(" ".join(results.job["formula"].split()) + "\n")
+    outcomes.print_table(rows)
+    if channel is not None and rows[0]["status"] not in ("failed", "pending"):
+        _print_terms(results[channel])
+    raise outcomes.exit_for(rows)
+
+
+def _row_of(channel: str, rows: list[outcomes.Row]) -> outcomes.Row:
+    by_name = {row["channel"]: row for row in rows}
+    if channel not in by_name:
+        raise InputError(f"The results have no channel {channel!r}. {suggestion(channel, by_name)}")
+    return by_name[channel]
+
+
+def _print_terms(model: "Model") -> None:
+    coef = model.coef
+    parametric = coef[~coef.index.str.match(_SMOOTH_LABEL)]
+    tables = (("parametric coefficient", "estimate", parametric), ("term", "edf", model.term_edf))
+    for kind, measure, values in tables:
+        if len(values):
+            terminal.result()
+            terminal.table({kind: list(values.index), measure: list(values)})

@@ -1,0 +1,96 @@
+"""The commands that make a study: `simulate` and `import`."""
+
+from functools import partial
+from typing import Annotated
+
+from typer import Argument, Option
+
+from mssm_dist.cli import flags, terminal
+from mssm_dist.cli.progress import progress_display
+
+NewStudy = Annotated[str, Argument(metavar="STUDY", help="The study to write, such as study.zarr.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace a study that is already there.")]
+
+
+def simulate(
+    study: NewStudy,
+    trials: Annotated[int, Option(metavar="N", help="Trials of all subjects together.")] = 10948,
+    channels: Annotated[int, Option(metavar="N", help="Electrodes.")] = 64,
+    subjects: Annotated[int, Option(metavar="N", help="Subjects, each with its own curve.")] = 1,
+    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same study.")] = 0,
+    ar1: Annotated[
+        float, Option(metavar="RHO", help="The correlation of the noise at neighbouring samples.")
+    ] = 0.0,
+    jitter: Annotated[
+        bool, Option("--jitter", help="Shift each trial's times, so that no two share a grid.")
+    ] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate a study whose true curves are known.
+
+    It has the columns subject, trial, type, w and time, and trials of 0.3 to 1.6 s at 256 Hz.
+    """
+    from mssm_dist.store.simulate import simulate_study
+
+    with progress_display() as show:
+        simulate_study(
+            study,
+            trials=trials,
+            channels=channels,
+            subjects=subjects,
+            seed=seed,
+            ar1=ar1,
+            jitter=jitter,
+            overwrite=overwrite,
+            progress=partial(show, "simulate"),
+        )
+    _describe(study)
+
+
+def import_table(
+    source: Annotated[str, Argument(metavar="SOURCE", help="A CSV file, which may be gzipped.")],
+    study: NewStudy,
+    series: Annotated[
+        str, Option(metavar="COLUMNS", help="The columns that identify a trial: subject,trial.")
+    ],
+    time: Annotated[str, Option(metavar="COLUMN", help="The time within the trial.")],
+    channels: Annotated[
+        str | None,
+        Option(metavar="COLUMNS", help="The columns of the signal: Cz,Pz or a range, FP1..CPZ."),
+    ] = None,
+    rename: Annotated[
+        list[str] | None,
+        Option(metavar="OLD=NEW", help="Rename a column; other flags use NEW. May be repeated."),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Store a wide table as a study.
+
+    The table has a row for each trial and time, and a column for each channel.
+    """
+    from mssm_dist.store.importing import import_study
+
+    with progress_display() as show:
+        show("import", 0, 0)
+        import_study(
+            source,
+            study,
+            series=flags.names("--series", series),
+            time=time,
+            channels=flags.channels(channels),
+            rename=flags.renamings(rename or ()),
+            overwrite=overwrite,
+        )
+        show("import", 1, 1)
+    _describe(study)
+
+
+def _describe(path: str) -> None:
+    from mssm_dist.store.study import Study
+
+    study = Study.open(path)
+    samples = terminal.counted(study.n_samples, "sample")
+    channels = terminal.counted(len(study.channels), "channel")
+    names = ("eeg", *study.columns) if study.channels else study.columns
+    terminal.result(f"Wrote {path}: {study.n_series:,} series, {samples}, {channels}.")
+    terminal.result(f"Formulas can use: {terminal.printable(', '.join(names))}")
