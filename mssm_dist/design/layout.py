@@ -231,6 +231,6 @@ def _cost(layout: Layout, n_rows: int, n_series: int) -> float:
     n_times = sum(varying.width for _, varying in divided if varying.variables) + 1
     n_times += size * layout.shared
     per_pass = n_series * n_times**2 * (3 + size / 5) if layout.shared else general
-    build = n_series * (2000 + 30 * n_constant**2 + 5 * n_times**2)
+    build = n_series * (2000.0 + 30 * n_constant**2 + 5 * n_times**2)
     build += n_rows * (60 + 5 * n_times + n_times**2 / 10)
     return 5e5 * len(terms) ** 2 + build + _PASSES_OVER_LEVELS * per_pass

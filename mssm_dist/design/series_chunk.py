@@ -83,7 +83,7 @@ class _Batch:
 
 
 class SeriesChunk:
-    """`rows` hold one series after another, and `bounds` says where each starts and the last ends."""
+    """`rows` hold one series after another. `bounds` says where each starts, and the last ends."""
 
     def __init__(self, layout: Layout, rows: Rows, bounds: Ints) -> None:
         self._columns, self._bounds = _columns(layout), bounds

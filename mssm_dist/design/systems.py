@@ -1,21 +1,27 @@
 """From summed cross-products to the penalized system that solves them."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
-from mssm_dist.arrays import Floats, Ints, Matrix
+from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
 from mssm_dist.design.layout import Layout
 from mssm_dist.design.products import Gram, Responses
 from mssm_dist.linalg.coupling import GeneralCoupling
+from mssm_dist.linalg.factor import DenseFactor, Factor
 from mssm_dist.linalg.levels import LevelMatrices, Levels, LocalLevels, Quadratic
 from mssm_dist.linalg.matrices import dense, submatrix
+from mssm_dist.linalg.sparse_cholesky import SparseCholesky
 from mssm_dist.linalg.system import CholeskySystem
+from mssm_dist.terms.size import require_memory
 
 DENSE_BORDER = 2500
 """A border of up to this many coefficients is factored as a dense matrix."""
 # A sparse product takes about this many times as long as BLAS for each multiplication.
 _SPARSE_SLOWDOWN = 100
 _MOST_DENSE_ENTRIES = 2**25
+_BYTES_PER_COMPLEMENT_ENTRY = 48
 
 
 def cholesky_system(layout: Layout, gram: Gram, response: Responses, solver: str) -> CholeskySystem:
@@ -31,8 +37,13 @@ def cholesky_system(layout: Layout, gram: Gram, response: Responses, solver: str
         border = np.setdiff1d(border, columns.ravel(), assume_unique=True)
         levels = LocalLevels(_extract_levels(matrix, columns, border), vector[columns])
         matrix, vector = submatrix(matrix, border, border), vector[border]
-    normal = Quadratic(dense(matrix), vector, float(response.squares[0]))
-    return CholeskySystem(design.penalties, border, normal, levels)
+    factorize: Callable[[Matrix], Factor]
+    if solver == "sparse" or len(border) > DENSE_BORDER:
+        matrix, factorize = sparse.csr_array(matrix), SparseCholesky(border=solver != "sparse")
+    else:
+        matrix, factorize = dense(matrix), DenseFactor.of
+    normal = Quadratic(matrix, vector, float(response.squares[0]))
+    return CholeskySystem(design.penalties, border, normal, levels, factorize)
 
 
 def _extract_levels(matrix: Matrix, columns: Ints, border: Ints) -> LevelMatrices:
@@ -40,8 +51,20 @@ def _extract_levels(matrix: Matrix, columns: Ints, border: Ints) -> LevelMatrice
     i, j = np.broadcast_arrays(columns[:, :, None], columns[:, None, :])
     blocks: Floats = matrix[i.ravel(), j.ravel()].reshape(n_levels, size, size)
     coupling = sparse.csr_array(submatrix(matrix, columns.ravel(), border))
+    _require_room_for_complement(coupling, size)
     n_entries = coupling.shape[0] * len(border)
     sparse_work = _SPARSE_SLOWDOWN * np.sum(np.diff(coupling.indptr).astype(float) ** 2)
     if n_entries <= _MOST_DENSE_ENTRIES and n_entries * len(border) <= sparse_work + 1e7:
         coupling = coupling.toarray()
     return LevelMatrices(columns, blocks, GeneralCoupling(coupling, size))
+
+
+def _require_room_for_complement(coupling: Sparse, size: int) -> None:
+    """Eliminating a level couples all the border's columns that it touches."""
+    n_border = coupling.shape[1]
+    touched = np.diff(coupling.indptr).reshape(-1, size).max(axis=1).astype(float)
+    require_memory(
+        _BYTES_PER_COMPLEMENT_ENTRY * min(n_border**2, touched @ touched),
+        f"The {n_border:,} coefficients that are crossed with the largest random term",
+        'Lower their k, leave one of the crossed terms out, or try solver="sparse".',
+    )

@@ -5,10 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mssm_dist.arrays import Floats
-from mssm_dist.linalg.system import Slopes, Solution, System
-
-# Beyond this many border coefficients the exact Hessian costs more than the iterations it saves.
-_EXACT_HESSIAN = 600
+from mssm_dist.linalg.system import EXACT_PRODUCTS, Slopes, Solution, System
 
 
 @dataclass(frozen=True)
@@ -30,8 +27,8 @@ class Evaluation:
     """β'SᵣH⁻¹Sₛβ/φ."""
     information: Floats
     """β'Sᵣ(S⁻ − H⁻¹)Sₛβ/φ, twice the average information."""
-    bending: Floats | None
-    """tr(S⁻SᵣS⁻Sₛ) − tr(H⁻¹SᵣH⁻¹Sₛ), where it is affordable."""
+    bending: Floats
+    """tr(S⁻SᵣS⁻Sₛ) − tr(H⁻¹SᵣH⁻¹Sₛ), or NaN where it is not affordable."""
     solution: Solution
     slopes: Slopes
 
@@ -63,16 +60,15 @@ class Reml:
         system, links = self.system, self.links
         smoothing = links @ np.exp(log_smoothing)
         solution, slopes = system.differentiate(
-            smoothing, exact=len(system.border) <= _EXACT_HESSIAN
+            smoothing, exact=len(system.border) <= EXACT_PRODUCTS
         )
         penalty = system.penalties.determinant(smoothing)
         criterion, scale = self._criterion(solution, penalty.log_determinant)
         prior = system.penalties.prior_products(
             smoothing, slopes.wiggliness, system.border, solution.coef
         )
-        bending = None
-        if slopes.trace_products is not None:
-            bending = links.T @ (penalty.trace_products - slopes.trace_products) @ links
+        bending = links.T @ np.nan_to_num(penalty.trace_products - slopes.trace_products) @ links
+        bending[links.T @ np.isnan(slopes.trace_products) @ links > 0] = np.nan
         return Evaluation(
             log_smoothing=log_smoothing,
             criterion=criterion,
@@ -91,6 +87,7 @@ class Reml:
     def start(self) -> Floats:
         """log λ at which each penalty is typically as large as the data's own curvature."""
         columns, diagonal = self.system.diagonal()
+        diagonal = self.system.penalties.mean_over_repeats(columns, diagonal)
         penalties = self.links.T @ self.system.penalties.diagonals(columns)
         informed = (penalties > 0) & (diagonal > 1e-10 * np.median(diagonal))
         ratios = np.divide(diagonal, penalties, out=np.ones_like(penalties), where=informed)

@@ -58,15 +58,13 @@ def _at_bound(at: Evaluation) -> Bools:
 
 
 def _contraction(at: Evaluation, free: Bools, allowed: Floats, used: Floats) -> Floats:
-    """The share of the way to the optimum that one EFS step covers, as a positive definite matrix."""
+    """The share of the way to the optimum that an EFS step covers, made positive definite."""
     inside, spread = np.ix_(free, free), np.sqrt(np.outer(used, used))
-    matrix = average = at.information[inside] / spread
-    if at.bending is not None:
-        observed = (
-            at.bending[inside] / np.sqrt(np.outer(allowed, allowed)) - 2 * at.pulls[inside] / spread
-        )
-        trusted = np.diag(observed) > 0.1 * np.diag(average)
-        matrix = np.where(np.outer(trusted, trusted), observed, average)
+    average = at.information[inside] / spread
+    observed = at.bending[inside] / np.sqrt(np.outer(allowed, allowed))
+    observed -= 2 * at.pulls[inside] / spread
+    trusted = np.diag(observed) > 0.1 * np.diag(average)
+    matrix = np.where(np.outer(trusted, trusted), observed, average)
     size = np.sqrt(np.clip(np.diag(matrix), 1e-12, None))
     values, vectors = np.linalg.eigh(np.clip(matrix / np.outer(size, size), -1, 1))
     vectors = vectors * size[:, None]

@@ -8,8 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import LinAlgError, lapack
 
-from mssm_dist.arrays import Floats, Matrix
-from mssm_dist.linalg.matrices import dense
+from mssm_dist.arrays import Floats, Ints, Matrix
 
 
 class Factor(Protocol):
@@ -19,6 +18,9 @@ class Factor(Protocol):
     @property
     def covariance(self) -> Floats | None:
         """M⁻¹, where the factor is dense."""
+
+    def covariance_among(self, columns: Ints) -> Floats:
+        """M⁻¹ at a few rows and the same columns."""
 
     def solve(self, rhs: Floats) -> Floats:
         """M⁻¹ times a vector or a matrix."""
@@ -60,11 +62,14 @@ class DenseFactor:
     def covariance(self) -> Floats:
         return self.inverse_root.T @ self.inverse_root
 
+    def covariance_among(self, columns: Ints) -> Floats:
+        return self.covariance[np.ix_(columns, columns)]
+
     def solve(self, rhs: Floats) -> Floats:
         return self.inverse_root.T @ (self.inverse_root @ rhs)
 
     def traces(self, diagonals: Floats, matrices: Sequence[Matrix]) -> Floats:
-        full = [np.vdot(self.covariance, dense(matrix)) for matrix in matrices]
+        full = [(matrix * self.covariance).sum() for matrix in matrices]
         return np.r_[diagonals @ np.diag(self.covariance), full]
 
     def variances(self, rows: Matrix) -> Floats:

@@ -29,7 +29,7 @@ class PenaltyBlock:
 
     @cached_property
     def touched(self) -> Bools:
-        return self.diagonals.any(axis=0)
+        return np.asarray(self.diagonals.any(axis=0))
 
     @cached_property
     def overlaps(self) -> bool:
@@ -92,6 +92,15 @@ class Penalties:
             inside = (position >= 0) & (position < size * block.repeats)
             values[numbers, inside] = block.diagonals[:, position[inside] % size]
         return values
+
+    def mean_over_repeats(self, columns: Ints, values: Floats) -> Floats:
+        """Values at some coefficients, each replaced by the mean over its block's copies."""
+        first = columns.copy()
+        for block in self.blocks:
+            size = block.diagonals.shape[1]
+            inside = (columns >= block.start) & (columns < block.start + size * block.repeats)
+            first[inside] = block.start + (columns[inside] - block.start) % size
+        return np.bincount(first, values)[first] / np.bincount(first)[first]
 
     def full(self, columns: Ints) -> dict[int, Sparse]:
         """The penalties that are not diagonal, by number, on sorted `columns` that hold them."""

@@ -18,6 +18,9 @@ from mssm_dist.linalg.matrices import dense, submatrix
 from mssm_dist.linalg.penalties import Penalties
 from mssm_dist.linalg.posterior import Posterior
 
+EXACT_PRODUCTS = 600
+"""Among more coefficients than this, trace products cost more than the iterations they save."""
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -38,8 +41,8 @@ class Slopes:
     """β'Sᵣβ."""
     pull_products: Floats
     """β'SᵣH⁻¹Sₛβ."""
-    trace_products: Floats | None
-    """tr(H⁻¹SᵣH⁻¹Sₛ), if it was asked for and the factor is dense."""
+    trace_products: Floats
+    """tr(H⁻¹SᵣH⁻¹Sₛ). Unless all were asked for of a dense factor, NaN for large penalties."""
 
 
 class System(Protocol):
@@ -111,10 +114,38 @@ class BorderPenalties:
             wiggliness[number] = (pulls[number] - form.vector) @ coef + form.scalar
         traces, of_full = np.split(factor.traces(diagonals, matrices), [len(diagonals)])
         traces[numbers] = of_full
-        products = None
         if exact and factor.covariance is not None:
             products = _trace_products(factor.covariance, diagonals, numbers, matrices)
+        else:
+            products = self._small_trace_products(solution)
         return Slopes(traces, wiggliness, pulls @ factor.solve(pulls.T), products)
+
+    def _small_trace_products(self, solution: Solution) -> Floats:
+        small, columns = self._small
+        smoothing = solution.smoothing
+        products = np.full((len(smoothing), len(smoothing)), np.nan)
+        if len(small):
+            numbers = [number for number in self.full if number in small]
+            found = _trace_products(
+                solution.factor.covariance_among(columns),
+                smoothing[:, None] * self.diagonals[:, columns],
+                numbers,
+                [smoothing[n] * submatrix(self.full[n], columns, columns) for n in numbers],
+            )
+            products[np.ix_(small, small)] = found[np.ix_(small, small)]
+        return products
+
+    @cached_property
+    def _small(self) -> tuple[Ints, Ints]:
+        """The smallest penalties that together touch few coefficients, and those coefficients."""
+        touched = self.diagonals > 0
+        for number, full in self.full.items():
+            touched[number] = full.diagonal() > 0
+        sizes = touched.sum(axis=1)
+        order = np.argsort(sizes, kind="stable")
+        together = np.logical_or.accumulate(touched[order]).sum(axis=1)
+        small = order[(together > 0) & (together <= EXACT_PRODUCTS)]
+        return small, np.flatnonzero(touched[small].any(axis=0))
 
 
 def _trace_products(
@@ -196,11 +227,11 @@ class CholeskySystem:
         solution = self._solve_border(smoothing, self.normal - gone.explained, gone.log_determinant)
         eliminated = dict(zip(numbers.tolist(), gone.wiggliness, strict=True))
         slopes = self._on_border.slopes(solution, eliminated, exact=exact)
-        covariance = None if slopes.trace_products is None else solution.factor.covariance
+        covariance = solution.factor.covariance if exact else None
         within = self.levels.curvature(weights, solution.coef, covariance)
         slopes.traces[numbers] += gone.traces
         slopes.pull_products[np.ix_(numbers, numbers)] += within[0]
-        if slopes.trace_products is not None:
+        if covariance is not None:
             slopes.trace_products[np.ix_(numbers, numbers)] += within[1]
         return solution, slopes
 

@@ -84,7 +84,7 @@ class Tiling:
         return half + half.T
 
     def disassemble(self, entries: Callable[[Ints, Ints], Floats]) -> Floats:
-        """The adjoint: Σ V[c, d]·Gₚ[b(c), b(d)] at [p, a(c), a(d)], given a symmetric V's entries."""
+        """The adjoint: Σ V[c, d]·Gₚ[b(c), b(d)] at [p, a(c), a(d)], for a symmetric V."""
         n_times = int(self.shapes[:, 0].sum())
         kernels = np.empty((self.n_grids, n_times, n_times))
         for pair in self._pairs:

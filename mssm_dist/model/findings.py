@@ -85,14 +85,14 @@ def fit_warnings(plan: Plan, health: Health, ar1: float) -> list[str]:
     if health.condition > _ILL_CONDITIONED:
         remedy = "" if plan.solver == "qr" else ' The fit may have lost digits: try solver="qr".'
         found.append(
-            f"The model is ill-conditioned (condition number about {health.condition:.0e}), through "
-            f"{listing(health.worst_terms, most=50)}. Centre numeric columns, or remove one of the "
-            f"terms.{remedy}"
+            f"The model is ill-conditioned (condition number about {health.condition:.0e}), "
+            f"through {listing(health.worst_terms, most=50)}. Centre numeric columns, or remove "
+            f"one of the terms.{remedy}"
         )
     if health.fits_exactly:
         found.append(
-            "The model reproduces the response to within rounding, so its scale and standard errors "
-            "mean little. Check that no term is made from the response."
+            "The model reproduces the response to within rounding, so its scale and standard "
+            "errors mean little. Check that no term is made from the response."
         )
     if plan.spec.ar1 == "estimate" and abs(ar1) > LARGEST_AR1 - 1e-6:
         found.append(

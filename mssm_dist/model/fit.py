@@ -1,7 +1,7 @@
 """Fitting one model in this process."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache, partial
 from typing import Any, Literal
@@ -20,6 +20,7 @@ from mssm_dist.model.plan import Plan, make_plan
 from mssm_dist.model.specification import Specification
 from mssm_dist.model.statistics import (
     Equations,
+    KeptChunks,
     ar1_nodes,
     needs_one_pass,
     one_pass,
@@ -107,18 +108,17 @@ def fit_planned(plan: Plan, observed: Observations, name: str | None = None) -> 
     centre = centre_for(plan.design, y.mean())
     values = (y - centre)[:, None]
     try:
-        if not needs_one_pass(plan):
-            return fit_gaussian(plan, partial(_from_rows, plan, observed, values), centre)
-        statistics = one_pass(plan, observed, values, ar1_nodes(plan))
-        return fit_gaussian(plan, partial(statistics.equations, plan), centre)
+        return fit_gaussian(plan, _equations(plan, observed, values), centre)
     except NeedsQRError:
         return fit_planned(plan.by_qr(), observed, name)
 
 
-def _from_rows(plan: Plan, observed: Observations, values: Floats, ar1: float) -> Equations:
+def _equations(plan: Plan, observed: Observations, values: Floats) -> Callable[[float], Equations]:
+    if needs_one_pass(plan):
+        return partial(one_pass(plan, observed, values, ar1_nodes(plan)).equations, plan)
     if plan.solver == "qr":
-        return qr_equations(plan, observed, values, ar1)
-    return one_pass(plan, observed, values, [ar1]).equations(plan, ar1)
+        return partial(qr_equations, plan, observed, values)
+    return KeptChunks(plan, observed, values).equations
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

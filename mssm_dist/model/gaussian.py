@@ -1,6 +1,7 @@
 """Fitting a Gaussian model from its equations."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +14,7 @@ from mssm_dist.fitting.control import by_name
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.rank import Rank, find_rank
 from mssm_dist.fitting.reml import Reml
+from mssm_dist.linalg.system import CholeskySystem
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.findings import Health, fit_warnings
 from mssm_dist.model.plan import Plan
@@ -40,7 +42,7 @@ def centre_for(design: Design, mean: float) -> float:
 
 
 def fit_gaussian(plan: Plan, equations_at: Callable[[float], Equations], centre: float) -> Estimate:
-    """`equations_at` gives the equations for a value of ρ, with `centre` taken from the response."""
+    """`equations_at` gives the equations for any ρ, with `centre` taken from the response."""
     design, spec = plan.design, plan.spec
     equations_at = lru_cache(maxsize=1)(equations_at)
     ar1 = 0.0 if spec.ar1 == "estimate" else spec.ar1 or 0.0
@@ -56,6 +58,9 @@ def fit_gaussian(plan: Plan, equations_at: Callable[[float], Equations], centre:
     def reml_at(ar1: float) -> Reml:
         equations = equations_at(ar1)
         system = equations.system.without(rank.dropped)
+        if isinstance(system, CholeskySystem) and isinstance(first, CholeskySystem):
+            # One analysis of the sparsity serves all values of ρ.
+            system = replace(system, factorize=first.factorize)
         return Reml(system, design.links, plan.n_rows, n_unpenalized, equations.log_jacobian)
 
     try:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from mssm_dist.design.design import Design
-from mssm_dist.design.layout import Layout, choose_layout
+from mssm_dist.design.layout import Layout, choose_layout, is_wide
 from mssm_dist.design.systems import DENSE_BORDER
 from mssm_dist.errors import InputError, listing
 from mssm_dist.fitting.control import by_name
@@ -90,9 +90,9 @@ def _solver(asked: str, layout: Layout) -> str:
     design = layout.design
     if asked == "qr" and design.n_coef > MAX_QR_COEFFICIENTS:
         raise InputError(
-            f'solver="qr" is dense, and takes up to {MAX_QR_COEFFICIENTS:,} coefficients. This model '
-            f"has {design.n_coef:,}, and would need about {dense_bytes(design.n_coef) / 1e9:,.0f} "
-            'GB. Use solver="auto".'
+            f'solver="qr" is dense, and takes up to {MAX_QR_COEFFICIENTS:,} coefficients. This '
+            f"model has {design.n_coef:,}, and would need about "
+            f'{dense_bytes(design.n_coef) / 1e9:,.0f} GB. Use solver="auto".'
         )
     n_fixed = sum(term.n_coef for term in design.terms if not term.random)
     require_memory(
@@ -102,4 +102,5 @@ def _solver(asked: str, layout: Layout) -> str:
     )
     if asked != "auto":
         return asked
-    return "sparse" if layout.grouping is None and design.n_coef > DENSE_BORDER else "blocked"
+    n_wide = sum(term.n_coef for term in design.terms if is_wide(term))
+    return "sparse" if layout.grouping is None and n_wide > DENSE_BORDER else "blocked"

@@ -106,6 +106,21 @@ def one_pass(
     )
 
 
+class KeptChunks:
+    """Chunks that stay in memory, for a fit that must pass over the rows for each ρ."""
+
+    def __init__(self, plan: Plan, observed: Observations, values: Floats) -> None:
+        self._plan = plan
+        self._chunks = [
+            (make_chunk(plan.layout, part.rows, part.bounds), y, part.weighting)
+            for part, y in pieces_of(plan, observed, values)
+        ]
+
+    def equations(self, ar1: float) -> Equations:
+        chunks = [Statistics.of(chunk, y, weighting, [ar1]) for chunk, y, weighting in self._chunks]
+        return Statistics.total(chunks).equations(self._plan, ar1)
+
+
 def qr_equations(plan: Plan, observed: Observations, values: Floats, ar1: float) -> Equations:
     design = plan.design
     weighted = (
