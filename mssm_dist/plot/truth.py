@@ -35,7 +35,8 @@ def curves_against_truth(
     n_channels = curves.sizes["channel"]
     n_columns = min(n_channels, _MOST_COLUMNS)
     n_rows = -(-n_channels // n_columns)
-    figure = Figure(figsize=(4 * n_columns, 2.9 * n_rows + 1), layout="constrained")
+    figure = Figure(figsize=(4 * n_columns, 2.9 * n_rows + 1))
+    figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.1)
     panels = figure.subplots(n_rows, n_columns, sharex=True, sharey=True, squeeze=False)
     colours = dict(zip(condition.unique(), cycle(_COLOURS)))
     for position, panel in enumerate(panels.flat[:n_channels]):

@@ -1,0 +1,34 @@
+import io
+from pathlib import Path
+
+import matplotlib
+import matplotlib.image
+import numpy as np
+import pandas as pd
+import xarray
+
+from mssm_dist.plot.truth import curves_against_truth
+
+
+def test_the_demo_fits_and_draws_beside_what_is_already_there(run):
+    Path("mssm-dist-demo").mkdir()
+    Path("mssm-dist-demo/curves.png").write_text("mine")
+    finished = run("demo")
+    assert finished.status == 0
+    assert [line.split()[1] for line in finished.out.splitlines()[1:7]] == ["ok"] * 6
+    assert Path("mssm-dist-demo/curves.png").read_text() == "mine"
+    picture = Path("mssm-dist-demo-2/curves.png")
+    assert str(picture) in finished.out
+    assert matplotlib.image.imread(picture).std() > 0.05
+
+
+def test_dollar_signs_in_a_picture_stay_text():
+    name = r"$\nonsense$"
+    values = (("channel", "row"), np.zeros((1, 2)))
+    columns = dict.fromkeys(["fit", "lower", "upper", "truth"], values)
+    curves = xarray.Dataset(columns, {"channel": [name]})
+    figure = curves_against_truth(curves, pd.Series([0.0, 1.0]), pd.Series([name, name]), name)
+    drawing = io.StringIO()
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(drawing, format="svg")
+    assert drawing.getvalue().count(f">{name}</text>") == 3

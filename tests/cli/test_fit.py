@@ -1,0 +1,162 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+
+import mssm_dist as md
+from mssm_dist.service import running
+from mssm_dist.store.simulate import simulate_frame
+
+# Without the main effect of `type`, which earns a warning.
+FORMULA = 'eeg ~ w + s(time, by=type, bs="ps", k=6) + s(series, bs="re")'
+ODD = "[b]\x1b[31m$x"
+ODD_SHOWN = r"[b]\x1b[31m$x"
+
+
+@pytest.fixture(scope="module")
+def frame():
+    frame = simulate_frame(trials=12, channels=2).rename(columns={"Pz": ODD})
+    return frame.assign(flat=1.0, weight=1.0 + frame["trial"] % 3)
+
+
+@pytest.fixture(scope="module")
+def study(frame, tmp_path_factory):
+    path = tmp_path_factory.mktemp("fit") / "study.zarr"
+    md.import_study(frame, path, series="trial", time="time", channels=["Cz", ODD, "flat"])
+    return path
+
+
+@pytest.fixture(scope="module")
+def output(study):
+    return study.with_name("fits.zarr")
+
+
+@pytest.fixture(scope="module")
+def fitted(study, output):
+    """The real program, with its streams piped."""
+    command = [sys.executable, "-m", "mssm_dist", "fit", study, output, "--formula", FORMULA]
+    command += ["--workers", "1", "--weights", "weight", "--ar1", "0.3", "--select"]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_a_flat_channel_fails_alone_and_sets_the_exit_status(fitted, output):
+    assert fitted.returncode == 1, fitted.stderr
+    heading, *rows = fitted.stdout.splitlines()
+    assert heading.split()[:2] == ["channel", "status"]
+    statuses = [row.split()[:2] for row in rows]
+    assert statuses == [["Cz", "ok"], [ODD_SHOWN, "ok"], ["flat", "failed"]]
+    assert rows[2].endswith(md.open_results(output).table().loc["flat", "message"])
+
+
+def test_progress_and_the_dashboard_go_to_standard_error_as_plain_lines(fitted):
+    assert len(re.findall(r"^Dashboard: http://127\.0\.0\.1:\d+", fitted.stderr, re.M)) == 1
+    assert "fit: 3/3\n" in fitted.stderr
+    assert "3 channels: 2 ok, 1 failed." in fitted.stderr
+    assert "\x1b" not in fitted.stdout + fitted.stderr
+
+
+def test_a_model_warning_is_one_plain_line(fitted, output):
+    (warning,) = md.open_results(output).warnings
+    assert f"Warning: {warning}" in fitted.stderr.splitlines()
+    assert (fitted.stdout + fitted.stderr).count(warning) == 1
+
+
+def test_the_flags_reach_the_model(fitted, output, frame):
+    options = {"series": "trial", "time": "time", "weights": "weight", "ar1": 0.3, "select": True}
+    with pytest.warns(md.ModelWarning):
+        expected = md.fit(FORMULA.replace("eeg", "Cz"), frame, **options)
+    model = md.open_results(output)["Cz"]
+    assert model.reml == pytest.approx(expected.reml, abs=0.01)
+    assert model.ar1 == 0.3
+
+
+def test_status_counts_the_channels_and_lists_those_that_went_wrong(run, fitted, output):
+    finished = run("status", output)
+    lines = finished.out.splitlines()
+    assert (finished.status, lines[0]) == (1, "3 channels: 2 ok, 1 failed.")
+    assert [line.split()[0] for line in lines[2:]] == ["channel", "flat"]
+
+
+def test_status_as_json_has_exact_names_and_null_for_no_value(run, fitted, output):
+    report = json.loads(run("status", output, "--json").out, parse_constant=pytest.fail)
+    assert report["counts"] == {"ok": 2, "not_converged": 0, "failed": 1, "pending": 0}
+    cz, odd, flat = report["channels"]
+    assert cz["edf"] == md.open_results(output).table().loc["Cz", "edf"]
+    assert odd["channel"] == ODD
+    assert flat["edf"] is None
+
+
+def test_summary_repeats_the_table_under_the_formula(run, fitted, output):
+    assert run("summary", output).out == f"{FORMULA}\n\n{fitted.stdout}"
+
+
+def test_a_channels_summary_has_its_coefficients_and_terms(run, fitted, output):
+    finished = run("summary", output, "--channel", "Cz")
+    model = md.open_results(output)["Cz"]
+    assert finished.status == 0
+    *_, coefficients, terms = finished.out.split("\n\n")
+    for text, expected in (coefficients, model.coef[["(Intercept)", "w"]]), (terms, model.term_edf):
+        names, values = zip(*map(str.split, text.splitlines()[1:]), strict=True)
+        assert list(names) == list(expected.index)
+        np.testing.assert_allclose(np.array(values, dtype=float), expected, rtol=1e-4)
+
+
+def test_a_failed_channels_summary_gives_the_reason(run, fitted, output):
+    finished = run("summary", output, "--channel", "flat")
+    assert finished.status == 1
+    assert md.open_results(output).table().loc["flat", "message"] in finished.out
+
+
+def test_summary_offers_the_nearest_channel(run, fitted, output):
+    finished = run("summary", output, "--channel", "CZ")
+    assert (finished.status, finished.out) == (2, "")
+    assert "Did you mean 'Cz'?" in finished.err
+
+
+@pytest.mark.parametrize("command", ["status", "summary"])
+def test_a_study_is_not_taken_for_results(run, study, command):
+    finished = run(command, study)
+    assert finished.status == 2
+    assert "is a study store" in finished.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (("--formula", "eeg ~ s(tiem)"), "Did you mean 'time'?"),
+        (("--formula", "eeg ~ s(time,, k=5)"), "^"),
+        (("--channels", "Cz,flta"), "Did you mean 'flat'?"),
+        (("--family", "gausian"), "Did you mean 'gaussian'?"),
+        (("--solver", "blocks"), "Did you mean 'blocked'?"),
+        (("--ar1", "yes"), "'estimate'"),
+        (("--ar1", "1.5"), "between -1 and 1"),
+        (("--max-iter", "0"), "1 or more"),
+        (("--workers", "0"), "1 or more"),
+    ],
+)
+def test_bad_input_is_refused_before_a_cluster_starts(run, study, flags, message):
+    with mock.patch.object(running, "local_client", side_effect=AssertionError):
+        finished = run("fit", study, "fits.zarr", "--formula", "eeg ~ s(time)", *flags)
+    assert (finished.status, finished.out) == (2, "")
+    assert finished.err.startswith("Error: ")
+    assert message in finished.err
+    assert not Path("fits.zarr").exists()
+
+
+def test_an_interrupted_fit_is_pending_and_another_replaces_it_only_when_asked(run, study):
+    command = ("fit", study, "fits.zarr", "--channels", "Cz", "--formula")
+    with mock.patch.object(running, "local_client", side_effect=KeyboardInterrupt):
+        assert run(*command, "eeg ~ w").status == 130
+    pending = run("status", "fits.zarr")
+    assert (pending.status, pending.out) == (1, "1 channel: 1 pending.\n")
+
+    other = (*command, "eeg ~ s(time) + s(w, k=5)", "--max-iter", 1, "--workers", 1)
+    assert run(*other).status == 2
+    stopped = run(*other, "--overwrite")
+    assert stopped.status == 1
+    assert stopped.out.splitlines()[1].split()[:2] == ["Cz", "not_converged"]

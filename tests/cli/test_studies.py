@@ -1,0 +1,72 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mssm_dist as md
+from mssm_dist.store.simulate import simulate_frame
+
+SMALL = ("--trials", 6, "--channels", 3)
+IMPORT = ("import", "wide.csv", "study.zarr", "--series", "subject,trial", "--time", "time")
+
+
+@pytest.fixture
+def wide(tmp_path):
+    frame = simulate_frame(trials=6, channels=4, subjects=2)
+    frame.to_csv(tmp_path / "wide.csv", index=False)
+    return frame
+
+
+def test_simulate_passes_on_every_setting(run):
+    settings = ("--subjects", 2, "--seed", 5, "--ar1", -0.5, "--jitter")
+    finished = run("simulate", "study.zarr", *SMALL, *settings)
+    expected = simulate_frame(trials=6, channels=3, subjects=2, seed=5, ar1=-0.5, jitter=True)
+    assert finished.status == 0
+    assert f"6 series, {len(expected):,} samples, 3 channels" in finished.out
+    assert finished.err == "simulate: 6/6\n"
+    study = md.open_study("study.zarr")
+    np.testing.assert_array_equal(study["eeg"], expected[["Cz", "Pz", "Fz"]])
+    np.testing.assert_array_equal(study["time"], expected["time"])
+
+
+def test_a_study_is_replaced_only_when_asked(run):
+    run("simulate", "study.zarr", *SMALL)
+    refused = run("simulate", "study.zarr", *SMALL)
+    assert refused.status == 2
+    assert "--overwrite" in refused.err
+    assert run("simulate", "study.zarr", *SMALL, "--overwrite").status == 0
+
+
+def test_overwrite_spares_a_folder_that_is_no_study(run, wide):
+    Path("study.zarr").mkdir()
+    Path("study.zarr/thesis.tex").write_text("mine")
+    assert run(*IMPORT, "--overwrite").status == 2
+    assert Path("study.zarr/thesis.tex").read_text() == "mine"
+
+
+def test_import_takes_lists_ranges_and_new_names(run, wide):
+    finished = run(*IMPORT, "--channels", "O, Cz..Fz", "--rename", "Oz=O", "--rename", "w=freq")
+    assert finished.status == 0
+    study = md.open_study("study.zarr")
+    assert list(study["channel"].values) == ["O", "Cz", "Pz", "Fz"]
+    assert "freq" in study
+    assert "freq" in finished.out
+    np.testing.assert_allclose(study["eeg"], wide[["Oz", "Cz", "Pz", "Fz"]], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (("--channels", "CZZ"), "Did you mean 'Cz'?"),
+        (("--channels", "Cz,,Pz"), "empty name"),
+        (("--channels", "[/b]\x1b"), r"'[/b]\x1b'"),
+        (("--rename", "w"), "OLD=NEW"),
+        (("--rename", "w=a", "--rename", "w=b"), "two new names"),
+        (("--series", "subject"), "twice"),
+    ],
+)
+def test_a_bad_import_says_why_and_writes_nothing(run, wide, flags, message):
+    finished = run(*IMPORT, *flags)
+    assert (finished.status, finished.out) == (2, "")
+    assert message in finished.err
+    assert [path.name for path in Path().iterdir()] == ["wide.csv"]
