@@ -1,0 +1,94 @@
+"""The cases. To add one, write a function with a one-line docstring and list it in `CASES`."""
+
+from collections.abc import Callable
+
+from workflows.bench.bench import Bench, Fit, JobRun
+from workflows.bench.report import Figure
+
+PAPERS_MODEL = """eeg ~ type + s(time, by=type, bs="ps", k=21) + s(w, by=type, bs="ps", k=11)
+    + ti(time, w, by=type, bs="ps", k=c(11,6), np=FALSE)
+    + s(time, series, bs="fs", xt="ps", m=c(2,1), k=21)"""
+
+ANALYSTS_MODEL = """eeg ~ type + s(time, by=type, k=20) + s(w, by=type) + ti(time, w, by=type)
+    + s(time, subject, bs="fs", m=1) + s(time, series, bs="fs", m=1)"""
+
+
+def yardstick(bench: Bench) -> list[Figure]:
+    """mssm on the paper's model: one channel, 300 trials, one core."""
+    return [
+        Figure("mssm, wall time", bench.yardstick.seconds, "s"),
+        Figure("mssm, CPU time", bench.yardstick.cpu_seconds, "s"),
+        Figure("mssm, iterations", bench.yardstick.n_iter, "", "it stops at 200"),
+    ]
+
+
+def head(bench: Bench) -> list[Figure]:
+    """The paper's model and size on 64 channels: the whole command, on two cores."""
+    run = bench.run_job(PAPERS_MODEL, channels=bench.sizes.channels)
+    sizes = f"{run.results_bytes / 1e6:.1f} MB against {run.study_bytes / 1e6:.1f} MB"
+    return [
+        _yardsticks(bench, run, at_most=1),
+        _memory(run, at_most=3),
+        Figure("results over study", run.results_bytes / run.study_bytes, "", sizes, at_most=1),
+    ]
+
+
+def channel(bench: Bench) -> list[Figure]:
+    """The paper's model on one channel of 1,000 trials, against mssm, on one core."""
+    table = bench.simulated_table(bench.sizes.channel_trials)
+    ours, peer = bench.fit_ours(table, formula=PAPERS_MODEL), bench.fit_mssm(table)
+    gap, edfs = 100 * abs(ours.edf / peer.edf - 1), f"{ours.edf:.2f} against {peer.edf:.2f}"
+    return [
+        _speed(ours, peer, "mssm", at_least=100),
+        Figure("edf's distance from mssm's", gap, "%", edfs, at_most=0.5),
+    ]
+
+
+def jitter(bench: Bench) -> list[Figure]:
+    """The paper's model and size on one channel, where no two trials share a time grid."""
+    run = bench.run_job(PAPERS_MODEL, channels=1, jitter=True)
+    return [_yardsticks(bench, run, at_most=1), _memory(run)]
+
+
+def analyst(bench: Bench) -> list[Figure]:
+    """The paper's size on 64 channels, with smooths for 24 subjects and estimated AR(1) errors."""
+    study = {"channels": bench.sizes.channels, "subjects": bench.sizes.subjects, "ar1": 0.6}
+    run = bench.run_job(ANALYSTS_MODEL, "--ar1", "estimate", **study)
+    return [_yardsticks(bench, run, at_most=2), _memory(run, at_most=4)]
+
+
+def insteval(bench: Bench) -> list[Figure]:
+    """Three crossed random intercepts on the InstEval ratings, against lme4, on one core."""
+    table, case = bench.reference_case("insteval_crossed", tiny_by="d")
+    peer = bench.fit_r("lme4", table, case["lme4_formula"])
+    return [_speed(bench.fit_ours(table, formula=case["formula"]), peer, "lme4", at_least=3)]
+
+
+def lcf(bench: Bench) -> list[Figure]:
+    """Crossed subjects and items with AR(1) errors, against bam(discrete=TRUE), on one core."""
+    table, case = bench.reference_case("lcf_crossed_ar1", tiny_by="Item")
+    peer = bench.fit_r("mgcv", table, case["formula"], case["ar1"], *case["series"])
+    options = {name: case[name] for name in ("formula", "ar1", "series", "time")}
+    return [_speed(bench.fit_ours(table, **options), peer, "bam", at_least=3)]
+
+
+CASES: dict[str, Callable[[Bench], list[Figure]]] = {
+    case.__name__: case for case in (yardstick, head, channel, jitter, analyst, insteval, lcf)
+}
+
+
+def _yardsticks(bench: Bench, run: JobRun, *, at_most: float) -> Figure:
+    ours, unit = run.usage.seconds, bench.yardstick.seconds
+    times = f"{ours:.1f} s against {unit:.1f} s"
+    return Figure("wall time", ours / unit, "yardsticks", times, at_most=at_most)
+
+
+def _memory(run: JobRun, *, at_most: float | None = None) -> Figure:
+    return Figure("peak memory, all processes", run.usage.peak_bytes / 1e9, "GB", at_most=at_most)
+
+
+def _speed(ours: Fit, peer: Fit, name: str, *, at_least: float) -> Figure:
+    times = f"{ours.seconds:.2f} s against {peer.seconds:.2f} s"
+    if peer.n_iter:
+        times += f", {ours.n_iter} iterations against {peer.n_iter}"
+    return Figure(f"speed over {name}", peer.seconds / ours.seconds, "×", times, at_least=at_least)

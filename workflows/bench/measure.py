@@ -1,0 +1,57 @@
+"""Run a program on a given number of cores, and measure it with all its child processes."""
+
+import os
+import subprocess
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import psutil
+
+_SAMPLING_SECONDS = 0.05
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@dataclass(frozen=True)
+class Usage:
+    """`peak_bytes` adds up resident memory, so a shared library counts once for each process."""
+
+    seconds: float
+    peak_bytes: int
+    output: str
+
+
+def measure(command: Sequence[object], *, cores: int) -> Usage:
+    """Raises CalledProcessError if the program fails. Only Linux can confine it to its cores."""
+    environment = os.environ | dict.fromkeys(_THREAD_LIMITS, str(cores))
+    confine = None
+    if hasattr(os, "sched_setaffinity"):
+        confine = partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cores])
+    words, peak, start = [str(word) for word in command], 0, time.perf_counter()
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(words, env=environment, preexec_fn=confine, text=True, **pipes) as child:
+        root = psutil.Process(child.pid)
+        while True:
+            peak = max(peak, _resident_bytes(root))
+            with suppress(subprocess.TimeoutExpired):
+                output, errors = child.communicate(timeout=_SAMPLING_SECONDS)
+                break
+    if child.returncode:
+        raise subprocess.CalledProcessError(child.returncode, words, output, errors)
+    return Usage(time.perf_counter() - start, peak, output)
+
+
+def _resident_bytes(root: psutil.Process) -> int:
+    total = 0
+    with suppress(psutil.NoSuchProcess):
+        for process in (root, *root.children(recursive=True)):
+            with suppress(psutil.NoSuchProcess):
+                total += process.memory_info().rss
+    return total
+
+
+def bytes_in(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
