@@ -1,6 +1,7 @@
 """The EFS loop: Algorithm 1 of Krause, Borst and van Rij, with an accelerated step tried first."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,7 +10,7 @@ import numpy as np
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.fitting.control import Control
 from mssm_dist.fitting.reml import Evaluation
-from mssm_dist.fitting.update import Update, propose
+from mssm_dist.fitting.update import probes, propose, retreat
 
 _HALVINGS = 8
 # Rounding can hide a gain this small, which is about 0.03 standard errors of log λ.
@@ -33,35 +34,45 @@ def efs(step: CoefficientStep, start: Floats, estimated: Bools, control: Control
     current = step.evaluate(start)
     for n_iter in range(control.max_iter + 1):
         update = propose(current, estimated)
-        if update.gain < control.tolerance:
-            return Optimum(current, n_iter, converged=True)
-        if n_iter == control.max_iter:
-            break
-        improved = _first_improvement(step, current, update)
-        if improved is None:
-            return Optimum(current, n_iter, converged=update.gain < _HIDDEN_GAIN)
-        current = improved
+        is_level = update.gain < control.tolerance
+        changes = update.accelerated if update.escapes or not is_level else []
+        halved = [] if is_level else [update.plain / 2**count for count in range(_HALVINGS)]
+        following = _first_improvement(step, current, [*changes, *halved])
+        if following is None:
+            following = _past_flat_stretch(step, current, estimated, control.tolerance)
+        if following is None:
+            return Optimum(current, n_iter, converged=is_level or update.gain < _HIDDEN_GAIN)
+        if n_iter < control.max_iter:
+            current = following
     return Optimum(current, control.max_iter, converged=False)
 
 
-def _first_improvement(
-    step: CoefficientStep, current: Evaluation, update: Update
+def _past_flat_stretch(
+    step: CoefficientStep, current: Evaluation, estimated: Bools, tolerance: float
 ) -> Evaluation | None:
-    for change in _changes(update, current.gradient):
-        try:
-            trial = step.evaluate(current.log_smoothing + change)
-        except np.linalg.LinAlgError:
-            continue
+    """A point from which to go on, if the current one only looks like an optimum."""
+    if (back := retreat(current, estimated)).any():
+        return step.evaluate(current.log_smoothing + back)
+    for _, trial in _trials(step, current, probes(current, estimated)):
+        if trial.criterion < current.criterion - tolerance - current.rounding:
+            return trial
+    return None
+
+
+def _trials(
+    step: CoefficientStep, current: Evaluation, changes: Iterable[Floats]
+) -> Iterator[tuple[Floats, Evaluation]]:
+    for change in changes:
+        with suppress(np.linalg.LinAlgError):
+            yield change, step.evaluate(current.log_smoothing + change)
+
+
+def _first_improvement(
+    step: CoefficientStep, current: Evaluation, changes: Iterable[Floats]
+) -> Evaluation | None:
+    for change, trial in _trials(step, current, changes):
         # The paper's test on the gradient decides where the criterion is too flat to.
         descends = trial.gradient @ change < -0.9 * current.gradient @ change
         if trial.criterion < current.criterion + (1 if descends else -1) * current.rounding:
             return trial
     return None
-
-
-def _changes(update: Update, gradient: Floats) -> Iterator[Floats]:
-    if update.accelerated @ gradient < 0:
-        yield update.accelerated
-        yield update.accelerated / 3
-    for halvings in range(_HALVINGS):
-        yield update.plain / 2**halvings

@@ -1,6 +1,7 @@
 """The REML criterion of a (working) Gaussian model, and the terms of its derivatives in log λ."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,12 +30,23 @@ class Evaluation:
     """β'Sᵣ(S⁻ − H⁻¹)Sₛβ/φ, twice the average information."""
     bending: Floats
     """tr(S⁻SᵣS⁻Sₛ) − tr(H⁻¹SᵣH⁻¹Sₛ), or NaN where it is not affordable."""
+    overlaps: Floats
+    """tr(S⁻SᵣS⁻Sₛ)."""
+    freedom: float
+    """The rows less the unpenalized coefficients, from which φ is estimated. ∞ if φ is known."""
+    balance: Floats
+    """log λ at which each penalty is about as large as the data's own curvature."""
     solution: Solution
     slopes: Slopes
 
     @property
     def gradient(self) -> Floats:
         return (self.used - self.allowed) / 2
+
+    @property
+    def through_scale(self) -> Floats:
+        """What profiling out φ takes from twice the Hessian."""
+        return np.outer(self.used, self.used) / self.freedom
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +92,19 @@ class Reml:
             pulls=links.T @ slopes.pull_products @ links / scale,
             information=links.T @ (prior - slopes.pull_products) @ links / scale,
             bending=bending,
+            overlaps=links.T @ penalty.trace_products @ links,
+            freedom=np.inf if self.known_scale else self.n_rows - self.n_unpenalized,
+            balance=self._balance,
             solution=solution,
             slopes=slopes,
         )
 
     def start(self) -> Floats:
         """log λ at which each penalty is typically as large as the data's own curvature."""
+        return self._balance.copy()
+
+    @cached_property
+    def _balance(self) -> Floats:
         columns, diagonal = self.system.diagonal()
         diagonal = self.system.penalties.mean_over_repeats(columns, diagonal)
         penalties = self.links.T @ self.system.penalties.diagonals(columns)

@@ -5,6 +5,7 @@ ratio is close to linear in the variance 1/λ, so Newton's method on ratio = 1, 
 lands near the optimum from far away, converges quadratically, and reaches λ = ∞ in a few steps.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,43 +17,97 @@ _LONGEST_STEP = 5.0
 _LONGEST_RISE_WHILE_WIGGLY = 2.5
 # A penalty that leaves fewer degrees of freedom than this counts as infinite.
 _NO_FREEDOM = 1e-5
-_SLOWEST_CONTRACTION = 0.02
+# Below this, rounding may hide which way λ should move.
+_UNREADABLE = 1e-7
+_SLOWEST_CONTRACTION = 0.002
+_DAMPING = 0.2
 
 
 @dataclass(frozen=True)
 class Update:
-    """Two changes of log λ, and the most that REML can be expected to gain."""
+    """Changes of log λ, the boldest first, and the most that REML can be expected to gain."""
 
-    accelerated: Floats
+    accelerated: list[Floats]
     plain: Floats
     gain: float
+    escapes: bool = False
+    """Whether some λ is leaving a flat stretch, where a small gain does not mean an optimum."""
 
 
 def propose(at: Evaluation, estimated: Bools) -> Update:
     free = estimated & ~_at_bound(at)
-    accelerated, plain = np.zeros(len(free)), np.zeros(len(free))
+    newton, damped, plain = np.zeros((3, len(free)))
     if not free.any():
-        return Update(accelerated, plain, 0.0)
-    allowed = np.maximum(at.allowed[free], 1e-3 * _NO_FREEDOM)
+        return Update([], plain, 0.0)
+    allowed, is_strong = np.maximum(at.allowed[free], 1e-3 * _NO_FREEDOM), _is_strong(at)[free]
     ratio = np.clip(at.used[free] / allowed, 1e-12, 1e12)
     plain[free] = -np.clip(np.log(ratio), -_LONGEST_STEP, _LONGEST_STEP)
+    contraction = _contraction(at, free, allowed, allowed * ratio)
+    newton[free], damped[free] = (
+        _newton_step(matrix, allowed, ratio, is_strong)
+        for matrix in (contraction, contraction + _DAMPING * np.diag(np.diag(contraction)))
+    )
+    # Positive where λ leaves the nearer of its two bounds.
+    inwards = np.where(is_strong, -newton[free], newton[free])
+    reach = np.expm1(np.where(is_strong, inwards, np.abs(inwards)))
+    gain = float(np.abs(at.gradient[free] * reach).sum())
+    is_flat = (allowed < 1e-3) & (at.used[free] > 1e-2 * _UNREADABLE * is_strong)
+    changes = [*_off_interpolation(at, estimated), newton, damped, newton / 3, damped / 3]
+    downhill = [change for change in changes if change @ at.gradient < 0]
+    return Update(downhill, plain, gain, bool((is_flat & (inwards > 1)).any()))
+
+
+def _newton_step(contraction: Floats, allowed: Floats, ratio: Floats, is_strong: Bools) -> Floats:
     # Ratios far above 1 enter by their logarithm, or they would drag the other parameters along.
     target = np.where(ratio > 1, np.log(ratio), ratio - 1)
     stretch = np.divide(ratio - 1, target, out=np.ones_like(ratio), where=target > 0)
     rise = np.where(allowed > 0.5, _LONGEST_RISE_WHILE_WIGGLY, _LONGEST_STEP)
+    rise = np.where(is_strong, np.clip(np.log(10 * allowed / _NO_FREEDOM), 1, rise), rise)
     root = np.sqrt(allowed)
     low, high = root * np.expm1(-rise), root * np.expm1(_LONGEST_STEP) / stretch
-    contraction = _contraction(at, free, allowed, allowed * ratio)
     change = _solve_in_box(contraction, root * target, low, high) / root
-    change *= np.where(change > 0, stretch, 1)
-    accelerated[free] = -np.log1p(change)
-    return Update(accelerated, plain, float(np.abs(at.gradient[free] * change).sum()))
+    return -np.log1p(change * np.where(change > 0, stretch, 1))
+
+
+def retreat(at: Evaluation, estimated: Bools) -> Floats:
+    """The change that brings each λ back from where its gradient is lost in rounding.
+
+    A term that others make redundant has no freedom at any λ, and so stops at its balance.
+    """
+    room = at.log_smoothing - at.balance
+    lost = estimated & _is_strong(at) & (at.allowed < _UNREADABLE) & (room > 1)
+    needed = np.log(0.2 * _NO_FREEDOM / np.maximum(at.allowed, 1e-4 * _UNREADABLE))
+    return np.where(lost, -np.minimum(needed, room), 0.0)
+
+
+def probes(at: Evaluation, estimated: Bools) -> Iterator[Floats]:
+    """Changes that cross flat stretches on which the gradient says nothing of the far side.
+
+    Overlapping penalties that are all infinite hide each other. And a fit that interpolates the
+    data does not change when all λ grow together.
+    """
+    infinite = _is_strong(at) & (at.allowed < 10 * _NO_FREEDOM)
+    hidden = (at.overlaps - np.diag(np.diag(at.overlaps))) @ infinite > 1e-3
+    for number in np.flatnonzero(estimated & infinite & hidden):
+        fall = np.log(0.01 / max(at.allowed[number], _UNREADABLE))
+        yield -fall * (np.arange(len(estimated)) == number)
+    yield from _off_interpolation(at, estimated)
+
+
+def _off_interpolation(at: Evaluation, estimated: Bools) -> Iterator[Floats]:
+    if (left := at.freedom - at.allowed.sum()) < 0.01:
+        yield estimated * np.log(0.1 / max(left, 1e-9))
+
+
+def _is_strong(at: Evaluation) -> Bools:
+    """Where a penalty takes away more freedom than it leaves, and no other outweighs it."""
+    return at.ranks - at.allowed > np.maximum(at.allowed, 0.01)
 
 
 def _at_bound(at: Evaluation) -> Bools:
     """Where λ is infinite and still rising, or counts for nothing and is still falling."""
     rising = at.used <= np.maximum(at.allowed, 0) + 1e-6 * _NO_FREEDOM
-    infinite = rising & (at.allowed < _NO_FREEDOM)
+    infinite = rising & (at.allowed < _NO_FREEDOM) & _is_strong(at)
     vanished = ~rising & (at.used < _NO_FREEDOM) & (at.ranks - at.allowed < 1e-3)
     return infinite | vanished
 
@@ -60,9 +115,9 @@ def _at_bound(at: Evaluation) -> Bools:
 def _contraction(at: Evaluation, free: Bools, allowed: Floats, used: Floats) -> Floats:
     """The share of the way to the optimum that an EFS step covers, made positive definite."""
     inside, spread = np.ix_(free, free), np.sqrt(np.outer(used, used))
-    average = at.information[inside] / spread
+    average = (at.information - at.through_scale)[inside] / spread
     observed = at.bending[inside] / np.sqrt(np.outer(allowed, allowed))
-    observed -= 2 * at.pulls[inside] / spread
+    observed -= (2 * at.pulls + at.through_scale)[inside] / spread
     trusted = np.diag(observed) > 0.1 * np.diag(average)
     matrix = np.where(np.outer(trusted, trusted), observed, average)
     size = np.sqrt(np.clip(np.diag(matrix), 1e-12, None))

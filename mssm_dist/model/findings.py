@@ -74,9 +74,10 @@ def _collinear_groups(design: Design, rank: Rank) -> list[tuple[str, ...]]:
 
 
 def fit_warnings(plan: Plan, health: Health, ar1: float) -> list[str]:
+    doubt = "" if plan.solver == "qr" else ' If they are only nearly so, use solver="qr".'
     found = [
         f"The terms {listing(labels, most=50)} are collinear, so the fit leaves out the part of "
-        f"{labels[-1]!r} that the others already hold. Remove one of them to silence this."
+        f"{labels[-1]!r} that the others already hold. Remove one of them to silence this.{doubt}"
         if len(labels) > 1
         else f"The data cannot identify some coefficients of {labels[0]!r}, so the fit holds them "
         "at zero. Look for empty cells or constant columns."

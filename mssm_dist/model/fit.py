@@ -17,7 +17,7 @@ from mssm_dist.model.gaussian import NeedsQRError, centre_for, fit_gaussian, req
 from mssm_dist.model.model import Model
 from mssm_dist.model.observations import Observations, as_frame, model_table, observe
 from mssm_dist.model.plan import Plan, make_plan
-from mssm_dist.model.specification import Specification
+from mssm_dist.model.specification import Specification, as_keys
 from mssm_dist.model.statistics import (
     Equations,
     KeptChunks,
@@ -73,7 +73,7 @@ def fit(
         family=family,
         weights=weights,
         select=select,
-        series=() if series is None else (series,) if isinstance(series, str) else tuple(series),
+        series=as_keys(series),
         time=time,
         ar1=ar1,
         solver=solver,

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mssm_dist.arrays import Floats
+from mssm_dist.arrays import Floats, Ints
 from mssm_dist.design.design import Design
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.autocorrelation import estimate_ar1
@@ -47,7 +47,9 @@ def fit_gaussian(plan: Plan, equations_at: Callable[[float], Equations], centre:
     equations_at = lru_cache(maxsize=1)(equations_at)
     ar1 = 0.0 if spec.ar1 == "estimate" else spec.ar1 or 0.0
     first = equations_at(ar1).system
-    rank = find_rank(*first.unpenalized_root(), first.rank_tolerance)
+    columns, root = first.unpenalized_root()
+    order = np.argsort(_nesting_depth(design, columns), kind="stable")
+    rank = find_rank(columns[order], root[:, order], first.rank_tolerance)
     n_unpenalized = design.n_coef - design.penalties.rank - len(rank.dependences)
     if plan.n_rows <= n_unpenalized:
         raise InputError(
@@ -81,6 +83,16 @@ def fit_gaussian(plan: Plan, equations_at: Callable[[float], Equations], centre:
     if plan.may_switch_to_qr and health.calls_for_qr:
         raise NeedsQRError
     return _estimate(plan, reml, optimum, health, ar1, centre)
+
+
+def _nesting_depth(design: Design, columns: Ints) -> Ints:
+    """How many smooths lie inside each column's term. As in mgcv, s(x, z) yields to s(x)."""
+    spans = [
+        {name for margin in term.margins for name in margin.variables} if term.smooth else set()
+        for term in design.terms
+    ]
+    depths = np.array([sum(bool(inner) and inner < outer for inner in spans) for outer in spans])
+    return depths[np.searchsorted(design.starts, columns, side="right") - 1]
 
 
 def starting_point(plan: Plan, reml: Reml) -> tuple[Floats, np.ndarray]:

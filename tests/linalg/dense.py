@@ -108,16 +108,27 @@ class Problem:
         x, y, log_jacobian = self.whitened(ar1)
         data_root = np.linalg.qr(np.c_[x, y], mode="r")
         touched = np.flatnonzero(np.diag(self.penalties.sum(axis=0)))
-        penalties = self.penalties[:, touched][:, :, touched]
+        roots = [_root(penalty[np.ix_(touched, touched)]) for penalty in self.penalties]
         freedom = len(y) - (x.shape[1] - len(touched))
 
         def criterion(log_smoothing):
             smoothing = self.plan.design.links @ np.exp(log_smoothing)
-            root = linalg.cholesky(np.tensordot(smoothing, penalties, 1))
+            stacked = np.vstack([np.sqrt(w) * r for w, r in zip(smoothing, roots, strict=True)])
+            root = np.linalg.qr(stacked[np.argsort(-np.abs(stacked).max(axis=1))], mode="r")
             below = np.zeros((len(touched), x.shape[1] + 1))
             below[:, touched] = root
             pivots = np.abs(np.diag(np.linalg.qr(np.r_[below, data_root], mode="r")))
             fit = freedom * (1 + np.log(2 * np.pi * pivots[-1] ** 2 / freedom)) / 2
-            return fit + np.log(pivots[:-1]).sum() - np.log(np.diag(root)).sum() - log_jacobian
+            return (
+                fit + np.log(pivots[:-1]).sum() - np.log(np.abs(np.diag(root))).sum() - log_jacobian
+            )
 
         return criterion
+
+
+def _root(penalty):
+    if np.array_equal(penalty, np.diag(np.diag(penalty))):
+        return np.sqrt(penalty[np.diag(penalty) > 0])
+    values, vectors = np.linalg.eigh(penalty)
+    kept = values > 1e-12 * values.max()
+    return (vectors[:, kept] * np.sqrt(values[kept])).T
