@@ -47,7 +47,7 @@ def _smooth(bar: Chain, group: Sequence[Node], effect: Sequence[Expression]) -> 
         )
     factors = [read_expression(Call("factor", (Argument(None, node),))) for node in group]
     label = f"s({','.join(variable.text for variable in plain)})"
-    return SmoothSpec("s", label, (MarginSpec((*factors, *effect), "re"),))
+    return SmoothSpec("s", label, (MarginSpec((*factors, *effect), "re"),), slopes=tuple(effect))
 
 
 def _spell(effect: Sequence[Expression]) -> str:

@@ -1,6 +1,6 @@
 """What a formula asks for, before any data are seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from mssm_dist.formula.expression import Expression
@@ -51,6 +51,8 @@ class SmoothSpec:
     """Smooths with the same id share their smoothing parameters."""
     np: bool = True
     """Whether a tensor product's margins are parameterized by their function values."""
+    slopes: tuple[Expression, ...] = field(default=(), compare=False)
+    """What stood before the bar in lme4's notation, and so must be numeric."""
 
     @property
     def variables(self) -> tuple[Expression, ...]:

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from mssm_dist.errors import InputError
-from mssm_dist.formula import Formula, SmoothSpec
+from mssm_dist.formula import Formula, MarginSpec, SmoothSpec
+from mssm_dist.terms.catalogue import basis_name
 from mssm_dist.terms.parametric import parametric_terms
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.smooths import smooth_terms
@@ -48,13 +49,15 @@ def doubts(formula: Formula, rows: Rows) -> tuple[str, ...]:
         if spec.margins[0].bs == "re" and all(_is_whole(v.text, rows) for v in spec.variables):
             found.append(
                 f"{spec.label}: {first.label!r} holds whole numbers, so this is one random slope "
-                f"and not an effect for each group. If they name groups, write factor({first.text})."
+                "and not an effect for each group. If they name groups, write "
+                f"factor({first.text})."
             )
-        if spec.by is not None and rows.is_factor(spec.by.text) and _lacks_means(spec, formula):
+        if spec.by and rows.is_factor(spec.by.text) and _lacks_means(spec, formula, rows):
             found.append(
                 f"The smooths by {spec.by.label!r} are centred, but the formula has no main effect "
                 f"of it, so its levels are forced to one mean. Add '+ {spec.by.text}'."
             )
+        found += [f"{spec.label}: {idle}" for idle in _idle_options(spec, formula)]
     return tuple(dict.fromkeys(found))
 
 
@@ -65,12 +68,45 @@ def _is_whole(variable: str, rows: Rows) -> bool:
     return bool((values == np.round(values)).all())
 
 
-def _lacks_means(spec: SmoothSpec, formula: Formula) -> bool:
+def _lacks_means(spec: SmoothSpec, formula: Formula, rows: Rows) -> bool:
     if spec.by is None or spec.margins[0].bs in ("re", "fs", "sz"):
         return False
-    with_means = [term.variables for term in formula.parametric if len(term.variables) == 1]
+    effects = [term.variables for term in formula.parametric]
+    effects += [s.variables for s in formula.smooths if s.margins[0].bs == "re"]
+    with_means = [effect for effect in effects if all(rows.is_factor(v.text) for v in effect)]
     with_means += [s.variables for s in formula.smooths if s.margins[0].bs in ("fs", "sz")]
-    with_means += [
-        s.variables for s in formula.smooths if s.margins[0].bs == "re" and len(s.variables) == 1
-    ]
     return not any(v.columns == spec.by.columns for variables in with_means for v in variables)
+
+
+def _idle_options(spec: SmoothSpec, formula: Formula) -> list[str]:
+    """Options that mgcv accepts and then ignores in silence."""
+    leader = next((s for s in formula.smooths if spec.id is not None and s.id == spec.id), spec)
+    if any(map(_differ, spec.margins, leader.margins)):
+        return [
+            f"smooths with id={spec.id} all take the bs, k and m of the first, {leader.label}, as "
+            "in mgcv. Give them the same options."
+        ]
+    return [idle for margin in spec.margins if (idle := _idle_option(margin))]
+
+
+def _differ(margin: MarginSpec, leader: MarginSpec) -> bool:
+    sizes_differ = margin.k is not None and margin.k != leader.k
+    orders_differ = bool(margin.m) and margin.m != leader.m
+    return basis_name(margin) != basis_name(leader) or sizes_differ or orders_differ
+
+
+def _idle_option(margin: MarginSpec) -> str | None:
+    name = basis_name(margin)
+    if name == "re" and (margin.k is not None or margin.m):
+        return 'k and m have no effect on bs="re", as in mgcv. Remove them.'
+    if name in ("cr", "cc") and set(margin.m) - {2, None}:
+        return (
+            f'm has no effect on the basis "{name}", which always penalizes the second '
+            'derivative, as in mgcv. Remove m, or use "tp" or "ps".'
+        )
+    if name == "tp" and len(margin.m) > 1 and margin.m[1] is not None:
+        return (
+            'the second number in m has no effect on the basis "tp", as in mgcv. Give one '
+            'number, or use "ps".'
+        )
+    return None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
 from mssm_dist.formula import MarginSpec
 from mssm_dist.terms.basis import Basis, Sample
@@ -10,19 +11,69 @@ from mssm_dist.terms.thin_plate import MAX_KNOTS, null_dimension, thin_plate
 
 MAX_K = MAX_KNOTS
 MAX_THIN_PLATE_VARIABLES = 6
+MAX_THIN_PLATE_ORDER = 5
+MAX_P_SPLINE_ORDER = 10
+_LARGEST_EXPONENT = 280
+
+
+def basis_name(spec: MarginSpec) -> str:
+    """The basis of the numeric variables, also inside of "fs" and "sz"."""
+    return (spec.xt or "tp") if spec.bs in ("fs", "sz") else spec.bs
 
 
 def make_basis(label: str, spec: MarginSpec, sample: Sample) -> Basis:
     """Set up the basis that `spec` names, for the term `label`."""
-    name = (spec.xt or "tp") if spec.bs in ("fs", "sz") else spec.bs
-    if name != "tp" and sample.points.shape[1] > 1:
+    name, k = basis_name(spec), basis_size(label, spec, sample)
+    if name == "tp":
+        order = _thin_plate_order(label, spec)
+        _require_spread(label, spec, sample, order)
+        basis = thin_plate(sample, k, order)
+    elif name == "ps":
+        order, differences = _p_spline_orders(label, spec)
+        basis = p_spline(sample.points[:, 0], k, order + 1, differences)
+    else:
+        basis = cubic_spline(_with_ends(label, spec, sample), k, periodic=name == "cc")
+    return basis.normalized()
+
+
+def basis_size(label: str, spec: MarginSpec, sample: Sample) -> int:
+    """The checked `k`, which is known long before the basis is."""
+    default, least = _default_and_least_size(label, spec)
+    k = default if spec.k is None else spec.k
+    n_distinct = len(sample.points)
+    if spec.ends is not None:
+        n_distinct = len(np.unique(_with_ends(label, spec, sample)))
+    if k < least:
+        raise InputError(f"{label}: k={k} is too small for this basis. Use k={least} or more.")
+    if k > MAX_K and n_distinct > MAX_K:
+        raise InputError(f"{label}: k={k} is above the limit for one basis. Use k={MAX_K} or less.")
+    if k > n_distinct:
+        names = " and ".join(repr(variable.label) for variable in spec.variables)
+        verb = "has" if len(spec.variables) == 1 else "have"
+        remedy = f"k={n_distinct} or less" if n_distinct >= least else "a linear term or factor()"
+        raise InputError(
+            f"{label}: k={k}, but {names} {verb} {len(sample.points)} distinct values. "
+            f"Use {remedy}."
+        )
+    return k
+
+
+def _default_and_least_size(label: str, spec: MarginSpec) -> tuple[int, int]:
+    name, n_variables = basis_name(spec), len(spec.variables)
+    if name == "tp":
+        n_null = null_dimension(_thin_plate_order(label, spec), n_variables)
+        return n_null + (8, 27, 100)[min(n_variables, 3) - 1], n_null + 1
+    if n_variables > 1:
         raise InputError(f'{label}: the basis "{name}" takes one numeric variable. Use "tp".')
-    builders = {"tp": _thin_plate, "ps": _p_spline, "cr": _natural, "cc": _cyclic}
-    return builders[name](label, spec, sample).normalized()
+    if name == "ps":
+        order, differences = _p_spline_orders(label, spec)
+        least = max(order + 2, differences + 1)
+        return max(10, least), least
+    return 10, 4 if name == "cc" else 3
 
 
-def _thin_plate(label: str, spec: MarginSpec, sample: Sample) -> Basis:
-    n_variables = sample.points.shape[1]
+def _thin_plate_order(label: str, spec: MarginSpec) -> int:
+    n_variables = len(spec.variables)
     if n_variables > MAX_THIN_PLATE_VARIABLES:
         raise InputError(
             f"{label}: a smooth takes at most {MAX_THIN_PLATE_VARIABLES} variables, not "
@@ -34,61 +85,46 @@ def _thin_plate(label: str, spec: MarginSpec, sample: Sample) -> Basis:
             f"{label}: mgcv's thin plate spline without its null space, m=c({order},0), is not "
             "supported. Use m=1, or select=True."
         )
-    if not n_variables < 2 * order <= 10:
+    if not n_variables // 2 < order <= MAX_THIN_PLATE_ORDER:
         raise InputError(
             f"{label}: m={order} does not suit a thin plate spline of {n_variables} variables. "
-            f"Use an m from {n_variables // 2 + 1} to 5."
+            f"Use an m from {n_variables // 2 + 1} to {MAX_THIN_PLATE_ORDER}."
         )
-    n_null = null_dimension(order, n_variables)
-    default = n_null + (8, 27, 100)[min(n_variables, 3) - 1]
-    return thin_plate(sample, _size(label, spec, sample, default, least=n_null + 1), order)
+    return order
 
 
-def _p_spline(label: str, spec: MarginSpec, sample: Sample) -> Basis:
+def _require_spread(label: str, spec: MarginSpec, sample: Sample, order: int) -> None:
+    """Setting up a thin plate spline squares powers of the distances, up to the power 2m."""
+    for variable, span in zip(spec.variables, np.ptp(sample.points, axis=0), strict=True):
+        if span == 0:
+            raise InputError(f"{label}: {variable.label!r} is constant. Remove it from the smooth.")
+        if 4 * order * abs(np.log10(span)) > _LARGEST_EXPONENT:
+            raise InputError(
+                f"{label}: {variable.label!r} spans {span:g}, which is too far from 1 for a thin "
+                "plate spline. Express it in other units."
+            )
+
+
+def _p_spline_orders(label: str, spec: MarginSpec) -> tuple[int, int]:
     given = spec.m * 2 if len(spec.m) == 1 else spec.m or (None, None)
     order, differences = (2 if value is None else value for value in given)
-    if order < 0 or differences < 0:
-        raise InputError(f"{label}: m must not be negative. The default is m=c(2,2).")
-    least = max(order + 2, differences + 1)
-    k = _size(label, spec, sample, max(10, least), least)
-    return p_spline(sample.points[:, 0], k, order + 1, differences)
-
-
-def _natural(label: str, spec: MarginSpec, sample: Sample) -> Basis:
-    k = _size(label, spec, sample, default=10, least=3)
-    return cubic_spline(sample.points[:, 0], k, periodic=False)
-
-
-def _cyclic(label: str, spec: MarginSpec, sample: Sample) -> Basis:
-    x = sample.points[:, 0]
-    if spec.ends is not None:
-        low, high = spec.ends
-        if x.min() < low or x.max() > high:
-            raise InputError(
-                f"{label}: the data run from {x.min():g} to {x.max():g}, beyond the cycle from "
-                f"{low:g} to {high:g}. Widen the cycle, or wrap the values into it."
-            )
-        x = np.r_[x, low, high]
-    k = _size(
-        label, spec, sample, default=10, least=4, n_added=len(np.unique(x)) - len(sample.points)
-    )
-    return cubic_spline(x, k, periodic=True)
-
-
-def _size(
-    label: str, spec: MarginSpec, sample: Sample, default: int, least: int, n_added: int = 0
-) -> int:
-    k = default if spec.k is None else spec.k
-    n_distinct = len(sample.points) + n_added
-    if k < least:
-        raise InputError(f"{label}: k={k} is too small for this basis. Use k={least} or more.")
-    if k > n_distinct:
-        names = " and ".join(repr(variable.label) for variable in spec.variables)
-        verb = "has" if len(spec.variables) == 1 else "have"
-        remedy = f"k={n_distinct} or less" if n_distinct >= least else "a linear term or factor()"
+    if max(order, differences) > MAX_P_SPLINE_ORDER:
         raise InputError(
-            f"{label}: k={k}, but {names} {verb} {len(sample.points)} distinct values. Use {remedy}."
+            f"{label}: m=c({order},{differences}) is too high for a P-spline. Use orders up to "
+            f"{MAX_P_SPLINE_ORDER}; the default is m=c(2,2)."
         )
-    if k > MAX_K:
-        raise InputError(f"{label}: k={k} is above the limit for one basis. Use k={MAX_K} or less.")
-    return k
+    return order, differences
+
+
+def _with_ends(label: str, spec: MarginSpec, sample: Sample) -> Floats:
+    """The values of the variable, and the end points of its cycle if they were given."""
+    x = sample.points[:, 0]
+    if spec.ends is None:
+        return x
+    low, high = spec.ends
+    if x.min() < low or x.max() > high:
+        raise InputError(
+            f"{label}: the data run from {x.min():g} to {x.max():g}, beyond the cycle from "
+            f"{low:g} to {high:g}. Widen the cycle, or wrap the values into it."
+        )
+    return np.r_[x, low, high]

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Floats, Ints
-from mssm_dist.errors import InputError, suggestion
+from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.formula import Expression, parse_expression
-from mssm_dist.terms.series import level_name
+from mssm_dist.terms.series import factorize, level_name
 
 expression = cache(parse_expression)
 
+_LARGEST_VALUE = 1e50
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
-_FACTORS = {"string", "boolean", "categorical", "mixed", "mixed-integer", "empty"}
+_FACTORS = {"string", "boolean", "categorical", "empty"}
+_MIXED = {"mixed", "mixed-integer"}
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,10 @@ def require_columns(names: Sequence[str], known: Sequence[object]) -> None:
             raise InputError(f"Several columns are named {name!r}. Rename all but one.")
 
 
+def _is_boolean(column: pd.Series) -> bool:
+    return pd.api.types.is_bool_dtype(column) or pd.api.types.infer_dtype(column) == "boolean"
+
+
 class Rows:
     """A table with no missing values. Variables are given as the text of their expressions."""
 
@@ -99,8 +105,8 @@ class Rows:
     def _finite(self, variable: str, values: Floats) -> Floats:
         if values.dtype.kind not in "fiub":
             raise InputError(
-                f"{variable!r} must be a number here, but holds text such as {values[0]!r}. "
-                "Convert the column to numbers."
+                f"{variable!r} must be a number here, but holds text or categories, such as "
+                f"{values[0]!r}. Convert the column to numbers."
             )
         if not (finite := np.isfinite(values)).all():
             row = int(np.argmin(finite))
@@ -108,6 +114,12 @@ class Rows:
             raise InputError(
                 f"{variable!r} is {kind} in row {self.frame.index[row]}, and not finite in "
                 f"{np.sum(~finite)} rows in all. Correct these values, or mark them as missing."
+            )
+        if len(values) and max(float(values.max()), -float(values.min())) > _LARGEST_VALUE:
+            row = int(np.argmax(np.abs(values)))
+            raise InputError(
+                f"{variable!r} is {values[row]:g} in row {self.frame.index[row]}, which is too "
+                "large to compute with. Use other units, or mark such values as missing."
             )
         return values.astype(np.float64, copy=False)
 
@@ -145,15 +157,20 @@ class Rows:
             names = [level_name(value) for value in column.cat.categories[used].tolist()]
             rank = np.cumsum(used, dtype=np.int32) - 1
             return Levels(names, rank[codes], bool(column.cat.ordered))
-        codes, distinct = pd.factorize(column, sort=pd.api.types.is_numeric_dtype(column))
-        names = [level_name(value) for value in distinct.tolist()]
-        if pd.api.types.is_numeric_dtype(column):
-            return Levels(names, codes.astype(np.int32), ordered=False)
-        rank, in_order = pd.factorize(np.array(names, dtype=object), sort=True)
-        return Levels(list(in_order), rank.astype(np.int32)[codes], ordered=False)
+        codes, distinct = factorize(column)
+        is_numeric = pd.api.types.infer_dtype(distinct) in _NUMBERS
+        keys = distinct.tolist() if is_numeric else [level_name(v) for v in distinct.tolist()]
+        rank, in_order = pd.factorize(np.array(keys, dtype=object), sort=True)
+        return Levels(list(map(level_name, in_order)), rank.astype(np.int32)[codes], ordered=False)
 
     def _holds_levels(self, name: str) -> bool:
         kind = pd.api.types.infer_dtype(self.frame[name])
+        if kind in _MIXED:
+            by_type = {type(value): value for value in self.frame[name]}
+            raise InputError(
+                f"The column {name!r} is neither all numbers nor all text: it holds "
+                f"{listing(by_type.values(), most=3)}. Use pd.to_numeric or astype(str)."
+            )
         if kind not in _NUMBERS | _FACTORS:
             raise InputError(
                 f"The column {name!r} holds values of the kind {kind}, which a model cannot use. "
@@ -163,10 +180,14 @@ class Rows:
 
     def _values(self, name: str) -> Floats:
         column = self.frame[name]
-        is_text = (
-            len(column) and self._holds_levels(name) and not pd.api.types.is_bool_dtype(column)
-        )
-        return column.to_numpy(dtype=object if is_text else np.float64)
+        if len(column) and self._holds_levels(name) and not _is_boolean(column):
+            return column.to_numpy(dtype=object)
+        try:
+            return column.to_numpy(dtype=np.float64)
+        except OverflowError as error:
+            raise InputError(
+                f"The column {name!r} holds numbers too large to compute with. Use other units."
+            ) from error
 
     def _evaluate(self, parsed: Expression) -> Floats:
         columns = {name: self._values(name) for name in parsed.columns}

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from mssm_dist.arrays import Ints
 from mssm_dist.errors import InputError, listing
 
 SERIES = "series"
@@ -20,6 +21,18 @@ def level_name(value: object) -> str:
     return str(value)
 
 
+def factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """Each row's code, or -1 where it is missing, and the values in order of first appearance."""
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError as error:
+        raise InputError(
+            f"The column {column.name!r} holds containers, such as lists. Give it one number or "
+            "text in each row."
+        ) from error
+    return codes, values
+
+
 def label_series(frame: pd.DataFrame, keys: Sequence[str]) -> pd.Categorical:
     """Each row's key values joined by "/", with levels in order of first appearance.
 
@@ -27,7 +40,7 @@ def label_series(frame: pd.DataFrame, keys: Sequence[str]) -> pd.Categorical:
     """
     combined = np.zeros(len(frame), dtype=np.int64)
     complete = np.ones(len(frame), dtype=bool)
-    factorized = [pd.factorize(frame[key]) for key in keys]
+    factorized = [factorize(frame[key]) for key in keys]
     for codes, values in factorized:
         complete &= codes >= 0
         combined = pd.factorize(combined * (len(values) + 1) + codes + 1)[0]

@@ -30,6 +30,6 @@ def require_modest(label: str, widths: Sequence[int], *, random: bool) -> None:
     n_coef = prod(widths)
     require_memory(
         n_coef * _BYTES_PER_RANDOM_COEFFICIENT if random else dense_bytes(n_coef),
-        f"{label} has {n_coef:,} coefficients, and",
+        f"{label} has about {n_coef:,} coefficients, and",
         'Lower k, or make a factor with many levels random, with bs="re" or bs="fs".',
     )

@@ -10,15 +10,17 @@ from scipy import sparse
 
 from mssm_dist.arrays import Floats, Sparse
 from mssm_dist.errors import InputError
-from mssm_dist.formula import Expression, SmoothSpec
+from mssm_dist.formula import Expression, MarginSpec, SmoothSpec
 from mssm_dist.terms.basis import Basis, Sample
-from mssm_dist.terms.catalogue import make_basis
+from mssm_dist.terms.catalogue import basis_size, make_basis
 from mssm_dist.terms.parametric import linear_margin, make_factor
 from mssm_dist.terms.rows import Rows
-from mssm_dist.terms.size import require_modest
+from mssm_dist.terms.size import require_memory, require_modest
 from mssm_dist.terms.term import Factor, Margin, Penalty, Term, row_kronecker
 
 _ROWS_AT_ONCE = 2**16
+_COPIES_OF_PENALTIES = 3
+_SHARE_DISTINCT = 0.9
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,9 @@ class _Source:
         variables = [v for v in self.spec.variables if v not in self.numeric(0)]
         return tuple(make_factor(variable, self.rows, random=random) for variable in variables)
 
-    def sample(self, margin: int, specs: Sequence[SmoothSpec] = ()) -> Sample:
-        """The rows of the given smooths together, or else those of all that are linked."""
-        found = [self.rows.points(self.names(margin, spec)) for spec in specs or self.linked]
+    def sample(self, margin: int) -> Sample:
+        """The rows of all linked smooths together."""
+        found = [self.rows.points(self.names(margin, spec)) for spec in self.linked]
         if len(found) == 1:
             return Sample(found[0].values, found[0].counts())
         points, where = np.unique(np.vstack([p.values for p in found]), axis=0, return_inverse=True)
@@ -69,8 +71,28 @@ class _Source:
         return Sample(points, counts.astype(np.int64))
 
     def basis(self, margin: int) -> Basis:
-        spec = replace(self.linked[0].margins[margin], variables=self.numeric(margin))
-        return make_basis(self.spec.label, spec, self.sample(margin))
+        return make_basis(self.spec.label, self._basis_spec(margin), self.sample(margin))
+
+    def size(self, margin: int) -> int:
+        return basis_size(self.spec.label, self._basis_spec(margin), self.sample(margin))
+
+    def widths(self) -> list[int]:
+        """The sizes whose product is the number of raw columns, found without any basis."""
+        spec, rows = self.spec, self.rows
+        variables = spec.variables if spec.by is None else (*spec.variables, spec.by)
+        sizes = [
+            self.size(index)
+            for index, margin in enumerate(spec.margins)
+            if margin.bs != "re" and self.numeric(index)
+        ]
+        return sizes + [len(rows.levels(v.text).names) for v in variables if rows.is_factor(v.text)]
+
+    def _basis_spec(self, margin: int) -> MarginSpec:
+        return replace(self.linked[0].margins[margin], variables=self.numeric(margin))
+
+    @property
+    def is_random(self) -> bool:
+        return self.spec.margins[0].bs in ("re", "fs")
 
     @property
     def is_centred(self) -> bool:
@@ -84,26 +106,31 @@ def smooth_terms(specs: Sequence[SmoothSpec], rows: Rows, *, select: bool) -> li
     builders = {"re": _random_effect, "fs": _random_smooth, "sz": _deviations}
     terms = []
     for spec in specs:
-        source = _Source(spec, _linked(spec, specs), rows)
+        source = _Source(spec, _linked(spec, specs, rows), rows)
+        if spec.margins[0].bs in ("fs", "sz"):
+            _require_number_and_factor(source)
+        is_penalized_by_level = source.is_random and not spec.margins[0].fx
+        require_modest(spec.label, source.widths(), random=is_penalized_by_level)
         build = builders.get(spec.margins[0].bs, _single if spec.kind == "s" else _tensor)
         terms.append(_with_by(source, build(source), select=select))
     return terms
 
 
-def _linked(spec: SmoothSpec, specs: Sequence[SmoothSpec]) -> list[SmoothSpec]:
+def _linked(spec: SmoothSpec, specs: Sequence[SmoothSpec], rows: Rows) -> list[SmoothSpec]:
     if spec.id is None:
         return [spec]
 
     def shape(smooth: SmoothSpec) -> object:
         special = smooth.margins[0].bs if smooth.margins[0].bs in ("fs", "sz") else None
-        return smooth.kind, special, [len(margin.variables) for margin in smooth.margins]
+        n_factors = sum(rows.is_factor(variable.text) for variable in smooth.variables)
+        return smooth.kind, special, n_factors, [len(m.variables) for m in smooth.margins]
 
     linked = [other for other in specs if other.id == spec.id]
     if spec.margins[0].bs == "re":
         raise InputError(f'{spec.label}: bs="re" takes no id, as in mgcv. Remove it.')
-    if shape(spec) != shape(linked[0]):
+    if unlike := [other for other in linked if shape(other) != shape(spec)]:
         raise InputError(
-            f"{linked[0].label} and {spec.label} share id={spec.id}, but are not the same kind of "
+            f"{spec.label} and {unlike[0].label} share id={spec.id}, but are not the same kind of "
             "smooth of as many variables. Give them different ids."
         )
     return linked
@@ -112,7 +139,7 @@ def _linked(spec: SmoothSpec, specs: Sequence[SmoothSpec]) -> list[SmoothSpec]:
 def _single(source: _Source) -> _Smooth:
     basis = source.basis(0)
     if source.is_centred:
-        basis = basis.centred(source.sample(0, [source.spec]))
+        basis = basis.centred(_for_centring(source, source.sample(0)))
     functions, penalty = basis.diagonalized()
     penalties = [] if source.spec.margins[0].fx else [penalty]
     return _Smooth((Margin(source.names(0), functions),), penalties)
@@ -120,11 +147,10 @@ def _single(source: _Source) -> _Smooth:
 
 def _tensor(source: _Source) -> _Smooth:
     spec, margins, diagonals = source.spec, [], []
-    require_modest(spec.label, [margin.k or 1 for margin in spec.margins], random=False)
     for index in range(len(spec.margins)):
         basis, sample = source.basis(index), source.sample(index)
         if spec.kind == "ti":
-            basis = basis.centred(sample)
+            basis = basis.centred(_for_centring(source, sample))
         if spec.np:
             basis = basis.as_values(sample).normalized()
         functions, diagonal = basis.diagonalized()
@@ -139,17 +165,32 @@ def _tensor(source: _Source) -> _Smooth:
     if spec.kind == "ti" or not source.is_centred:
         return _Smooth(tuple(margins), penalties)
     free = sum(penalties, np.zeros(prod(map(len, ones)))) == 0
-    constraint = _sum_to_zero(margins, source.rows, free)
+    constraint = _sum_to_zero(_column_sums(source, margins), free)
     return _Smooth(tuple(margins), [_under(constraint, p) for p in penalties], (), constraint)
 
 
-def _sum_to_zero(margins: Sequence[Margin], rows: Rows, free: Floats) -> Sparse:
+def _for_centring(source: _Source, sample: Sample) -> Sample:
+    """Terms that an id links are centred together. mgcv then counts often tied values once."""
+    is_often_tied = len(sample.points) < _SHARE_DISTINCT * sample.counts.sum()
+    if len(source.linked) > 1 and sample.points.shape[1] == 1 and is_often_tied:
+        return Sample(sample.points, np.ones_like(sample.counts))
+    return sample
+
+
+def _column_sums(source: _Source, margins: Sequence[Margin]) -> Floats:
+    """The sums of a tensor product's columns over the rows of all linked smooths."""
+    sums = np.zeros(prod(margin.width for margin in margins))
+    for spec in source.linked:
+        own = [replace(m, variables=source.names(i, spec)) for i, m in enumerate(margins)]
+        for start in range(0, len(source.rows), _ROWS_AT_ONCE):
+            piece = source.rows.take(slice(start, start + _ROWS_AT_ONCE))
+            *first, last = (margin.values(piece) for margin in own)
+            sums += (row_kronecker(first, len(piece)).T @ last).ravel()
+    return sums
+
+
+def _sum_to_zero(sums: Floats, free: Floats) -> Sparse:
     """Solve the constraint for an unpenalized coefficient, which keeps the penalties diagonal."""
-    sums = np.zeros(len(free))
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        piece = rows.take(slice(start, start + _ROWS_AT_ONCE))
-        *first, last = (margin.values(piece) for margin in margins)
-        sums += (row_kronecker(first, len(piece)).T @ last).ravel()
     pivot = int(np.argmax(np.abs(sums) * (free if free.any() else 1)))
     constraint = sparse.eye_array(len(sums), format="lil")
     constraint[[pivot], :] = -sums / sums[pivot]
@@ -163,9 +204,15 @@ def _under(constraint: Sparse, diagonal: Floats) -> Floats:
 
 
 def _random_effect(source: _Source) -> _Smooth:
+    for slope in source.spec.slopes:
+        if source.rows.is_factor(slope.text):
+            raise InputError(
+                f"{slope.label!r} is a factor, and a factor before the bar asks for correlated "
+                "random effects, which are not supported. For one variance over all its levels, "
+                f"move it behind the bar, as in (1|g:{slope.text})."
+            )
     factors = source.factors(random=True)[::-1]
     widths = [factor.width for factor in factors]
-    require_modest(source.spec.label, widths, random=True)
     margins = tuple(linear_margin(variable) for variable in source.numeric(0))
     penalties = [] if source.spec.margins[0].fx else [np.ones(1)]
     return _Smooth(margins, penalties, factors, repeats=prod(widths))
@@ -173,15 +220,19 @@ def _random_effect(source: _Source) -> _Smooth:
 
 def _random_smooth(source: _Source) -> _Smooth:
     spec = source.spec
-    factors = _grouping_factors(source, random=True)
+    factors = source.factors(random=True)
     if len(factors) > 1:
         raise InputError(
             f'{spec.label}: bs="fs" takes one factor. Join the factors into one column.'
         )
     if spec.margins[0].fx:
         raise InputError(f"{spec.label}: a random smooth is always penalized. Remove fx.")
-    functions, wiggliness = source.basis(0).natural(source.sample(0))
-    require_modest(spec.label, [factors[0].width, functions.width], random=True)
+    try:
+        functions, wiggliness = source.basis(0).natural(source.sample(0))
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            f"{spec.label}: the numeric variables are collinear. Remove one of them."
+        ) from error
     penalties = [wiggliness, *np.eye(len(wiggliness))[wiggliness == 0]]
     return _Smooth(
         (Margin(source.names(0), functions),), penalties, factors, None, factors[0].width
@@ -189,13 +240,21 @@ def _random_smooth(source: _Source) -> _Smooth:
 
 
 def _deviations(source: _Source) -> _Smooth:
-    """A smooth for each cell of the factors, summing to zero over each factor."""
+    """A smooth for each cell of the factors, summing to zero over each factor.
+
+    As in mgcv, a numeric `by` lifts that constraint.
+    """
     spec = source.spec
-    factors = _grouping_factors(source, random=False)
-    functions, wiggliness = source.basis(0).diagonalized()
+    factors = source.factors(random=False)
     widths = [factor.width for factor in factors]
-    require_modest(spec.label, [*widths, functions.width], random=False)
-    contrasts = [sparse.vstack([sparse.eye_array(n - 1), -np.ones((1, n - 1))]) for n in widths]
+    if spec.id is None:
+        require_memory(
+            _COPIES_OF_PENALTIES * 8.0 * prod(widths) * (prod(widths) * source.size(0)) ** 2,
+            f"{spec.label} has a penalty for each of {prod(widths):,} levels, which",
+            'Let them share one with id=1, or use bs="fs".',
+        )
+    functions, wiggliness = source.basis(0).diagonalized()
+    contrasts = [_contrast(n) if source.is_centred else sparse.eye_array(n) for n in widths]
     constraint = reduce(_kron, [*contrasts, sparse.eye_array(functions.width)])
     cells = np.eye(prod(widths)) if spec.id is None else np.ones((1, prod(widths)))
     penalties = [_under(constraint, np.kron(cell, wiggliness)) for cell in cells]
@@ -203,28 +262,30 @@ def _deviations(source: _Source) -> _Smooth:
     return _Smooth(margins, [] if spec.margins[0].fx else penalties, factors, constraint)
 
 
+def _contrast(n_levels: int) -> Sparse:
+    return sparse.vstack([sparse.eye_array(n_levels - 1), -np.ones((1, n_levels - 1))])
+
+
 def _kron(left: Sparse, right: Sparse) -> Sparse:
     return sparse.csr_array(sparse.kron(left, right, format="csr"))
 
 
-def _grouping_factors(source: _Source, *, random: bool) -> tuple[Factor, ...]:
-    spec, factors = source.spec, source.factors(random=random)
+def _require_number_and_factor(source: _Source) -> None:
+    spec = source.spec
     needs = f'{spec.label}: bs="{spec.margins[0].bs}" needs a numeric variable and a factor'
-    if not factors:
+    if source.numeric(0) == spec.variables:
         name = spec.variables[-1].text
         raise InputError(
             f"{needs}, but {name!r} holds numbers. If they name groups, write factor({name})."
         )
     if not source.numeric(0):
         raise InputError(f'{needs}, but has only factors. Convert one to numbers, or use bs="re".')
-    return factors
 
 
 def _with_by(source: _Source, smooth: _Smooth, *, select: bool) -> Term:
     """Multiply by a numeric `by`, or repeat for each level of a factor `by` with λ of its own."""
     spec, rows = source.spec, source.rows
     factors, margins, constraint = smooth.factors, smooth.margins, smooth.constraint
-    random = spec.margins[0].bs in ("re", "fs")
     label = spec.label if spec.by is None else f"{spec.label}:{spec.by.label}"
     parts = [label]
     if spec.by is not None and rows.is_factor(spec.by.text):
@@ -248,7 +309,9 @@ def _with_by(source: _Source, smooth: _Smooth, *, select: bool) -> Term:
         for index, part in enumerate(parts)
         for number, matrix in enumerate(matrices, 1)
     )
-    return Term(label, factors, margins, constraint, penalties, tuple(parts), True, random)
+    return Term(
+        label, factors, margins, constraint, penalties, tuple(parts), True, source.is_random
+    )
 
 
 def _suffix(number: int, n_penalties: int) -> str:

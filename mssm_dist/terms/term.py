@@ -107,7 +107,7 @@ class Term:
 
     @property
     def n_raw(self) -> int:
-        return prod(piece.width for piece in (*self.factors, *self.margins))
+        return prod(factor.width for factor in self.factors) * self.n_nonzero
 
     @property
     def n_nonzero(self) -> int:

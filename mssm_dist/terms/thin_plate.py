@@ -73,7 +73,8 @@ def thin_plate(sample: Sample, k: int, order: int) -> Basis:
     radial = np.hstack([vectors @ allowed, np.zeros((len(knots), n_null))])
     null_space = np.eye(k)[:, k - n_null :]
     functions = ThinPlate(centre, knots, order, radial, null_space.T.copy())
-    unit = 1 / np.sqrt(np.diag(sample.gram(functions)))
+    sizes = np.sqrt(np.diag(sample.gram(functions)))
+    unit = 1 / np.where(sizes > 0, sizes, 1)
     return Basis(functions.times(np.diag(unit)), penalty * np.outer(unit, unit), null_space)
 
 
