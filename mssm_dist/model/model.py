@@ -1,6 +1,7 @@
 """A fitted model."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from mssm_dist.arrays import Floats
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.observations import observe
-from mssm_dist.model.prediction import Request, predict
+from mssm_dist.model.prediction import Request, predict, refuse_unknown
 from mssm_dist.model.specification import choose
 
 RESIDUALS = ("deviance", "pearson", "response", "working", "whitened")
@@ -110,8 +111,12 @@ class Model:
         random: bool = True,
         *,
         level: float = 0.95,
+        **unknown: Any,
     ) -> pd.DataFrame:
         """The columns `fit`, `se`, `lower` and `upper`, for each row of `newdata`.
+
+        A row with a missing value gives NaN. An unseen level of a random term gives the
+        population's fit.
 
         Parameters
         ----------
@@ -124,6 +129,7 @@ class Model:
         level
             The coverage of the pointwise interval.
         """
+        refuse_unknown("predict", unknown)
         return predict(self._estimate, {"newdata": newdata}, Request(type, exclude, random, level))
 
     def difference(
@@ -135,6 +141,8 @@ class Model:
         random: bool = True,
         *,
         level: float = 0.95,
+        **unknown: Any,
     ) -> pd.DataFrame:
         """As `predict`, for each row of `a` minus the row of `b` in the same place."""
+        refuse_unknown("difference", unknown)
         return predict(self._estimate, {"a": a, "b": b}, Request(type, exclude, random, level))

@@ -10,7 +10,7 @@ from mssm_dist.design.weighting import Weighting, find_gaps
 from mssm_dist.errors import InputError, listing
 from mssm_dist.model.specification import Specification
 from mssm_dist.terms.rows import Rows, require_columns
-from mssm_dist.terms.series import SERIES, label_series
+from mssm_dist.terms.series import SERIES, factorize, label_series
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +52,12 @@ class Observations:
 
 
 def as_frame(data: object, name: str) -> pd.DataFrame:
+    """With column names as text, so that a formula can name the column 7 as `7`."""
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"{name} must be a pandas DataFrame, not a {type(data).__name__}.")
-    return data
+    if all(isinstance(column, str) for column in data.columns):
+        return data
+    return data.set_axis([str(column) for column in data.columns], axis="columns")
 
 
 def model_table(spec: Specification, data: pd.DataFrame) -> pd.DataFrame:
@@ -88,10 +91,10 @@ def observe(
     positions = np.flatnonzero(used)
     rows = Rows(table if used.all() else table.iloc[positions])
     weights = None if spec.weights is None else _weights(spec.weights, rows)
-    order = None if weights is None or weights.all() else np.flatnonzero(weights)
-    if order is not None:
-        rows, positions = rows.take(order), positions[order]
-    bounds, gaps = np.arange(len(rows) + 1), None
+    if weights is not None and not weights.all():
+        rows, positions = rows.take(np.flatnonzero(weights)), positions[weights > 0]
+    bounds: Ints = np.arange(len(rows) + 1)
+    gaps = None
     if spec.series and SERIES in table and len(rows):
         series = rows.frame[SERIES].cat.codes.to_numpy()
         time = None if spec.ar1 is None or spec.time is None else rows.column(spec.time)
@@ -113,6 +116,8 @@ def _weights(column: str, rows: Rows) -> Floats:
             f"The weights {column!r} are negative in {negative.sum()} rows, first in row "
             f"{rows.frame.index[row]} ({weights[row]:g}). Weights must be 0 or more."
         )
+    if len(weights) and not weights.any():
+        raise InputError(f"The weights {column!r} are 0 in every row, so there is nothing to fit.")
     return weights
 
 
@@ -129,7 +134,7 @@ def _bounds(series: Ints) -> Ints:
 
 
 def _require_distinct_times(spec: Specification, series: pd.Categorical, time: pd.Series) -> None:
-    moments = pd.factorize(time)[0]
+    moments = factorize(time)[0]
     known = np.flatnonzero((series.codes >= 0) & (moments >= 0))
     pairs = pd.Index(series.codes[known].astype(np.int64) * (moments.max() + 1) + moments[known])
     if not pairs.is_unique:

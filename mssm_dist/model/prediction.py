@@ -1,8 +1,9 @@
 """Predictions and differences with standard errors, at new rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,14 +34,27 @@ class Request:
         choose("type", self.type, ("link", "response"))
         if not isinstance(self.level, Real) or not 0 < float(self.level) < 1:
             raise InputError(f"level={self.level!r}: use a probability such as 0.95.")
+        if not isinstance(self.random, bool | np.bool_):
+            raise InputError(f"random={self.random!r}: use True or False.")
+        given: Any = () if self.exclude is None else self.exclude
+        names = given if pd.api.types.is_list_like(given) else (given,)
+        object.__setattr__(self, "exclude", tuple(map(str, names)))
+
+
+def refuse_unknown(method: str, arguments: Iterable[str]) -> None:
+    for name in arguments:
+        nearest = suggestion(name, Request.__dataclass_fields__)
+        raise InputError(f"{method}() has no argument {name!r}. {nearest}")
 
 
 def predict(estimate: Estimate, frames: dict[str, object], request: Request) -> pd.DataFrame:
     """The prediction at the first of the named frames, minus that at the second if there is one."""
     left_out = _left_out(estimate, request)
     tables = [_table(estimate, as_frame(frame, name), left_out) for name, frame in frames.items()]
-    if len(lengths := {len(table) for table in tables}) > 1:
-        raise InputError(f"a and b must have as many rows, but have {listing(lengths)}.")
+    if len(tables[0]) != len(tables[-1]):
+        raise InputError(
+            f"a has {len(tables[0])} rows and b has {len(tables[-1])}. Give them as many rows."
+        )
     complete = np.flatnonzero(np.all([table.notna().all(axis=1) for table in tables], axis=0))
     fit, variance = np.full((2, len(tables[0])), np.nan)
     for start in range(0, len(complete), _ROWS_AT_ONCE):
@@ -68,11 +82,11 @@ def _left_out(estimate: Estimate, request: Request) -> set[str]:
     """The labels of the parts to leave out. A smooth with a factor `by` may be named as a whole."""
     parts = list(estimate.design.parts())
     left_out = {label for label, term, _ in parts if term.random and not request.random}
-    for name in [request.exclude] if isinstance(request.exclude, str) else request.exclude:
+    for name in request.exclude:
         matches = {label for label, term, _ in parts if name in (label, term.label)} or {
             label
             for label, term, _ in parts
-            if str(name).replace(" ", "") in (label.replace(" ", ""), term.label.replace(" ", ""))
+            if name.replace(" ", "") in (label.replace(" ", ""), term.label.replace(" ", ""))
         }
         if not matches:
             labels = [label for label, _, _ in parts]
@@ -89,6 +103,7 @@ def _table(estimate: Estimate, frame: pd.DataFrame, left_out: set[str]) -> pd.Da
     needed += [name for term in terms if not term.random for name in term.columns]
     of_random = [name for term in terms if term.random for name in term.columns]
     if keys and SERIES in (*needed, *of_random) and set(keys) <= set(frame.columns):
+        require_columns(keys, frame.columns)
         frame = frame.assign(**{SERIES: label_series(frame, keys)})
     require_columns(needed, frame.columns)
     if absent := [name for name in of_random if name not in frame.columns]:

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from mssm_dist.errors import InputError, suggestion
 from mssm_dist.fitting.control import Control
@@ -30,9 +31,12 @@ class Specification:
 
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str):
-            raise InputError(f"The formula must be text such as 'y ~ s(x)', not {self.formula!r}.")
+            kind = type(self.formula).__name__
+            raise InputError(f"The formula must be text such as 'y ~ s(x)', not a {kind}.")
         if self.parsed.response is None:
             raise InputError(f"The formula {self.formula!r} has no response. Name one before '~'.")
+        if self.response.as_factor:
+            raise InputError(f"The response {self.response.text} is a factor. Use a number.")
         choose("family", self.family, FAMILIES)
         choose("solver", self.solver, SOLVERS)
         if not isinstance(self.select, bool | np.bool_):
@@ -75,6 +79,13 @@ class Specification:
         clock = (SERIES, self.time) if self.ar1 is not None else ()
         names = (*self.parsed.columns, self.weights, *clock)
         return tuple(dict.fromkeys(name for name in names if name is not None))
+
+
+def as_keys(series: Any) -> tuple[str, ...]:
+    """The key columns, from one name or several. `Specification` checks that they are names."""
+    if series is None:
+        return ()
+    return tuple(series) if isinstance(series, list | tuple | pd.Index) else (series,)
 
 
 def choose(option: str, value: object, choices: tuple[str, ...]) -> None:
