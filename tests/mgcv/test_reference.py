@@ -1,0 +1,27 @@
+"""Fits to public data against mgcv's and lme4's, where the shared reference folder is present."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tests.mgcv.agreement import TOLERANCES, assert_agrees, fit_case, with_ordered
+
+REFERENCE = Path(__file__).resolve().parents[3] / "shared" / "reference"
+GROUPS = ("eeg", "gaussian")
+
+if not REFERENCE.is_dir():
+    pytest.skip("the reference cases in ../shared are absent", allow_module_level=True)
+
+CASES = [c for c in json.loads((REFERENCE / "cases.json").read_text()) if c["group"] in GROUPS]
+EXPECTED = json.loads((REFERENCE / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+def test_fit_to_public_data_agrees_with_the_reference(case):
+    data = pd.read_csv(REFERENCE / case["data"], keep_default_na=False, na_values=["", "NA"])
+    data = with_ordered(data, case.get("ordered", ()))
+    expected = EXPECTED[case["name"]]
+    model = fit_case(case, data)
+    assert_agrees(model, data.iloc[expected["rows"]], expected, TOLERANCES[case["match"]])
