@@ -10,7 +10,7 @@ import numpy as np
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.fitting.control import Control
 from mssm_dist.fitting.reml import Evaluation
-from mssm_dist.fitting.update import probes, propose, retreat
+from mssm_dist.fitting.update import Update, probes, propose, retreat
 
 _HALVINGS = 8
 # Rounding can hide a gain this small, which is about 0.03 standard errors of log λ.
@@ -35,9 +35,7 @@ def efs(step: CoefficientStep, start: Floats, estimated: Bools, control: Control
     for n_iter in range(control.max_iter + 1):
         update = propose(current, estimated)
         is_level = update.gain < control.tolerance
-        changes = update.accelerated if update.escapes or not is_level else []
-        halved = [] if is_level else [update.plain / 2**count for count in range(_HALVINGS)]
-        following = _first_improvement(step, current, [*changes, *halved])
+        following = _first_improvement(step, current, _changes(update, is_level=is_level))
         if following is None:
             following = _past_flat_stretch(step, current, estimated, control.tolerance)
         if following is None:
@@ -45,6 +43,12 @@ def efs(step: CoefficientStep, start: Floats, estimated: Bools, control: Control
         if n_iter < control.max_iter:
             current = following
     return Optimum(current, control.max_iter, converged=False)
+
+
+def _changes(update: Update, *, is_level: bool) -> list[Floats]:
+    if is_level:
+        return [step for step in update.accelerated if update.escapes and np.abs(step).max() > 1]
+    return [*update.accelerated, *(update.plain / 2**count for count in range(_HALVINGS))]
 
 
 def _past_flat_stretch(

@@ -21,6 +21,8 @@ _NO_FREEDOM = 1e-5
 _UNREADABLE = 1e-7
 _SLOWEST_CONTRACTION = 0.002
 _DAMPING = 0.2
+# A penalty with a direction of its own has tr(S⁻Sᵣ) of at least 1.
+_OUTWEIGHED = 0.5
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def propose(at: Evaluation, estimated: Bools) -> Update:
     plain[free] = -np.clip(np.log(ratio), -_LONGEST_STEP, _LONGEST_STEP)
     contraction = _contraction(at, free, allowed, allowed * ratio)
     newton[free], damped[free] = (
-        _newton_step(matrix, allowed, ratio, is_strong)
+        _newton_step(matrix, allowed, ratio, is_strong, at.ranks[free] < _OUTWEIGHED)
         for matrix in (contraction, contraction + _DAMPING * np.diag(np.diag(contraction)))
     )
     # Positive where λ leaves the nearer of its two bounds.
@@ -52,21 +54,26 @@ def propose(at: Evaluation, estimated: Bools) -> Update:
     reach = np.expm1(np.where(is_strong, inwards, np.abs(inwards)))
     gain = float(np.abs(at.gradient[free] * reach).sum())
     is_flat = (allowed < 1e-3) & (at.used[free] > 1e-2 * _UNREADABLE * is_strong)
-    changes = [*_off_interpolation(at, estimated), newton, damped, newton / 3, damped / 3]
+    changes = [*_together(at, estimated), newton, damped, newton / 3, damped / 3]
     downhill = [change for change in changes if change @ at.gradient < 0]
     return Update(downhill, plain, gain, bool((is_flat & (inwards > 1)).any()))
 
 
-def _newton_step(contraction: Floats, allowed: Floats, ratio: Floats, is_strong: Bools) -> Floats:
+def _newton_step(
+    contraction: Floats, allowed: Floats, ratio: Floats, is_strong: Bools, is_outweighed: Bools
+) -> Floats:
+    """A penalty that others outweigh everywhere acts in proportion to λ, and steps in that."""
     # Ratios far above 1 enter by their logarithm, or they would drag the other parameters along.
     target = np.where(ratio > 1, np.log(ratio), ratio - 1)
     stretch = np.divide(ratio - 1, target, out=np.ones_like(ratio), where=target > 0)
     rise = np.where(allowed > 0.5, _LONGEST_RISE_WHILE_WIGGLY, _LONGEST_STEP)
     rise = np.where(is_strong, np.clip(np.log(10 * allowed / _NO_FREEDOM), 1, rise), rise)
+    low = np.where(is_outweighed, -np.expm1(rise), np.expm1(-rise))
+    high = np.where(is_outweighed, -np.expm1(-_LONGEST_STEP), np.expm1(_LONGEST_STEP) / stretch)
     root = np.sqrt(allowed)
-    low, high = root * np.expm1(-rise), root * np.expm1(_LONGEST_STEP) / stretch
-    change = _solve_in_box(contraction, root * target, low, high) / root
-    return -np.log1p(change * np.where(change > 0, stretch, 1))
+    change = _solve_in_box(contraction, root * target, root * low, root * high) / root
+    relative = np.where(is_outweighed, -change, change * np.where(change > 0, stretch, 1))
+    return np.where(is_outweighed, 1, -1) * np.log1p(relative)
 
 
 def retreat(at: Evaluation, estimated: Bools) -> Floats:
@@ -91,12 +98,15 @@ def probes(at: Evaluation, estimated: Bools) -> Iterator[Floats]:
     for number in np.flatnonzero(estimated & infinite & hidden):
         fall = np.log(0.01 / max(at.allowed[number], _UNREADABLE))
         yield -fall * (np.arange(len(estimated)) == number)
-    yield from _off_interpolation(at, estimated)
+    yield from _together(at, estimated)
 
 
-def _off_interpolation(at: Evaluation, estimated: Bools) -> Iterator[Floats]:
+def _together(at: Evaluation, estimated: Bools) -> Iterator[Floats]:
+    """For a fit that nearly interpolates: all λ up, or else all λ down."""
     if (left := at.freedom - at.allowed.sum()) < 0.01:
         yield estimated * np.log(0.1 / max(left, 1e-9))
+        if left > _NO_FREEDOM:
+            yield estimated * -2.0
 
 
 def _is_strong(at: Evaluation) -> Bools:

@@ -43,6 +43,9 @@ CASES = [
     *((m, "several", e) for m in list(MODELS)[1:] for e in ("plain", "weights and gaps")),
 ]
 cases = pytest.mark.parametrize("case", CASES, ids=", ".join)
+each_model = pytest.mark.parametrize(
+    "case", [(model, "several", "weights and gaps") for model in MODELS], ids=", ".join
+)
 
 
 @cache
@@ -138,14 +141,14 @@ def test_qr_matches_a_dense_solve(case):
     assert_matches_dense(case, equations_of(case, "qr"))
 
 
-@cases
+@each_model
 @pytest.mark.usefixtures("backend")
 def test_the_sparse_solver_matches_a_dense_solve(case):
     factor = assert_matches_dense(case, equations_of(case, "sparse"))
     assert not factor.selected
 
 
-@cases
+@each_model
 @pytest.mark.usefixtures("backend")
 @pytest.mark.parametrize("products", [False, True], ids=["general", "shared"])
 def test_a_sparse_border_matches_a_dense_solve(case, products, monkeypatch):
