@@ -1,5 +1,7 @@
 """The command that runs a job: `fit`."""
 
+import signal
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
@@ -74,9 +76,15 @@ def run_with_progress(
     job: "Job", *, workers: int | None = None, overwrite: bool = False
 ) -> "Results":
     announced: set[str] = set()
-    with progress_display() as show:
+    with progress_display() as show, ExitStack() as starting:
 
         def report(progress: "Progress") -> None:
+            starting.close()
+            if progress.stage == "starting" and not progress.done:
+                # Ctrl-C reaches the workers too, and each would answer with a traceback. They
+                # inherit that it is ignored, which leaves it to this process to stop them.
+                handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+                starting.callback(signal.signal, signal.SIGINT, handler)
             if progress.dashboard and progress.dashboard not in announced:
                 announced.add(progress.dashboard)
                 terminal.note(f"Dashboard: {progress.dashboard}")

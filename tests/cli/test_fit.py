@@ -1,5 +1,7 @@
 import json
+import os
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -160,3 +162,21 @@ def test_an_interrupted_fit_is_pending_and_another_replaces_it_only_when_asked(r
     stopped = run(*other, "--overwrite")
     assert stopped.status == 1
     assert stopped.out.splitlines()[1].split()[:2] == ["Cz", "not_converged"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+def test_ctrl_c_stops_the_workers_without_a_traceback(study, tmp_path):
+    command = [sys.executable, "-m", "mssm_dist", "fit", study, tmp_path / "fits.zarr"]
+    with subprocess.Popen(
+        [*command, "--formula", "eeg ~ s(time)", "--workers", "1"],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        # A test run in the background passes on that Ctrl-C is ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as program:
+        next(line for line in program.stderr if line.startswith("survey"))
+        os.killpg(program.pid, signal.SIGINT)
+        rest = program.stderr.read()
+    assert program.returncode == 130
+    assert "Traceback" not in rest
