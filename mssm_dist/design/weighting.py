@@ -54,7 +54,7 @@ def find_gaps(
     steps = np.diff(time, prepend=np.nan)
     inside = np.ones(len(time), dtype=bool)
     inside[bounds[:-1]] = False
-    if not inside.any():
+    if interval is None and not inside.any():
         raise InputError("AR(1) errors need series of two rows or more. Check the series columns.")
     interval = interval or _most_frequent(steps[inside])
     multiples = np.where(inside, steps / interval, 0)

@@ -1,57 +1,119 @@
-"""Estimating ρ of AR(1) errors by REML, with the smoothing parameters profiled out."""
+"""Estimating ρ of AR(1) errors by REML, together with the smoothing parameters.
+
+ρ is searched as x = atanh ρ. The systems give no derivatives in x, so differences do.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.fitting.control import Control
 from mssm_dist.fitting.efs import Optimum, efs
-from mssm_dist.fitting.reml import Reml
+from mssm_dist.fitting.reml import Evaluation, Reml
+from mssm_dist.fitting.update import propose
 
 LARGEST_AR1 = 0.999
 _LIMIT = float(np.arctanh(LARGEST_AR1))
 _DIFFERENCE = 1e-3
 _LONGEST_STEP = 1.0
 _MOST_ROUNDS = 40
-_ROUGH_TOLERANCE = 1.0
+_MOST_JOINT_STEPS = 15
+# λ follows ρ, so the profile is flatter than the criterion at fixed λ, but by no more than this.
+_FLATTEST = 0.02
+
+
+@dataclass(frozen=True)
+class _Point:
+    x: float
+    reml: Reml
+    at: Evaluation
+
+
+@dataclass(frozen=True)
+class _Search:
+    reml_at: Callable[[float], Reml]
+    estimated: Bools
+
+    def point(self, x: float, log_smoothing: Floats) -> _Point:
+        reml = self.reml_at(float(np.tanh(x)))
+        return _Point(x, reml, reml.evaluate(log_smoothing))
+
+    def value(self, x: float, log_smoothing: Floats) -> float:
+        return self.reml_at(float(np.tanh(x))).value(log_smoothing)
+
+    def derivatives(self, here: _Point, above: float | None = None) -> tuple[float, float]:
+        """The slope and curvature in x at fixed λ."""
+        if above is None:
+            above = self.value(here.x + _DIFFERENCE, here.at.log_smoothing)
+        below = self.value(here.x - _DIFFERENCE, here.at.log_smoothing)
+        curvature = abs(above - 2 * here.at.criterion + below) / _DIFFERENCE**2
+        return (above - below) / (2 * _DIFFERENCE), max(curvature, 1e-6)
 
 
 def estimate_ar1(
     reml_at: Callable[[float], Reml], start: Floats, estimated: Bools, control: Control
 ) -> tuple[float, Reml, Optimum]:
-    """Secant steps in x = atanh ρ, kept inside a bracket.
+    """Joint steps come near the optimum quickly, and a search of the profile then makes sure."""
+    search = _Search(reml_at, estimated)
+    here, n_iter = search.point(_rough_start(reml_at, start), start), 0
+    flatness = 1.0
+    while n_iter < min(_MOST_JOINT_STEPS, control.max_iter - 1):
+        following, gain, flatness = _joint_step(search, here)
+        if following is None:
+            break
+        here, n_iter = following, n_iter + 1
+        if gain < 0.01:
+            break
+    return _profile_search(search, here, flatness, n_iter, control)
 
-    With λ at its optimum, the slope of the profile equals that at fixed λ, which central
-    differences give. Rounds are rough until the slope is small.
-    """
-    x = _rough_start(reml_at, start)
+
+def _joint_step(search: _Search, here: _Point) -> tuple[_Point | None, float, float]:
+    """Newton's step in x, with λ's own step and its response to x: the point, gain and flatness."""
+    at = here.at
+    above = search.point(here.x + _DIFFERENCE, at.log_smoothing).at
+    slope, curvature = search.derivatives(here, above.criterion)
+    own, shifted = (propose(each, search.estimated).boldest for each in (at, above))
+    follows = np.clip((shifted - own) / _DIFFERENCE, -20, 20)
+    mixed = (above.gradient - at.gradient) / _DIFFERENCE
+    flatness = float(np.clip(1 + mixed @ follows / curvature, _FLATTEST, 1))
+    step = _bounded(here.x, -(slope + mixed @ own) / (flatness * curvature))
+    for share in (1, 1 / 3):
+        with suppress(np.linalg.LinAlgError):
+            change = share * np.clip(own + step * follows, -5, 5)
+            trial = search.point(here.x + share * step, at.log_smoothing + change)
+            if (gain := at.criterion - trial.at.criterion) > 0:
+                return trial, gain, flatness
+    return None, 0.0, flatness
+
+
+def _profile_search(
+    search: _Search, here: _Point, flatness: float, n_iter: int, control: Control
+) -> tuple[float, Reml, Optimum]:
+    """Secant steps inside a bracket. At the best λ, the profile's slope is that at fixed λ."""
     low, high = -_LIMIT, _LIMIT
     before: tuple[float, float] | None = None
-    n_iter, tolerance = 0, _ROUGH_TOLERANCE
     for _ in range(_MOST_ROUNDS):
-        ar1 = float(np.tanh(x))
-        reml = reml_at(ar1)
-        inner = replace(control, tolerance=max(tolerance, control.tolerance))
-        optimum = efs(reml, start, estimated, inner)
-        start, n_iter = optimum.at.log_smoothing, n_iter + optimum.n_iter
-        slope, curvature = _derivatives(reml_at, x, start, optimum.at.criterion)
-        if before is not None and abs(x - before[0]) > 1e-9:
-            # λ follows ρ, so the profile is flatter than the criterion at fixed λ.
-            secant = (slope - before[1]) / (x - before[0])
-            curvature = float(np.clip(secant, 0.02 * curvature, 2 * curvature))
-        step = float(np.clip(-slope / curvature, -_LONGEST_STEP, _LONGEST_STEP))
-        gain = abs(slope * (np.clip(x + step, -_LIMIT, _LIMIT) - x))
-        exact = tolerance <= control.tolerance
-        if not optimum.converged or (exact and gain < 10 * control.tolerance + optimum.at.rounding):
-            return ar1, reml, replace(optimum, n_iter=n_iter)
-        if exact:
-            low, high = (x, high) if slope < 0 else (low, x)
-        before, tolerance = (x, slope), min(tolerance, 0.0 if gain < 1 else 1e-4 * gain)
-        x = float(np.clip(x + step, -_LIMIT, _LIMIT))
-        x = x if low <= x <= high else (low + high) / 2
-    return ar1, reml, replace(optimum, n_iter=n_iter, converged=False)
+        remaining = replace(control, max_iter=max(1, control.max_iter - n_iter))
+        optimum = efs(here.reml, here.at, search.estimated, remaining)
+        here, n_iter = replace(here, at=optimum.at), n_iter + optimum.n_iter
+        slope, curvature = search.derivatives(here)
+        if before is not None and abs(here.x - before[0]) > 1e-9:
+            secant = (slope - before[1]) / (here.x - before[0])
+            flatness = float(np.clip(secant / curvature, _FLATTEST, 2))
+        step = _bounded(here.x, -slope / (flatness * curvature))
+        if not optimum.converged or abs(slope * step) < 10 * control.tolerance + here.at.rounding:
+            return float(np.tanh(here.x)), here.reml, replace(optimum, n_iter=n_iter)
+        low, high = (here.x, high) if slope < 0 else (low, here.x)
+        before, x = (here.x, slope), here.x + step
+        here = search.point(x if low <= x <= high else (low + high) / 2, here.at.log_smoothing)
+    return float(np.tanh(here.x)), here.reml, Optimum(here.at, n_iter, converged=False)
+
+
+def _bounded(x: float, step: float) -> float:
+    return float(np.clip(step, max(-_LONGEST_STEP, -_LIMIT - x), min(_LONGEST_STEP, _LIMIT - x)))
 
 
 def _rough_start(reml_at: Callable[[float], Reml], log_smoothing: Floats) -> float:
@@ -59,14 +121,3 @@ def _rough_start(reml_at: Callable[[float], Reml], log_smoothing: Floats) -> flo
     values = np.array([0.0, 0.4, 0.8])
     square, linear, _ = np.polyfit(values, [reml_at(v).value(log_smoothing) for v in values], 2)
     return float(np.arctanh(np.clip(-linear / (2 * square), -0.5, 0.9) if square > 0 else 0.8))
-
-
-def _derivatives(
-    reml_at: Callable[[float], Reml], x: float, log_smoothing: Floats, centre: float
-) -> tuple[float, float]:
-    below, above = (
-        reml_at(float(np.tanh(x + change))).value(log_smoothing)
-        for change in (-_DIFFERENCE, _DIFFERENCE)
-    )
-    curvature = abs(above - 2 * centre + below) / _DIFFERENCE**2
-    return (above - below) / (2 * _DIFFERENCE), max(curvature, 1e-6)

@@ -29,9 +29,8 @@ class Optimum:
     converged: bool
 
 
-def efs(step: CoefficientStep, start: Floats, estimated: Bools, control: Control) -> Optimum:
-    """Minimize the criterion over the `estimated` log smoothing parameters."""
-    current = step.evaluate(start)
+def efs(step: CoefficientStep, current: Evaluation, estimated: Bools, control: Control) -> Optimum:
+    """Minimize the criterion over the `estimated` log smoothing parameters, from `current` on."""
     for n_iter in range(control.max_iter + 1):
         update = propose(current, estimated)
         is_level = update.gain < control.tolerance

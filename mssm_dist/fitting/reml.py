@@ -8,6 +8,8 @@ import numpy as np
 from mssm_dist.arrays import Floats
 from mssm_dist.linalg.system import EXACT_PRODUCTS, Slopes, Solution, System
 
+_FEW_COEFFICIENTS = 4000
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -71,9 +73,7 @@ class Reml:
     def evaluate(self, log_smoothing: Floats) -> Evaluation:
         system, links = self.system, self.links
         smoothing = links @ np.exp(log_smoothing)
-        solution, slopes = system.differentiate(
-            smoothing, exact=len(system.border) <= EXACT_PRODUCTS
-        )
+        solution, slopes = system.differentiate(smoothing, exact=self._pays_to_be_exact)
         penalty = system.penalties.determinant(smoothing)
         criterion, scale = self._criterion(solution, penalty.log_determinant)
         prior = system.penalties.prior_products(
@@ -103,12 +103,20 @@ class Reml:
         """log λ at which each penalty is typically as large as the data's own curvature."""
         return self._balance.copy()
 
+    @property
+    def _pays_to_be_exact(self) -> bool:
+        """With very many levels, their average information is as good as their Hessian."""
+        n_border, n_coef = len(self.system.border), self.system.penalties.n_coef
+        return n_border <= EXACT_PRODUCTS and n_coef <= max(_FEW_COEFFICIENTS, 20 * n_border)
+
     @cached_property
     def _balance(self) -> Floats:
         columns, diagonal = self.system.diagonal()
         diagonal = self.system.penalties.mean_over_repeats(columns, diagonal)
         penalties = self.links.T @ self.system.penalties.diagonals(columns)
-        informed = (penalties > 0) & (diagonal > 1e-10 * np.median(diagonal))
+        informed = (penalties > 0) & (
+            diagonal > 1e-10 * (np.median(diagonal) if len(diagonal) else 0)
+        )
         ratios = np.divide(diagonal, penalties, out=np.ones_like(penalties), where=informed)
         return np.log(ratios).sum(axis=1) / np.maximum(informed.sum(axis=1), 1)
 

@@ -35,6 +35,10 @@ class Update:
     escapes: bool = False
     """Whether some λ is leaving a flat stretch, where a small gain does not mean an optimum."""
 
+    @property
+    def boldest(self) -> Floats:
+        return self.accelerated[0] if self.accelerated else self.plain
+
 
 def propose(at: Evaluation, estimated: Bools) -> Update:
     free = estimated & ~_at_bound(at)

@@ -44,6 +44,14 @@ class Coupling(Protocol):
         """With only some of the border's columns."""
 
 
+@dataclass(frozen=True)
+class _Moments:
+    """The zⱼ and, where grids are few, each grid's Σⱼ zⱼgⱼ', tile by tile."""
+
+    z: Floats
+    pooled: list[Floats] | None
+
+
 @dataclass(frozen=True, eq=False)
 class SharedCoupling:
     """Bⱼ[:, c] = Cₚ[:, a(c)]·gⱼ[b(c)], then times `transform`. Its cost is that of the grids.
@@ -59,29 +67,33 @@ class SharedCoupling:
     def grid(self) -> Ints:
         return self.tiling.grid
 
-    def moments(self, z: Floats) -> list[Matrix]:
-        return self.tiling.moments(by_grid(z, self.grid, len(self.cross)))
+    def moments(self, z: Floats) -> "_Moments":
+        return _Moments(z, self.tiling.moments(z) if self.tiling.pays_to_pool else None)
 
     def sandwich(
-        self, middle: Floats, moments: list[Matrix], *, is_dense: bool
+        self, middle: Floats, moments: "_Moments", *, is_dense: bool
     ) -> tuple[Matrix, Floats]:
         weighted = middle @ self.cross
         matrix = self.tiling.assemble(self.cross.mT @ weighted, dense=is_dense)
-        flat = weighted.reshape(-1, weighted.shape[2])
-        pieces = [
-            (moment.T @ flat[:, tile.a]).ravel()
-            for tile, moment in zip(self.tiling.tiles, moments, strict=True)
-        ]
-        return congruence(matrix, self.transform), self.transform.T @ np.concatenate(pieces)
+        if moments.pooled is None:
+            per_level = times_by_grid(weighted.mT, moments.z, self.grid)
+            vector = self.tiling.collect(per_level[:, :, None])[:, 0]
+        else:
+            flat = weighted.reshape(-1, weighted.shape[2])
+            tiles = zip(self.tiling.tiles, moments.pooled, strict=True)
+            vector = np.concatenate([(moment.T @ flat[:, t.a]).ravel() for t, moment in tiles])
+        return congruence(matrix, self.transform), vector @ self.transform
 
     def project(self, covariance: Floats) -> Floats:
         raw = congruence(covariance, self.transform.T)
         return self.cross @ self.tiling.disassemble(lambda i, j: raw[i, j]) @ self.cross.mT
 
-    def residual_gram(self, coef: Floats, moments: list[Matrix], squares: Floats) -> Floats:
+    def residual_gram(self, coef: Floats, moments: "_Moments", squares: Floats) -> Floats:
+        if moments.pooled is None:
+            return squares_by_grid(moments.z - self.times(coef), self.grid, len(self.cross))
         raw = self.transform @ coef
-        fitted = self.cross @ self.tiling.disassemble(lambda i, j: raw[i] * raw[j])
-        mixed = self.tiling.spread(raw, moments).reshape(self.cross.shape)
+        fitted = self.cross @ self.tiling.spread_squares(raw)
+        mixed = self.tiling.spread(raw, moments.pooled).reshape(self.cross.shape)
         half = (fitted / 2 - mixed) @ self.cross.mT
         return squares + half + half.mT
 
@@ -168,3 +180,9 @@ def by_grid(vectors: Floats, grid: Ints, n_grids: int) -> Sparse:
 def times_by_grid(matrices: Floats, vectors: Floats, grid: Ints) -> Floats:
     """Each row of `vectors`, multiplied by the matrix of its grid."""
     return by_grid(vectors, grid, len(matrices)) @ matrices.mT.reshape(-1, matrices.shape[1])
+
+
+def squares_by_grid(vectors: Floats, grid: Ints, n_grids: int) -> Floats:
+    """Σ vv' over the rows of each grid."""
+    size = vectors.shape[1]
+    return (by_grid(vectors, grid, n_grids).T @ vectors).reshape(n_grids, size, size)

@@ -15,7 +15,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from mssm_dist.arrays import Floats, Ints, Matrix
-from mssm_dist.linalg.coupling import Coupling, by_grid, times_by_grid
+from mssm_dist.linalg.coupling import Coupling, squares_by_grid, times_by_grid
 from mssm_dist.linalg.matrices import inverse_roots
 
 
@@ -166,5 +166,4 @@ class LocalLevels:
 
     @cached_property
     def _squares(self) -> Floats:
-        spread = by_grid(self.z, self.shared.coupling.grid, len(self.shared.blocks))
-        return (spread.T @ self.z).reshape(self.shared.blocks.shape)
+        return squares_by_grid(self.z, self.shared.coupling.grid, len(self.shared.blocks))

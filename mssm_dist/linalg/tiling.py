@@ -113,9 +113,25 @@ class Tiling:
         ]
         return np.hstack(pieces)
 
-    def moments(self, per_grid: Sparse) -> list[Matrix]:
-        """`per_grid`'g, tile by tile."""
-        return [_compact(per_grid.T @ values) for values in self._by_tile]
+    def spread_squares(self, coef: Floats) -> Floats:
+        """Σ tⱼtⱼ' over the series of each grid, for the rows tⱼ of `spread(coef)`."""
+        return self.disassemble(lambda i, j: coef[i] * coef[j])
+
+    @property
+    def pays_to_pool(self) -> bool:
+        """Whether sums over each grid are smaller than the series' own values."""
+        return self.n_grids * self.constants.shape[1] <= 8 * len(self.grid)
+
+    def moments(self, vectors: Floats) -> list[Floats]:
+        """Σ vⱼgⱼ' over the series of each grid, one grid below the other, tile by tile."""
+        pooled = (self._pooling @ vectors).reshape(-1, self.n_grids * vectors.shape[1])
+        return [pooled[tile.b].T for tile in self.tiles]
+
+    @cached_property
+    def _pooling(self) -> Sparse:
+        g = self.constants.tocoo()
+        rows = g.col.astype(np.int64) * self.n_grids + self.grid[g.row]
+        return sparse.csr_array((g.data, (rows, g.row)), (g.shape[1] * self.n_grids, g.shape[0]))
 
     @cached_property
     def _by_tile(self) -> list[Sparse]:

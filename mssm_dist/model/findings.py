@@ -11,6 +11,7 @@ from mssm_dist.fitting.efs import Optimum
 from mssm_dist.fitting.rank import Rank
 from mssm_dist.fitting.reml import Reml
 from mssm_dist.model.plan import Plan
+from mssm_dist.terms.parametric import INTERCEPT
 
 # A Cholesky factor keeps about 16 − log₁₀(condition) digits.
 _ILL_CONDITIONED = 1e10
@@ -70,7 +71,17 @@ def _collinear_groups(design: Design, rank: Rank) -> list[tuple[str, ...]]:
         )
         if linear or not nested:
             groups.append(labels)
-    return list(dict.fromkeys(groups))
+    return _merged(groups)
+
+
+def _merged(groups: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
+    """Groups that share a term become one, so that one mistake gives one warning."""
+    merged: list[tuple[str, ...]] = []
+    for group in groups:
+        touching = [other for other in merged if (set(other) & set(group)) - {INTERCEPT}]
+        labels = dict.fromkeys(label for other in (*touching, group) for label in other)
+        merged = [other for other in merged if other not in touching] + [tuple(labels)]
+    return merged
 
 
 def fit_warnings(plan: Plan, health: Health, ar1: float) -> list[str]:

@@ -34,6 +34,10 @@ def require_variation(name: str, n_values: int, low: float, high: float) -> None
         raise InputError(
             f"{name} is flat: it is {high:g} in every row, so there is nothing to fit."
         )
+    if high - low < 1e-100:
+        raise InputError(
+            f"{name} spans only {high - low:g}, too little to square. Change its units."
+        )
 
 
 def centre_for(design: Design, mean: float) -> float:
@@ -71,7 +75,7 @@ def fit_gaussian(plan: Plan, equations_at: Callable[[float], Equations], centre:
         if spec.ar1 == "estimate":
             ar1, reml, optimum = estimate_ar1(reml_at, start, estimated, spec.control)
         else:
-            optimum = efs(reml, start, estimated, spec.control)
+            optimum = efs(reml, reml.evaluate(start), estimated, spec.control)
     except np.linalg.LinAlgError as error:
         if plan.may_switch_to_qr:
             raise NeedsQRError from error

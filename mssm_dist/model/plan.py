@@ -59,6 +59,8 @@ def make_plan(
     terms = build_terms(spec.parsed, rows, select=spec.select)
     design = Design(terms, tuple(offset.text for offset in spec.parsed.offsets))
     design.offset(rows)
+    for margin in (margin for term in terms for margin in term.margins):
+        rows.points(margin.variables)  # Values that are not finite are refused here, and not later.
     for given in (spec.control.fixed_smoothing, spec.control.start_smoothing):
         by_name(given, design.smoothing_names)
     keep_series = keep_series or gaps is not None

@@ -54,6 +54,8 @@ class Job(pydantic.BaseModel):
         Names, or ranges such as "FP1..CPZ". All by default.
     family, weights, select, ar1, solver, control
         As in `fit`.
+    strategy
+        "channels" fits each channel as one task, and "sharded" spreads each fit over the workers.
     series, time
         The study fixes these. If they are given, they must be the study's.
     """
@@ -71,6 +73,7 @@ class Job(pydantic.BaseModel):
     time: str | None = None
     ar1: float | Literal["estimate"] | None = None
     solver: str = "auto"
+    strategy: Literal["auto", "channels", "sharded"] = "auto"
     control: Annotated[Control, pydantic.BeforeValidator(_as_control)] = Control()
 
     def __init__(self, **settings: Any) -> None:

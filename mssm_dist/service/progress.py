@@ -7,12 +7,20 @@ from typing import TypeAlias
 
 @dataclass(frozen=True)
 class Progress:
-    """`done` of the `total` tasks of a stage are finished. `dashboard` is Dask's address."""
+    """`done` of the `total` tasks of a stage are finished. `dashboard` is Dask's address.
+
+    `strategy` says which was chosen and why. A sharded fit also names its current `channel`, with
+    the value of REML after each update so far.
+    """
 
     stage: str
     done: int
     total: int
     dashboard: str | None = None
+    strategy: str = ""
+    channel: str | None = None
+    reml: tuple[float, ...] = ()
 
 
 Reporter: TypeAlias = Callable[[Progress], None]
+"""Called at each change, and about twice a second while the driver waits. It may raise to stop."""

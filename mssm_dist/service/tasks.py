@@ -13,6 +13,7 @@ from dask.sizeof import sizeof
 from mssm_dist.arrays import Floats
 from mssm_dist.design.products import Gram, Responses
 from mssm_dist.errors import InputError
+from mssm_dist.linalg.inverse_chunks import chunks_mapped_by, in_turn
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.fit import fit_planned, one_blas_thread
 from mssm_dist.model.gaussian import NeedsQRError, fit_gaussian
@@ -151,7 +152,7 @@ def fit_from_rows(context: Context, channel: Channel) -> Outcome:
 def record(context: Context, channel: Channel, fit: Callable[[], Estimate]) -> Outcome:
     """A failure of the fit is that channel's alone. A failure of a store is the whole job's."""
     try:
-        with one_blas_thread():
+        with one_blas_thread(), chunks_mapped_by(in_turn):
             estimate = fit()
     except (DamagedStoreError, OSError):
         raise

@@ -24,6 +24,7 @@ from mssm_dist.linalg.coupling import GeneralCoupling, SharedCoupling
 from mssm_dist.linalg.factor import DenseFactor
 from mssm_dist.linalg.levels import LevelMatrices
 from mssm_dist.linalg.posterior import Posterior
+from mssm_dist.linalg.sparse_factor import SparseFactor
 from mssm_dist.linalg.tiling import Tiling
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.specification import Specification
@@ -46,6 +47,7 @@ _CLASSES: dict[str, Any] = {
     "penalty": Penalty,
     "posterior": Posterior,
     "shared_coupling": SharedCoupling,
+    "sparse_factor": SparseFactor,
     "specification": Specification,
     "spline": Spline,
     "term": Term,
@@ -53,6 +55,7 @@ _CLASSES: dict[str, Any] = {
     "tiling": Tiling,
 }
 _TAGS = {kind: tag for tag, kind in _CLASSES.items()}
+_SPARSE = {"csr": sparse.csr_array, "csc": sparse.csc_array}
 _SHARED = (Design, LevelMatrices, Tiling)
 PARTS = "parts"
 
@@ -92,9 +95,9 @@ class Reader:
         if tag == "part":
             return self._part(body)
         content = {key: self._decode(item, arrays) for key, item in body.items()}
-        if tag == "sparse":
+        if tag in _SPARSE:
             entries = content["data"], content["indices"], content["indptr"]
-            return sparse.csr_array(entries, shape=content["shape"])
+            return _SPARSE[tag](entries, shape=content["shape"])
         return content if tag == "mapping" else _CLASSES[tag](**content)
 
     def _part(self, name: str) -> Any:
@@ -118,9 +121,9 @@ class _Encoder:
             self._arrays[name] = _narrowed(value)
             return {"array": [name, value.dtype.str]}
         if sparse.issparse(value):
-            matrix = value.tocsr()
+            matrix = value if value.format == "csc" else value.tocsr()
             names = ("data", "indices", "indptr", "shape")
-            return {"sparse": {name: self.encode(getattr(matrix, name)) for name in names}}
+            return {matrix.format: {name: self.encode(getattr(matrix, name)) for name in names}}
         if isinstance(value, Mapping):
             return {"mapping": {key: self.encode(item) for key, item in value.items()}}
         if isinstance(value, list | tuple):

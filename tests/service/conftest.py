@@ -1,0 +1,45 @@
+import pytest
+from distributed import Client, LocalCluster
+
+import mssm_dist as md
+from tests.service.head import CHANNELS, head_frame
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two workers in this process, so that tests can patch what they run."""
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            processes=False,
+            protocol="tcp://",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+        ) as cluster,
+        Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+@pytest.fixture(scope="session")
+def frame():
+    return head_frame()
+
+
+@pytest.fixture
+def make_job(tmp_path):
+    def make(frame, **settings):
+        study = tmp_path / "study.zarr"
+        channels = [name for name in frame if name in CHANNELS] or None
+        md.import_study(
+            frame,
+            study,
+            series=["subject", "trial"],
+            time="time",
+            channels=channels,
+            overwrite=True,
+        )
+        return md.Job(study=study, output=tmp_path / "fits.zarr", **settings)
+
+    return make
