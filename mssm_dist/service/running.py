@@ -1,6 +1,7 @@
-"""Running a job in the foreground."""
+"""Running a job: in the foreground, or for a driver that lives with the scheduler."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Integral
@@ -29,10 +30,31 @@ def run(
         raise InputError(f"workers={workers!r}: use a whole number of 1 or more.")
     if client is not None and (workers is not None or not isinstance(client, Client)):
         raise InputError("Give either workers, for a local cluster, or a distributed.Client.")
+
+    def warn(message: str) -> None:
+        warnings.warn(message, ModelWarning, stacklevel=5)
+
+    return execute(job, client, overwrite=overwrite, report=report, workers=workers, warn=warn)
+
+
+def execute(
+    job: Job,
+    client: Client | None,
+    *,
+    overwrite: bool,
+    report: Reporter | None,
+    workers: int | None = None,
+    warn: Callable[[str], None] = lambda _: None,
+) -> Results:
+    """Fit what the output lacks, from any thread. `report` may raise to stop the job.
+
+    Without a client, a local cluster of `workers` starts once the input is known to be good.
+    `warn` is given each of the models' warnings once.
+    """
     tell = report or (lambda _: None)
     prepared = prepare(job)
     for message in prepared.plan.warnings:
-        warnings.warn(message, ModelWarning, stacklevel=3)
+        warn(message)
     writer, slots = open_output(prepared, overwrite=overwrite)
     if slots:
         tell(Progress("starting", 0, 1))
@@ -45,5 +67,5 @@ def run(
         found = (message for outcome in driver.outcomes.values() for message in outcome.warnings)
         for message in dict.fromkeys(found):
             if message not in prepared.plan.warnings:
-                warnings.warn(message, ModelWarning, stacklevel=3)
+                warn(message)
     return Results(writer.path)
