@@ -24,15 +24,16 @@ _MOST_DENSE_ENTRIES = 2**25
 _BYTES_PER_COMPLEMENT_ENTRY = 48
 
 
-def cholesky_system(layout: Layout, gram: Gram, response: Responses, solver: str) -> CholeskySystem:
-    """The system of the first of the responses."""
+def cholesky_system(
+    layout: Layout, gram: Gram, response: Responses, solver: str, levels: Levels | None = None
+) -> CholeskySystem:
+    """The system of the first of the responses. `levels` are those that the products lack."""
     design = layout.design
     matrix, vector = gram.matrix, response.vectors[0]
     border = design.columns_of(layout.assembled)
-    levels: Levels | None = None
     if gram.levels is not None and response.z is not None:
         levels = LocalLevels(gram.levels, response.z[0])
-    elif layout.grouping is not None:
+    elif layout.grouping is not None and not layout.shared:
         columns = layout.grouping.columns
         border = np.setdiff1d(border, columns.ravel(), assume_unique=True)
         levels = LocalLevels(_extract_levels(matrix, columns, border), vector[columns])

@@ -79,7 +79,7 @@ def _joint_step(search: _Search, here: _Point) -> tuple[_Point | None, float, fl
     follows = np.clip((shifted - own) / _DIFFERENCE, -20, 20)
     mixed = (above.gradient - at.gradient) / _DIFFERENCE
     flatness = float(np.clip(1 + mixed @ follows / curvature, _FLATTEST, 1))
-    step = _bounded(here.x, -(slope + mixed @ own) / (flatness * curvature))
+    step = _bounded(here.x, -float(slope + mixed @ own) / (flatness * curvature))
     for share in (1, 1 / 3):
         with suppress(np.linalg.LinAlgError):
             change = share * np.clip(own + step * follows, -5, 5)

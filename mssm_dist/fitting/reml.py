@@ -1,7 +1,9 @@
 """The REML criterion of a (working) Gaussian model, and the terms of its derivatives in log λ."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from mssm_dist.arrays import Floats
 from mssm_dist.linalg.system import EXACT_PRODUCTS, Slopes, Solution, System
 
 _FEW_COEFFICIENTS = 4000
+
+Watcher: TypeAlias = Callable[[float], None]
+"""Told the criterion at each evaluation."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,7 @@ class Reml:
     n_unpenalized: int
     log_jacobian: float = 0.0
     known_scale: float | None = None
+    watch: Watcher | None = None
 
     def value(self, log_smoothing: Floats) -> float:
         smoothing = self.links @ np.exp(log_smoothing)
@@ -76,6 +82,8 @@ class Reml:
         solution, slopes = system.differentiate(smoothing, exact=self._pays_to_be_exact)
         penalty = system.penalties.determinant(smoothing)
         criterion, scale = self._criterion(solution, penalty.log_determinant)
+        if self.watch:
+            self.watch(criterion)
         prior = system.penalties.prior_products(
             smoothing, slopes.wiggliness, system.border, solution.coef
         )

@@ -1,7 +1,7 @@
 """Fitting one model in this process."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import cache, partial
 from typing import Any, Literal
@@ -9,23 +9,20 @@ from typing import Any, Literal
 import pandas as pd
 from threadpoolctl import ThreadpoolController
 
-from mssm_dist.arrays import Floats
+from mssm_dist.design.chunks import cut
 from mssm_dist.errors import InputError, ModelWarning, suggestion
 from mssm_dist.fitting.control import Control
+from mssm_dist.fitting.reml import Watcher
 from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.gaussian import NeedsQRError, centre_for, fit_gaussian, require_variation
+from mssm_dist.model.gaussian import NeedsQRError, fit_gaussian
 from mssm_dist.model.model import Model
 from mssm_dist.model.observations import Observations, as_frame, model_table, observe
 from mssm_dist.model.plan import Plan, make_plan
+from mssm_dist.model.response import Extent, response_of
+from mssm_dist.model.shards import LocalShards, Shard, Shards, sharded_equations
 from mssm_dist.model.specification import Specification, as_keys
-from mssm_dist.model.statistics import (
-    Equations,
-    KeptChunks,
-    ar1_nodes,
-    needs_one_pass,
-    one_pass,
-    qr_equations,
-)
+
+_ROWS_PER_SHARD = 2**16
 
 
 def fit(
@@ -102,23 +99,29 @@ def fit_table(spec: Specification, table: pd.DataFrame, name: str | None = None)
 
 
 def fit_planned(plan: Plan, observed: Observations, name: str | None = None) -> Estimate:
-    response = plan.spec.response
-    y = observed.rows.numbers(response.text) - plan.design.offset(observed.rows)
-    require_variation(name or repr(response.label), len(y), y.min(), y.max())
-    centre = centre_for(plan.design, y.mean())
-    values = (y - centre)[:, None]
+    y, offset = response_of(plan, observed), plan.design.offset(observed.rows)
+    extent = Extent.of(y, offset)
+    extent.require_variation(name or repr(plan.spec.response.label))
+    # Series with grids of their own gain nothing from one another, and small shards fit the cache.
+    runs = cut(observed.bounds, _ROWS_PER_SHARD if plan.has_own_grids else len(y))
     try:
-        return fit_gaussian(plan, _equations(plan, observed, values), centre)
+        shards = LocalShards([make_shard(plan, observed[run], extent) for run in runs])
+        return fit_shards(plan, shards, extent)
     except NeedsQRError:
         return fit_planned(plan.by_qr(), observed, name)
 
 
-def _equations(plan: Plan, observed: Observations, values: Floats) -> Callable[[float], Equations]:
-    if needs_one_pass(plan):
-        return partial(one_pass(plan, observed, values, ar1_nodes(plan)).equations, plan)
-    if plan.solver == "qr":
-        return partial(qr_equations, plan, observed, values)
-    return KeptChunks(plan, observed, values).equations
+def make_shard(plan: Plan, observed: Observations, extent: Extent) -> Shard:
+    """`extent` is that of all shards together."""
+    values = response_of(plan, observed) - plan.design.offset(observed.rows)
+    return Shard(plan, observed, (values - extent.centre(plan.design))[:, None])
+
+
+def fit_shards(
+    plan: Plan, shards: Shards, extent: Extent, watch: Watcher | None = None
+) -> Estimate:
+    equations_at = partial(sharded_equations, plan, shards)
+    return fit_gaussian(plan, equations_at, extent.centre(plan.design), watch)
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

@@ -13,7 +13,7 @@ from mssm_dist.fitting.autocorrelation import estimate_ar1
 from mssm_dist.fitting.control import by_name
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.rank import Rank, find_rank
-from mssm_dist.fitting.reml import Reml
+from mssm_dist.fitting.reml import Reml, Watcher
 from mssm_dist.linalg.system import CholeskySystem
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.findings import Health, fit_warnings
@@ -25,27 +25,12 @@ class NeedsQRError(ArithmeticError):
     """The normal equations cannot be trusted, and the plan allows a second fit by QR."""
 
 
-def require_variation(name: str, n_values: int, low: float, high: float) -> None:
-    if not n_values:
-        raise InputError(f"{name} is missing in every row, so there is nothing to fit.")
-    if not np.isfinite([low, high]).all():
-        raise InputError(f"{name} has infinite values. Correct them, or mark them as missing.")
-    if high - low <= 1e-14 * abs(high):
-        raise InputError(
-            f"{name} is flat: it is {high:g} in every row, so there is nothing to fit."
-        )
-    if high - low < 1e-100:
-        raise InputError(
-            f"{name} spans only {high - low:g}, too little to square. Change its units."
-        )
-
-
-def centre_for(design: Design, mean: float) -> float:
-    """What to take from the response, so that a DC offset costs the sums of squares no digits."""
-    return 0.0 if design.constant is None else float(mean)
-
-
-def fit_gaussian(plan: Plan, equations_at: Callable[[float], Equations], centre: float) -> Estimate:
+def fit_gaussian(
+    plan: Plan,
+    equations_at: Callable[[float], Equations],
+    centre: float,
+    watch: Watcher | None = None,
+) -> Estimate:
     """`equations_at` gives the equations for any ρ, with `centre` taken from the response."""
     design, spec = plan.design, plan.spec
     equations_at = lru_cache(maxsize=1)(equations_at)
@@ -67,7 +52,9 @@ def fit_gaussian(plan: Plan, equations_at: Callable[[float], Equations], centre:
         if isinstance(system, CholeskySystem) and isinstance(first, CholeskySystem):
             # One analysis of the sparsity serves all values of ρ.
             system = replace(system, factorize=first.factorize)
-        return Reml(system, design.links, plan.n_rows, n_unpenalized, equations.log_jacobian)
+        return Reml(
+            system, design.links, plan.n_rows, n_unpenalized, equations.log_jacobian, watch=watch
+        )
 
     try:
         reml = reml_at(ar1)

@@ -24,6 +24,8 @@ class Observations:
     interval: float | None = None
 
     def __getitem__(self, series: slice) -> "Observations":
+        if series == slice(0, len(self.bounds) - 1):
+            return self
         bounds = self.bounds[series.start : series.stop + 1]
         rows = slice(bounds[0], bounds[-1])
         return Observations(

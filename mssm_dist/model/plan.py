@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from mssm_dist.design.design import Design
 from mssm_dist.design.layout import Layout, choose_layout, is_wide
 from mssm_dist.design.systems import DENSE_BORDER
@@ -20,7 +22,10 @@ _QR_BUDGET = 2e11
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`interval` is the sampling interval, and `has_gaps` says whether some series skip samples."""
+    """`interval` is the sampling interval, and `has_gaps` says whether some series skip samples.
+
+    With `has_own_grids`, the levels are series that will hardly share their time grids.
+    """
 
     spec: Specification
     layout: Layout
@@ -29,6 +34,7 @@ class Plan:
     n_dropped: int
     interval: float | None
     has_gaps: bool
+    has_own_grids: bool
     warnings: tuple[str, ...]
 
     @property
@@ -80,12 +86,20 @@ def make_plan(
         n_dropped=n_table_rows - len(rows),
         interval=observed.interval,
         has_gaps=gaps is not None and bool(gaps.max() > 1),
+        has_own_grids=layout.shared and _differ_by_series(layout, observed),
         warnings=doubts(spec.parsed, rows),
     )
     if keep_series:
         return plan, observed
     clocks = [name for name in sorted(layout.varying or ()) if not rows.is_factor(name)]
     return plan, observed.regrouped(series, rows.numbers(clocks[0]) if clocks else None)
+
+
+def _differ_by_series(layout: Layout, observed: Observations) -> bool:
+    rows, weighting = observed.rows, observed.weighting
+    n_values = [int(rows.codes(variable).max()) + 1 for variable in layout.varying or ()]
+    n_gaps = 0 if weighting.gaps is None else int(np.sum(weighting.gaps > 1))
+    return weighting.weights is not None or max([*n_values, 10 * n_gaps]) > len(rows) / 20
 
 
 def _solver(asked: str, layout: Layout) -> str:

@@ -11,7 +11,7 @@ from mssm_dist.design.chunks import Chunk, cut, make_chunk, rows_per_chunk
 from mssm_dist.design.products import Gram, Responses
 from mssm_dist.design.systems import cholesky_system
 from mssm_dist.design.weighting import Weighting
-from mssm_dist.linalg.qr import QRSystem, stacked_root
+from mssm_dist.linalg.qr import stacked_root
 from mssm_dist.linalg.system import System
 from mssm_dist.model.observations import Observations
 from mssm_dist.model.plan import Plan
@@ -61,18 +61,21 @@ class Statistics:
             total_responses([chunk.responses for chunk in chunks]),
         )
 
+    def at(self, ar1: float) -> "Statistics":
+        """With this ρ as the only node."""
+        if len(self.grams) == 1:
+            return self
+        nodes, first = np.array(_NODES), self.grams[0].log_jacobian
+        lagrange = np.linalg.solve(np.vander(nodes).T, [ar1**2, ar1, 1])
+        shares = lagrange * (1 - nodes**2) / (1 - ar1**2)
+        per_log = (self.grams[1].log_jacobian - first) / np.log1p(-(nodes[1] ** 2))
+        gram = Gram.mix(self.grams, shares, first + per_log * np.log1p(-(ar1**2)))
+        return Statistics([gram], [Responses.mix(self.responses, shares)])
+
     def equations(self, plan: Plan, ar1: float) -> Equations:
-        gram, response = self.grams[0], self.responses[0]
-        if len(self.grams) > 1:
-            nodes = np.array(_NODES)
-            lagrange = np.linalg.solve(np.vander(nodes).T, [ar1**2, ar1, 1])
-            shares = lagrange * (1 - nodes**2) / (1 - ar1**2)
-            per_log = (self.grams[1].log_jacobian - gram.log_jacobian) / np.log1p(-(nodes[1] ** 2))
-            gram = Gram.mix(self.grams, shares, gram.log_jacobian + per_log * np.log1p(-(ar1**2)))
-            response = Responses.mix(self.responses, shares)
-        return Equations(
-            cholesky_system(plan.layout, gram, response, plan.solver), gram.log_jacobian
-        )
+        mixed = self.at(ar1)
+        system = cholesky_system(plan.layout, mixed.grams[0], mixed.responses[0], plan.solver)
+        return Equations(system, mixed.grams[0].log_jacobian)
 
 
 def total_grams(chunks: Sequence[Sequence[Gram]]) -> list[Gram]:
@@ -106,22 +109,8 @@ def one_pass(
     )
 
 
-class KeptChunks:
-    """Chunks that stay in memory, for a fit that must pass over the rows for each ρ."""
-
-    def __init__(self, plan: Plan, observed: Observations, values: Floats) -> None:
-        self._plan = plan
-        self._chunks = [
-            (make_chunk(plan.layout, part.rows, part.bounds), y, part.weighting)
-            for part, y in pieces_of(plan, observed, values)
-        ]
-
-    def equations(self, ar1: float) -> Equations:
-        chunks = [Statistics.of(chunk, y, weighting, [ar1]) for chunk, y, weighting in self._chunks]
-        return Statistics.total(chunks).equations(self._plan, ar1)
-
-
-def qr_equations(plan: Plan, observed: Observations, values: Floats, ar1: float) -> Equations:
+def qr_root(plan: Plan, observed: Observations, values: Floats, ar1: float) -> Floats:
+    """The triangle R of the weighted and whitened [X y]."""
     design = plan.design
     weighted = (
         part.weighting.operator(ar1)
@@ -133,6 +122,4 @@ def qr_equations(plan: Plan, observed: Observations, values: Floats, ar1: float)
         for matrix in weighted
         for start in range(0, matrix.shape[0], _QR_ROWS)
     )
-    root = stacked_root(blocks, design.n_coef + 1)
-    system = QRSystem(design.penalties, np.arange(design.n_coef), root)
-    return Equations(system, observed.weighting.log_jacobian(ar1))
+    return stacked_root(blocks, design.n_coef + 1)

@@ -15,11 +15,14 @@ from mssm_dist.design.products import Gram, Responses
 from mssm_dist.errors import InputError
 from mssm_dist.linalg.inverse_chunks import chunks_mapped_by, in_turn
 from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.fit import fit_planned, one_blas_thread
+from mssm_dist.model.fit import fit_planned, make_shard, one_blas_thread
 from mssm_dist.model.gaussian import NeedsQRError, fit_gaussian
 from mssm_dist.model.observations import Observations, observe
 from mssm_dist.model.plan import Plan, make_plan
+from mssm_dist.model.response import Extent, response_of
+from mssm_dist.model.shards import Shard
 from mssm_dist.model.statistics import Statistics, ar1_nodes, one_pass, total_grams, total_responses
+from mssm_dist.service.strategy import BYTES_PER_ROW
 from mssm_dist.store.files import DamagedStoreError
 from mssm_dist.store.results import channel_table
 from mssm_dist.store.results_format import Outcome, ResultsWriter
@@ -50,12 +53,9 @@ class Channel:
 
 @dataclass(frozen=True)
 class Survey:
-    """For each channel: its count, sum and range, and a digest of where it is missing, or b""."""
+    """For each channel: its extent, and a digest of where it is missing, or b""."""
 
-    counts: Floats
-    sums: Floats
-    lows: Floats
-    highs: Floats
+    extents: Sequence[Extent]
     missing: Sequence[bytes]
 
 
@@ -67,23 +67,20 @@ class ChunkProducts:
     batches: Sequence[Sequence[Responses]]
 
 
-def hold(context: Context) -> Context:
-    """A task, unlike scattered data, comes back when its worker is lost."""
-    return context
-
-
 def survey(context: Context, series: slice, channels: Sequence[Channel]) -> Survey:
-    signal = _signal(context.study, series, channels)
-    if context.plan.n_dropped:
-        signal = signal[_observe(context, series).positions]
-    counts = np.full(len(channels), len(signal))
-    sums, missing = signal.sum(axis=0, dtype=np.float64), [b""] * len(channels)
-    for index in np.flatnonzero(~np.isfinite(sums)):
-        absent = np.isnan(signal[:, index])
-        counts[index], sums[index] = np.sum(~absent), signal[~absent, index].sum(dtype=np.float64)
-        missing[index] = hashlib.sha256(np.packbits(absent).data).digest() if absent.any() else b""
-    lows = np.fmin.reduce(signal, axis=0, initial=np.inf)
-    return Survey(counts, sums, lows, np.fmax.reduce(signal, axis=0, initial=-np.inf), missing)
+    plan, signal = context.plan, _signal(context.study, series, channels)
+    offset: Floats = np.zeros(len(signal))
+    if plan.n_dropped or plan.design.offsets:
+        observed = _observe(context, series)
+        signal = signal[observed.positions]
+        offset = plan.design.offset(observed.rows) if len(signal) else offset[:0]
+    extents, missing = [], []
+    for values in signal.T:
+        absent = np.isnan(values)
+        present = ~absent if absent.any() else slice(None)
+        extents.append(Extent.of(values[present], offset[present]))
+        missing.append(hashlib.sha256(np.packbits(absent).data).digest() if absent.any() else b"")
+    return Survey(extents, missing)
 
 
 def cross_products(
@@ -149,6 +146,23 @@ def fit_from_rows(context: Context, channel: Channel) -> Outcome:
     return record(context, channel, partial(_fit_rows, context, channel))
 
 
+def extent(context: Context, series: slice, channel: Channel) -> Extent:
+    observed = _observe_channel(context, series, channel)
+    if not len(observed.rows):
+        return Extent.of(np.empty(0), np.empty(0))
+    return Extent.of(response_of(context.plan, observed), context.plan.design.offset(observed.rows))
+
+
+def shard(context: Context, series: slice, channel: Channel, whole: Extent) -> Shard:
+    with one_blas_thread():
+        return make_shard(context.plan, _observe_channel(context, series, channel), whole)
+
+
+def on_shard(work: Callable[[Shard], Any], held: Shard) -> Any:
+    with one_blas_thread():
+        return work(held)
+
+
 def record(context: Context, channel: Channel, fit: Callable[[], Estimate]) -> Outcome:
     """A failure of the fit is that channel's alone. A failure of a store is the whole job's."""
     try:
@@ -185,6 +199,13 @@ def _observe(context: Context, series: slice, signal: Floats | None = None) -> O
     return observe(spec, table, context.plan.interval)
 
 
+def _observe_channel(context: Context, series: slice, channel: Channel) -> Observations:
+    uses_signal = EEG in context.plan.spec.columns
+    return _observe(
+        context, series, _signal(context.study, series, [channel])[:, 0] if uses_signal else None
+    )
+
+
 def _size_of_fields(value: Any) -> int:
     """Dask places and spills data by its size, and cannot see into dataclasses by itself."""
     if not is_dataclass(value):
@@ -193,3 +214,4 @@ def _size_of_fields(value: Any) -> int:
 
 
 sizeof.register((ChunkProducts, Gram, Responses), _size_of_fields)
+sizeof.register(Shard, lambda held: BYTES_PER_ROW * held.n_rows)

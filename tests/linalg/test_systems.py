@@ -13,7 +13,8 @@ from mssm_dist.linalg import sparse_cholesky
 from mssm_dist.linalg.coupling import SharedCoupling
 from mssm_dist.linalg.matrices import dense
 from mssm_dist.linalg.sparse_factor import SparseFactor
-from mssm_dist.model.statistics import one_pass, qr_equations
+from mssm_dist.model.shards import LocalShards, Shard, sharded_equations
+from mssm_dist.model.statistics import one_pass
 from tests.linalg.dense import Problem, study
 
 TRIALS = 's(time, series, bs="fs", xt="ps", m=c(2,1), k=5)'
@@ -58,7 +59,8 @@ def equations_of(case, solver="blocked", **layout):
     problem = problem_of(*case)
     plan, ar1 = problem.planned(solver, **layout), problem.plan.spec.ar1 or 0.0
     if solver == "qr":
-        return qr_equations(plan, problem.observed, problem.y[:, None], ar1)
+        shard = Shard(plan, problem.observed, problem.y[:, None])
+        return sharded_equations(plan, LocalShards([shard]), ar1)
     return one_pass(plan, problem.observed, problem.y[:, None], [ar1]).equations(plan, ar1)
 
 

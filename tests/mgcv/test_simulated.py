@@ -36,10 +36,7 @@ def fitted(name):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_fit_agrees_with_mgcv(name, request):
-    if name == "sz_two_factors":
-        reason = "the optimizer stops on a plateau at a huge λ, 0.01 above the best REML"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+def test_fit_agrees_with_mgcv(name):
     case, model, expected = CASES[name], fitted(name), EXPECTED[name]
     newdata = table(case.get("data", "small") + "_new")
     assert_agrees(model, newdata, expected, TOLERANCES[case.get("match", "exact")])

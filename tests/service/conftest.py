@@ -2,6 +2,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import mssm_dist as md
+from mssm_dist.design.layout import choose_layout, layout_for
 from tests.service.head import CHANNELS, head_frame
 
 
@@ -43,3 +44,16 @@ def make_job(tmp_path):
         return md.Job(study=study, output=tmp_path / "fits.zarr", **settings)
 
     return make
+
+
+@pytest.fixture
+def product_form(monkeypatch):
+    """Send jobs down the path of a large study. Small ones would go row by row, as `fit` does."""
+
+    def choose(design, rows, series, **options):
+        layout, chosen = choose_layout(design, rows, series, **options)
+        if options["keep_series"]:
+            return layout_for(design, layout.grouping, rows, series), series
+        return layout, chosen
+
+    monkeypatch.setattr("mssm_dist.model.plan.choose_layout", choose)

@@ -7,8 +7,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import mssm_dist as md
-from mssm_dist.service import driver, running, tasks
+from mssm_dist.service import by_channel, running, tasks
 from tests.service.head import CHANNELS, FORMULA, assert_same_fit, fit_alone
+
+pytestmark = pytest.mark.usefixtures("product_form")
 
 
 @settings(max_examples=4, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
@@ -16,8 +18,8 @@ from tests.service.head import CHANNELS, FORMULA, assert_same_fit, fit_alone
 def test_any_chunking_and_row_order_gives_the_fit_of_one_process(
     client, frame, make_job, monkeypatch, values, batch, seed
 ):
-    monkeypatch.setattr(driver, "VALUES_PER_CHUNK", values)
-    monkeypatch.setattr(driver, "_CHANNELS_PER_BATCH", batch)
+    monkeypatch.setattr(by_channel, "VALUES_PER_CHUNK", values)
+    monkeypatch.setattr(by_channel, "CHANNELS_PER_BATCH", batch)
     job = make_job(frame.sample(frac=1, random_state=seed), formula=FORMULA, channels=CHANNELS[:3])
     results = job.run(client=client, overwrite=True)
     assert_same_fit(results["Fz"], fit_alone(frame, "Fz"), frame)
@@ -39,7 +41,7 @@ def test_any_chunking_and_row_order_gives_the_fit_of_one_process(
 def test_each_model_option_gives_the_fit_of_one_process(
     client, frame, make_job, monkeypatch, options
 ):
-    monkeypatch.setattr(driver, "VALUES_PER_CHUNK", 9_000)
+    monkeypatch.setattr(by_channel, "VALUES_PER_CHUNK", 9_000)
     frame = frame.assign(weight=1 + frame.trial % 3)
     options = {"formula": FORMULA} | options
     results = make_job(frame, channels=["Cz", "Pz"], **options).run(client=client)
@@ -50,7 +52,7 @@ def test_each_model_option_gives_the_fit_of_one_process(
 def test_missing_samples_are_dropped_for_their_channels_alone(
     client, frame, make_job, monkeypatch, ar1
 ):
-    monkeypatch.setattr(driver, "VALUES_PER_CHUNK", 4_000)
+    monkeypatch.setattr(by_channel, "VALUES_PER_CHUNK", 4_000)
     frame = frame.copy()
     frame.loc[frame.subject == frame.subject.iloc[0], ["Pz", "Fz"]] = np.nan
     frame.loc[frame.index[::7], "Oz"] = np.nan

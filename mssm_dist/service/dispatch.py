@@ -1,0 +1,93 @@
+"""Sending one job's tasks to Dask under readable names, and waiting for them without going deaf."""
+
+import queue
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, TypeAlias
+from weakref import WeakSet
+
+from distributed import Client, Future
+
+from mssm_dist.service.progress import Progress, Reporter
+
+Pending: TypeAlias = Future[Any]
+_TICK_SECONDS = 0.5
+
+
+class Dispatcher:
+    def __init__(self, client: Client, report: Reporter) -> None:
+        self._client, self._report = client, report
+        self._token, self._n_tasks = uuid.uuid4().hex, 0
+        self._live: WeakSet[Pending] = WeakSet()
+        self._progress = Progress("survey", 0, 1)
+
+    def report(self, **changes: Any) -> None:
+        self._progress = replace(self._progress, **changes)
+        self._report(self._progress)
+
+    def workers(self) -> dict[str, Any]:
+        """Dask's description of each worker, by address."""
+        return self._client.scheduler_info(n_workers=-1).get("workers", {})
+
+    def submit(
+        self, name: str, function: Callable[..., Any], *arguments: Any, near: str | None = None
+    ) -> Pending:
+        """`near` is the worker that should run the task, for as long as it lives."""
+        self._n_tasks += 1
+        place = {} if near is None else {"workers": [near], "allow_other_workers": True}
+        key = (f"{name}-{self._token}", self._n_tasks)
+        future = self._client.submit(function, *arguments, key=key, **place)
+        self._live.add(future)
+        return future
+
+    def share(self, name: str, value: object) -> Pending:
+        """Send a value once. As a task, and unlike scattered data, it outlives its worker."""
+        return self.submit(name, _unwrap, _Wrapped(value))
+
+    def result(self, future: Pending) -> Any:
+        while True:
+            try:
+                return future.result(timeout=_TICK_SECONDS)
+            except TimeoutError:
+                if future.status == "error":
+                    return future.result()
+                self._tick()
+
+    def as_completed(self, futures: Iterable[Pending]) -> Iterator[Pending]:
+        """Holds on to no future that it has given, so that the workers can free its data."""
+        finished: queue.SimpleQueue[Pending] = queue.SimpleQueue()
+        remaining = 0
+        for future in futures:
+            future.add_done_callback(finished.put)
+            remaining += 1
+        del futures
+        while remaining:
+            with suppress(queue.Empty):
+                future = finished.get(timeout=_TICK_SECONDS)
+                remaining -= 1
+                yield future
+                continue
+            self._tick()
+
+    def cancel_all(self) -> None:
+        if self._client.status == "running" and (futures := list(self._live)):
+            with suppress(OSError):
+                self._client.cancel(futures)
+
+    def _tick(self) -> None:
+        if self._client.status != "running":
+            raise ConnectionError("The connection to the Dask scheduler was lost.")
+        self.report()
+
+
+class _Wrapped:
+    """Keeps Dask from searching a value for tasks."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+
+def _unwrap(wrapped: _Wrapped) -> object:
+    return wrapped.value

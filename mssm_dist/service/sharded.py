@@ -1,0 +1,153 @@
+"""The strategy "sharded": the workers keep their rows, and the driver runs the EFS loop on them.
+
+A shard is the result of a task, and every call on it is a pure function. So when a worker is lost,
+Dask builds its shards again elsewhere, and the fit goes on.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+from distributed import KilledWorker
+
+from mssm_dist.arrays import Floats, Sparse
+from mssm_dist.design.chunks import cut
+from mssm_dist.linalg.inverse_chunks import ChunkWork, chunks_mapped_by, in_turn
+from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.fit import fit_shards, one_blas_thread
+from mssm_dist.model.gaussian import NeedsQRError
+from mssm_dist.model.response import Extent
+from mssm_dist.model.shards import Shard
+from mssm_dist.service import tasks
+from mssm_dist.service.dispatch import Dispatcher, Pending
+from mssm_dist.service.ledger import Ledger
+from mssm_dist.service.preparation import plan_for
+from mssm_dist.service.tasks import Channel, Context
+
+Value = TypeVar("Value")
+ROWS_PER_SHARD = 2**18
+
+
+class _Interrupted(BaseException):
+    """Carries what is no failure of the channel past the code that records such failures."""
+
+
+class Sharded:
+    def __init__(self, context: Context, dispatcher: Dispatcher, ledger: Ledger) -> None:
+        self._context, self._dispatcher, self._ledger = context, dispatcher, ledger
+        self._shared = dispatcher.share("design", context)
+
+    def run(self, channels: Sequence[Channel]) -> list[Channel]:
+        """Fit the channels in turn, and return those that were lost with their workers."""
+        lost = []
+        for channel in channels:
+            self._ledger.report(channel.name)
+            try:
+                outcome = tasks.record(self._context, channel, partial(self._fit, channel))
+            except _Interrupted as interruption:
+                cause = interruption.args[0]
+                if not isinstance(cause, KilledWorker):
+                    raise cause from None
+                lost.append(channel)
+            else:
+                self._ledger.finish(channel, outcome)
+        return lost
+
+    def _fit(self, channel: Channel) -> Estimate:
+        context, shared, dispatcher = self._context, self._shared, self._dispatcher
+        runs = self._runs()
+        futures = [dispatcher.submit("survey", tasks.extent, shared, run, channel) for run in runs]
+        extents = [_result(dispatcher, future) for future in futures]
+        runs = [run for run, extent in zip(runs, extents, strict=True) if extent.count]
+        extent = Extent.total(extents)
+        extent.require_variation(repr(channel.name))
+        if extent.count < context.plan.n_rows:
+            context = replace(
+                context, plan=plan_for(context.study, context.plan.spec, channel.name)
+            )
+        try:
+            return self._fit_planned(context, channel, runs, extent)
+        except NeedsQRError:
+            return self._fit_planned(
+                replace(context, plan=context.plan.by_qr()), channel, runs, extent
+            )
+
+    def _fit_planned(
+        self, context: Context, channel: Channel, runs: Sequence[slice], extent: Extent
+    ) -> Estimate:
+        dispatcher = self._dispatcher
+        history: list[float] = []
+        shared = self._shared if context is self._context else dispatcher.share("design", context)
+        homes = self._homes()
+        shards = [
+            dispatcher.submit(
+                "cross-products",
+                tasks.shard,
+                shared,
+                run,
+                channel,
+                extent,
+                near=homes[n % len(homes)],
+            )
+            for n, run in enumerate(runs)
+        ]
+
+        def watch(criterion: float) -> None:
+            history.append(min([criterion, *history[-1:]]))
+            _guarded(partial(dispatcher.report, reml=tuple(history)))
+
+        with one_blas_thread(), chunks_mapped_by(self._map_columns):
+            return fit_shards(context.plan, _RemoteShards(dispatcher, shards), extent, watch)
+
+    def _homes(self) -> Sequence[str | None]:
+        workers: list[str | None] = [*self._dispatcher.workers()]
+        return workers or [None]
+
+    def _runs(self) -> list[slice]:
+        """Equally many runs of series for each worker."""
+        study, n_workers = self._context.study, len(self._homes())
+        rounds = -(-study.n_samples // (ROWS_PER_SHARD * n_workers))
+        return cut(study.bounds, -(-study.n_samples // (rounds * n_workers)))
+
+    def _map_columns(self, work: ChunkWork, lower: Sparse, chunks: Sequence[range]) -> list[Floats]:
+        """The column chunks of L⁻¹, dealt out in turn, since the first are the longest."""
+        dispatcher = self._dispatcher
+        homes, factor = self._homes(), dispatcher.share("factor", lower)
+        futures = [
+            dispatcher.submit(
+                "inverse-columns", in_turn, work, factor, chunks[n :: len(homes)], near=home
+            )
+            for n, home in enumerate(homes)
+        ]
+        dealt = [_result(dispatcher, future) for future in futures]
+        return [dealt[n % len(homes)][n // len(homes)] for n in range(len(chunks))]
+
+
+class _RemoteShards:
+    def __init__(self, dispatcher: Dispatcher, shards: Sequence[Pending]) -> None:
+        self._dispatcher, self._shards = dispatcher, shards
+
+    def total(
+        self, work: Callable[[Shard], Value], combine: Callable[[Sequence[Value]], Value], name: str
+    ) -> Value:
+        submit = self._dispatcher.submit
+        parts = [submit(name, tasks.on_shard, work, shard) for shard in self._shards]
+        return _result(self._dispatcher, submit(f"sum-{name}", combine, parts))
+
+
+def _result(dispatcher: Dispatcher, future: Pending) -> Any:
+    """An error inside the task is the fit's own. Any other stops the driver."""
+    try:
+        return dispatcher.result(future)
+    except Exception as error:
+        if future.status == "error" and not isinstance(error, KilledWorker):
+            raise
+        raise _Interrupted(error) from error
+
+
+def _guarded(action: Callable[[], None]) -> None:
+    try:
+        action()
+    except Exception as error:
+        raise _Interrupted(error) from error
