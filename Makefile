@@ -10,9 +10,11 @@ ARGS ?=
 BIN := $(VENV)/bin
 RUNTIME := $(VENV)/.installed
 TOOLS := $(VENV)/.installed-$(EXTRAS)
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+OPERATOR := $(VENV)/dask-operator
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+INSTALL := $(PIP_INSTALL) --editable
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint check-deploy bench
 .NOTPARALLEL:
 
 demo: $(RUNTIME)
@@ -28,11 +30,19 @@ lint: $(TOOLS)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+check-deploy: $(TOOLS) $(OPERATOR)
+	$(BIN)/shellcheck deploy/*.sh .ci/run
+	PYTHONPATH=$(OPERATOR) $(BIN)/python tests/deploy/check_schemas.py
+
 bench: $(RUNTIME)
 	$(BIN)/python -m workflows.bench $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
+
+# Only its schemas are read, so it stays out of the environment and brings no dependencies.
+$(OPERATOR): | $(BIN)/pip
+	$(PIP_INSTALL) --no-deps --target $@ dask-kubernetes
 
 $(RUNTIME): pyproject.toml | $(BIN)/pip
 	$(INSTALL) .
