@@ -72,9 +72,12 @@ class Dispatcher:
             self._tick()
 
     def cancel_all(self) -> None:
-        if self._client.status == "running" and (futures := list(self._live)):
-            with suppress(OSError):
-                self._client.cancel(futures)
+        """Dask drops the tasks that nobody wants.
+
+        `Client.cancel` makes the scheduler fail on a dependent task whose future is already gone.
+        """
+        for future in list(self._live):
+            future.release()
 
     def _tick(self) -> None:
         if self._client.status != "running":
