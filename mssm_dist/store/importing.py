@@ -81,6 +81,8 @@ def _read(source: object, request: Request) -> Table:
             raise InputError("The table is empty: it has no columns.")
         table = Table.from_frame(source, request)
     elif isinstance(source, str | os.PathLike):
+        if files.is_url(source):
+            raise InputError("A CSV file cannot be a URL. Download it, or pass a DataFrame.")
         table = read_csv(Path(source).expanduser(), request)
     else:
         raise InputError(

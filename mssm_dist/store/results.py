@@ -156,15 +156,17 @@ class Results:
     def _study(self) -> Study:
         origin = self._origin
         beside = files.beside(self.path, origin.study_from_here or origin.study_path)
-        studies = [
-            Study.open(p) for p in (origin.study_path, beside) if files.kind_at(p) == STUDY.kind
-        ]
-        for study in studies:
-            if study.fingerprint() == origin.study_fingerprint:
-                return study
-        if studies:
+        changed = None
+        # The neighbour comes first: the recorded place may be a server that is out of reach.
+        for place in dict.fromkeys([beside, origin.study_path]):
+            if files.kind_at(place) == STUDY.kind:
+                study = Study.open(place)
+                if study.fingerprint() == origin.study_fingerprint:
+                    return study
+                changed = place
+        if changed:
             raise InputError(
-                f"The study {studies[0].path} has changed since the fit, so its rows no longer "
+                f"The study {changed} has changed since the fit, so its rows no longer "
                 "belong to these models. Restore it, or fit again. Predictions do not need it."
             )
         raise InputError(

@@ -4,7 +4,6 @@ Each channel has chunks of its own, so that workers never write one file, and it
 last, so that a channel is either whole or pending.
 """
 
-import os
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -54,10 +53,7 @@ class Origin:
 
 def study_places(study: str, output: str) -> dict[str, Any]:
     """The study's path as it is, and as seen from the results, in case both move together."""
-    try:
-        return {"study_path": study, "study_from_here": os.path.relpath(study, output)}
-    except ValueError:
-        return {"study_path": study, "study_from_here": None}
+    return {"study_path": study, "study_from_here": files.seen_from(output, study)}
 
 
 def create_results(path: str, origin: Origin, channels: Sequence[str], *, overwrite: bool) -> None:

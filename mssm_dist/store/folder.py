@@ -1,0 +1,150 @@
+"""What a store needs of the place where it lies, and that place on a file system."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, Protocol, Self, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from zarr.abc.store import Store
+from zarr.storage import LocalStore
+
+from mssm_dist.errors import InputError
+
+METADATA = "zarr.json"
+
+State: TypeAlias = Literal["absent", "empty", "occupied", "file", "forbidden"]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Folder(Protocol):
+    """Files under keys such as `eeg/c/0/1`. Nothing is cached, and `str` gives the location."""
+
+    def store(self) -> Store:
+        """The same files, for Zarr."""
+
+    def state(self) -> State: ...
+
+    def children(self) -> list[str]:
+        """The names of the files and folders at the top."""
+
+    def keys(self) -> list[str]:
+        """All files, at any depth."""
+
+    def has(self, key: str) -> bool: ...
+
+    def read(self, key: str, last: int | None = None) -> NDArray[np.uint8] | None:
+        """A file or its `last` bytes, and None if it is missing."""
+
+    def write(self, key: str, content: bytes) -> None:
+        """Replace a file, so that a reader gets either the old or the new content."""
+
+    def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Apply `work`, which reads or writes here, to as many items at once as pays."""
+
+    def draft(self) -> Self:
+        """A new, empty folder beside this one."""
+
+    def replace_with(self, draft: Self, interim: bytes) -> None:
+        """Move `draft` here. Where that takes many steps, the metadata is `interim` meanwhile."""
+
+    def discard(self) -> None:
+        """Remove what can be removed, the metadata first, so that no remainder looks whole."""
+
+
+def sibling_name(name: str, suffix: str) -> str:
+    return f"{name}.{uuid.uuid4().hex[:8]}.{suffix}"
+
+
+@dataclass(frozen=True)
+class LocalFolder:
+    root: Path
+
+    def __str__(self) -> str:
+        return str(self.root)
+
+    def store(self) -> Store:
+        return LocalStore(self.root)
+
+    def state(self) -> State:
+        if not os.path.lexists(self.root):
+            return "absent"
+        if not self.root.is_dir():
+            return "file"
+        if not os.access(self.root, os.R_OK | os.X_OK):
+            return "forbidden"
+        return "occupied" if any(self.root.iterdir()) else "empty"
+
+    def children(self) -> list[str]:
+        return [child.name for child in self.root.iterdir()]
+
+    def keys(self) -> list[str]:
+        found = (Path(top, name) for top, _, names in os.walk(self.root) for name in names)
+        return [file.relative_to(self.root).as_posix() for file in found]
+
+    def has(self, key: str) -> bool:
+        return (self.root / key).is_file()
+
+    def read(self, key: str, last: int | None = None) -> NDArray[np.uint8] | None:
+        try:
+            with (self.root / key).open("rb") as stream:
+                if last is None:
+                    return np.fromfile(stream, np.uint8)
+                stream.seek(max(0, stream.seek(0, os.SEEK_END) - last))
+                return np.frombuffer(stream.read(), np.uint8)
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            return None
+
+    def write(self, key: str, content: bytes) -> None:
+        file = self.root / key
+        file.parent.mkdir(parents=True, exist_ok=True)
+        unfinished = file.with_name(sibling_name(file.name, "partial"))
+        try:
+            unfinished.write_bytes(content)
+            unfinished.replace(file)
+        except BaseException:
+            unfinished.unlink(missing_ok=True)
+            raise
+
+    def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        return [work(item) for item in items]
+
+    def draft(self) -> "LocalFolder":
+        draft = self._sibling("partial")
+        with self._writing():
+            draft.root.mkdir(parents=True)
+        return draft
+
+    def replace_with(self, draft: "LocalFolder", interim: bytes) -> None:
+        old = self._sibling("replaced")
+        with self._writing():
+            try:
+                if self.root.exists():
+                    self.root.rename(old.root)
+                draft.root.rename(self.root)
+            except BaseException:
+                if old.root.exists() and not self.root.exists():
+                    old.root.rename(self.root)
+                draft.discard()
+                raise
+            old.discard()
+
+    def discard(self) -> None:
+        (self.root / METADATA).unlink(missing_ok=True)
+        shutil.rmtree(self.root, ignore_errors=True)
+
+    def _sibling(self, suffix: str) -> "LocalFolder":
+        return LocalFolder(self.root.with_name(sibling_name(self.root.name, suffix)))
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(f"Cannot write {self}: {error.strerror}.") from error
