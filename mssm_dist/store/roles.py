@@ -1,8 +1,9 @@
 """Decide, from a table's header, which columns are series keys, the time and the channels."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.store.study_format import CHANNEL, EEG, RESERVED, SAMPLE
@@ -48,7 +49,8 @@ class Request:
             raise InputError(f"time must be the name of one column, not {self.time!r}.")
         time = self._find(str(self.time), names, "time column")
         asked = [] if self.channels is None else _listed(self.channels, "channels")
-        channels = tuple(name for item in asked for name in self._expand(item, names))
+        find = partial(self._find, names=names, role="channel")
+        channels = tuple(name for item in asked for name in channel_range(item, names, find))
         if twice := _repeated([*keys, time, *channels]):
             raise InputError(
                 f"The column {twice[0]!r} is named twice among series, time and channels "
@@ -87,18 +89,22 @@ class Request:
             remedy = suggestion(name, names)
         raise InputError(f"The table has no {role} {name!r}. {remedy}")
 
-    def _expand(self, item: str, names: Sequence[str]) -> Sequence[str]:
-        """A channel, or the columns from A to B for "A..B". A column of that very name wins."""
-        if item in names or ".." not in item:
-            return [self._find(item, names, "channel")]
-        ends = [self._find(end.strip(), names, "channel") for end in item.split("..", 1)]
-        first, last = map(names.index, ends)
-        if first > last:
-            raise InputError(
-                f"In the table {ends[1]!r} comes before {ends[0]!r}. "
-                f"Write the range as '{ends[1]}..{ends[0]}'."
-            )
-        return names[first : last + 1]
+
+def channel_range(item: str, names: Sequence[str], find: Callable[[str], str]) -> Sequence[str]:
+    """A channel, or the names from A to B for "A..B". A channel of that very name wins.
+
+    `find` returns a name that is among `names`, and raises the caller's error for any other.
+    """
+    if item in names or ".." not in item:
+        return [find(item)]
+    ends = [find(end.strip()) for end in item.split("..", 1)]
+    first, last = map(names.index, ends)
+    if first > last:
+        raise InputError(
+            f"The channel {ends[1]!r} comes before {ends[0]!r}. "
+            f"Write the range as '{ends[1]}..{ends[0]}'."
+        )
+    return names[first : last + 1]
 
 
 def _listed(names: str | Iterable[str], option: str) -> list[str]:
