@@ -2,13 +2,17 @@
 
 import logging
 import os
+import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
+from multiprocessing import resource_tracker
 
 import dask
 from distributed import Client, LocalCluster
+
+from mssm_dist.service.interrupts import uninterrupted
 
 LOOPBACK = "127.0.0.1"
 
@@ -29,21 +33,49 @@ _SETTINGS = {
 
 @contextmanager
 def local_client(n_workers: int) -> Iterator[Client]:
-    with (
-        dask.config.set(_SETTINGS),
-        _environment_restored(),
-        _main_module_hidden(),
-        LocalCluster(
-            n_workers=n_workers,
-            threads_per_worker=1,
-            host=LOOPBACK,
-            dashboard_address=f"{LOOPBACK}:0",
-            worker_dashboard_address=None,
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    """Signals wait while it starts and stops, since Dask cannot clean up after half of either."""
+    started = ExitStack()
+    try:
+        with uninterrupted(), _deaf_to_ctrl_c():
+            started.enter_context(dask.config.set(_SETTINGS))
+            started.enter_context(_environment_restored())
+            started.enter_context(_main_module_hidden())
+            cluster = started.enter_context(_local_cluster(n_workers))
+            client = started.enter_context(Client(cluster, set_as_default=False))
         yield client
+    finally:
+        with uninterrupted():
+            started.close()
+
+
+def _local_cluster(n_workers: int) -> LocalCluster:
+    return LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=1,
+        host=LOOPBACK,
+        dashboard_address=f"{LOOPBACK}:0",
+        worker_dashboard_address=None,
+        silence_logs=logging.CRITICAL,
+    )
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal sends Ctrl-C to the workers too, and each would answer with a traceback.
+
+    Threads started in this block inherit that it is blocked, and so do all workers that they ever
+    start. Unlike an ignored signal, a blocked one still reaches this process afterwards.
+    """
+    if sys.platform == "win32":
+        yield
+        return
+    # Starting the tracker unblocks the signal in the thread that does so.
+    resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.model.observations import observe
 from mssm_dist.model.plan import Plan, make_plan
 from mssm_dist.model.specification import Specification
+from mssm_dist.service.interrupts import uninterrupted
 from mssm_dist.service.job import Job
 from mssm_dist.store import files
 from mssm_dist.store.results import Results, channel_table, unfinished
@@ -18,6 +19,7 @@ from mssm_dist.store.results_format import (
     create_results,
     study_places,
 )
+from mssm_dist.store.roles import channel_range
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
 from mssm_dist.terms.rows import require_columns
@@ -94,12 +96,12 @@ def _channels(job: Job, study: Study, spec: Specification) -> tuple[str, ...]:
 
 
 def _expanded(given: str, channels: Sequence[str]) -> Sequence[str]:
-    ends = [given] if given in channels else given.split("..", 1)
-    for name in ends:
+    def find(name: str) -> str:
         if name not in channels:
             raise InputError(f"The study has no channel {name!r}. {suggestion(name, channels)}")
-    places = sorted(channels.index(name) for name in ends)
-    return channels[places[0] : places[-1] + 1]
+        return name
+
+    return channel_range(given, channels, find)
 
 
 def open_output(prepared: Prepared, *, overwrite: bool) -> tuple[ResultsWriter, list[int]]:
@@ -110,7 +112,8 @@ def open_output(prepared: Prepared, *, overwrite: bool) -> tuple[ResultsWriter, 
     places = study_places(study.path, path)
     origin = Origin(record, study_fingerprint=study.fingerprint(), **places)
     if overwrite or files.kind_at(path) != RESULTS.kind:
-        create_results(path, origin, prepared.channels, overwrite=overwrite)
+        with uninterrupted():
+            create_results(path, origin, prepared.channels, overwrite=overwrite)
         return ResultsWriter(path, origin.identity), list(range(len(prepared.channels)))
     results = Results(path)
     earlier = Origin.of(files.open_store(path, RESULTS))
