@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from mssm_dist.fitting.control import Control
     from mssm_dist.model.fit import fit
     from mssm_dist.model.model import Model
+    from mssm_dist.service.handle import attach
     from mssm_dist.service.job import Job
     from mssm_dist.store.importing import import_study
     from mssm_dist.store.results import Results, open_results
@@ -24,6 +25,7 @@ __all__ = [
     "Model",
     "ModelWarning",
     "Results",
+    "attach",
     "fit",
     "import_study",
     "load",
@@ -38,6 +40,7 @@ _HOMES = {
     "Job": "service.job",
     "Model": "model.model",
     "Results": "store.results",
+    "attach": "service.handle",
     "fit": "model.fit",
     "import_study": "store.importing",
     "load": "store.saved_model",

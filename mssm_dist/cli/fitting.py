@@ -1,93 +1,121 @@
-"""The command that runs a job: `fit`."""
+"""The command that runs a job in the foreground: `fit`."""
 
-import signal
-from contextlib import ExitStack
-from typing import TYPE_CHECKING, Annotated
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from mssm_dist.cli import flags, outcomes, terminal
 from mssm_dist.cli.progress import progress_display
+from mssm_dist.errors import InputError
 
 if TYPE_CHECKING:
     from mssm_dist import Job, Results
     from mssm_dist.service.progress import Progress
 
 
+def _flag(metavar: str, description: str) -> Any:
+    return Option(metavar=metavar, help=description)
+
+
+_Source = Annotated[
+    str, Argument(metavar="STUDY | JOB.toml", help="A study, or a job file on its own.")
+]
+_Output = Annotated[str | None, Argument(metavar="OUTPUT", help="The results to write: fits.zarr.")]
+_Formula = Annotated[
+    str | None, _flag("TEXT", "In mgcv's notation: 'eeg ~ type + s(time, by=type)'.")
+]
+_Channels = Annotated[str | None, _flag("NAMES", "Cz,Pz or a range, FP1..CPZ.  [default: all]")]
+_Family = Annotated[str | None, _flag("NAME", "The response's distribution.  [default: gaussian]")]
+_Weights = Annotated[str | None, _flag("COLUMN", "The column of prior weights.")]
+_Select = Annotated[bool, Option("--select", help="Let whole smooths shrink to zero.")]
+_Ar1 = Annotated[
+    str | None, _flag("RHO", "AR(1) errors within series: a correlation, or 'estimate'.")
+]
+_Solver = Annotated[str | None, _flag("NAME", "auto, blocked, sparse or qr.  [default: auto]")]
+_Strategy = Annotated[
+    str | None,
+    _flag("NAME", "channels (a task each), sharded (all workers on each) or auto, the default."),
+]
+_MaxIter = Annotated[
+    int | None, _flag("N", "The most updates of the smoothing parameters.  [default: 200]")
+]
+_Workers = Annotated[int | None, _flag("N", "Worker processes.  [default: as the machine allows]")]
+_Scheduler = Annotated[
+    str | None, _flag("ADDRESS", "Use this Dask scheduler's workers, and start none here.")
+]
+_Overwrite = Annotated[bool, Option("--overwrite", help="Replace results that are already there.")]
+
+
 def fit(
-    study: Annotated[str, Argument(metavar="STUDY", help="A study, from import or simulate.")],
-    output: Annotated[str, Argument(metavar="OUTPUT", help="The results to write: fits.zarr.")],
-    formula: Annotated[
-        str, Option(metavar="TEXT", help="In mgcv's notation: 'eeg ~ type + s(time, by=type)'.")
-    ],
-    channels: Annotated[
-        str | None,
-        Option(metavar="NAMES", help="Cz,Pz or a range, FP1..CPZ.  [default: all]"),
-    ] = None,
-    family: Annotated[
-        str, Option(metavar="NAME", help="The distribution of the response.")
-    ] = "gaussian",
-    weights: Annotated[
-        str | None, Option(metavar="COLUMN", help="The column of prior weights.")
-    ] = None,
-    select: Annotated[bool, Option("--select", help="Let whole smooths shrink to zero.")] = False,
-    ar1: Annotated[
-        str | None,
-        Option(metavar="RHO", help="AR(1) errors within series: a correlation, or 'estimate'."),
-    ] = None,
-    solver: Annotated[str, Option(metavar="NAME", help="auto, blocked, sparse or qr.")] = "auto",
-    max_iter: Annotated[
-        int | None,
-        Option(metavar="N", help="The most updates of the smoothing parameters.  [default: 200]"),
-    ] = None,
-    workers: Annotated[
-        int | None,
-        Option(metavar="N", help="Worker processes.  [default: as the machine allows]"),
-    ] = None,
-    overwrite: Annotated[
-        bool, Option("--overwrite", help="Replace results that are already there.")
-    ] = False,
+    source: _Source,
+    output: _Output = None,
+    formula: _Formula = None,
+    channels: _Channels = None,
+    family: _Family = None,
+    weights: _Weights = None,
+    select: _Select = False,
+    ar1: _Ar1 = None,
+    solver: _Solver = None,
+    strategy: _Strategy = None,
+    max_iter: _MaxIter = None,
+    workers: _Workers = None,
+    scheduler: _Scheduler = None,
+    overwrite: _Overwrite = False,
 ) -> None:
     """Fit one model to each channel of a study.
 
-    Starts a Dask cluster on this machine, and prints a line for each channel at the end.
+    Give STUDY OUTPUT --formula, or a job file, whose keys the flags then replace. Starts a Dask
+    cluster on this machine, and prints a line for each channel at the end.
     """
-    from mssm_dist import Control, Job
+    given = {
+        "formula": formula,
+        "channels": flags.channels(channels),
+        "family": family,
+        "weights": weights,
+        "select": select or None,
+        "ar1": flags.ar1(ar1),
+        "solver": solver,
+        "strategy": strategy,
+    }
+    job = _job(source, output, {key: value for key, value in given.items() if value is not None})
+    if max_iter is not None:
+        job = job.model_copy(update={"control": replace(job.control, max_iter=max_iter)})
+    results = run_with_progress(job, workers=workers, scheduler=scheduler, overwrite=overwrite)
+    raise outcomes.conclude(outcomes.rows_of(results), job.output)
 
-    job = Job(
-        study=study,
-        output=output,
-        formula=formula,
-        channels=flags.channels(channels),
-        family=family,
-        weights=weights,
-        select=select,
-        ar1=flags.ar1(ar1),
-        solver=solver,
-        control=Control() if max_iter is None else Control(max_iter=max_iter),
-    )
-    rows = outcomes.rows_of(run_with_progress(job, workers=workers, overwrite=overwrite))
-    outcomes.print_table(rows)
-    terminal.note(f"Wrote {output}. {outcomes.tally(rows)}")
-    raise outcomes.exit_for(rows)
+
+def _job(source: str, output: str | None, settings: dict[str, Any]) -> "Job":
+    from mssm_dist import Job
+
+    is_job_file = source.lower().endswith(".toml")
+    if output is None:
+        if not is_job_file and (Path(source).is_dir() or "formula" in settings):
+            raise InputError("Name the results after the study: fit STUDY OUTPUT --formula TEXT.")
+        return Job(**dict(Job.from_file(source)) | settings)
+    if is_job_file:
+        raise InputError(f"{source} names its own output. Leave out {output!r}.")
+    if "formula" not in settings:
+        raise InputError("--formula is required, as in --formula 'eeg ~ s(time)'.")
+    return Job(study=source, output=output, **settings)
 
 
 def run_with_progress(
-    job: "Job", *, workers: int | None = None, overwrite: bool = False
+    job: "Job", *, workers: int | None = None, scheduler: str | None = None, overwrite: bool = False
 ) -> "Results":
-    announced: set[str] = set()
-    with progress_display() as show, ExitStack() as starting:
+    from mssm_dist.service.connection import connect
+
+    if workers is not None and scheduler is not None:
+        raise InputError("Give either --workers, for a cluster on this machine, or --scheduler.")
+    announce = terminal.Announcer()
+    connection = nullcontext() if scheduler is None else connect(scheduler)
+    with connection as client, progress_display() as show:
 
         def report(progress: "Progress") -> None:
-            starting.close()
-            if progress.stage == "starting" and not progress.done:
-                # Ctrl-C reaches the workers too, and each would answer with a traceback. They
-                # inherit that it is ignored, which leaves it to this process to stop them.
-                handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-                starting.callback(signal.signal, signal.SIGINT, handler)
-            if progress.dashboard and progress.dashboard not in announced:
-                announced.add(progress.dashboard)
-                terminal.note(f"Dashboard: {progress.dashboard}")
+            announce("Dashboard", progress.dashboard)
+            announce("Strategy", progress.strategy)
             show(progress.stage, progress.done, progress.total)
 
-        return job.run(workers=workers, overwrite=overwrite, progress=report)
+        return job.run(workers=workers, client=client, overwrite=overwrite, progress=report)

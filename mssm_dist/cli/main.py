@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from mssm_dist import __version__
-from mssm_dist.cli import demo, fitting, results, studies, terminal
+from mssm_dist.cli import demo, fitting, jobs, results, studies, terminal
 from mssm_dist.errors import InputError, ModelWarning
 
 BAD_INPUT = 2
@@ -25,7 +25,10 @@ app.command("demo")(demo.demo)
 app.command("simulate")(studies.simulate)
 app.command("import")(studies.import_table)
 app.command("fit")(fitting.fit)
+app.command("submit")(jobs.submit)
 app.command("status")(results.status)
+app.command("wait")(jobs.wait)
+app.command("cancel")(jobs.cancel)
 app.command("summary")(results.summary)
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import typer
 
 from mssm_dist.cli import terminal
+from mssm_dist.service.status import CHANNEL_STATUSES
 
 if TYPE_CHECKING:
     from mssm_dist import Results
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
 Row: TypeAlias = dict[str, Any]
 
 OK = "ok"
-STATUSES = (OK, "not_converged", "failed", "pending")
 
 
 def rows_of(results: "Results") -> list[Row]:
@@ -29,7 +29,7 @@ def _plain(value: Any) -> Any:
 
 
 def counts(rows: list[Row]) -> dict[str, int]:
-    return dict.fromkeys(STATUSES, 0) | Counter(row["status"] for row in rows)
+    return dict.fromkeys(CHANNEL_STATUSES, 0) | Counter(row["status"] for row in rows)
 
 
 def tally(rows: list[Row]) -> str:
@@ -57,6 +57,19 @@ def print_table(rows: list[Row]) -> None:
     names = sorted(rows[0], key=lambda name: name == "message")
     used = [name for name in names if any(row[name] is not None for row in rows)]
     terminal.table({name: [row[name] for row in rows] for name in used})
+
+
+def print_status(rows: list[Row]) -> None:
+    terminal.result(tally(rows))
+    if wrong := [row for row in rows if row["status"] not in (OK, "pending")]:
+        terminal.result()
+        print_table(wrong)
+
+
+def conclude(rows: list[Row], output: str) -> typer.Exit:
+    print_table(rows)
+    terminal.note(f"Wrote {output}. {tally(rows)}")
+    return exit_for(rows)
 
 
 def exit_for(rows: list[Row]) -> typer.Exit:

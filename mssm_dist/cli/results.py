@@ -1,12 +1,15 @@
 """The commands that read results: `status` and `summary`."""
 
 import json
+import re
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from mssm_dist.cli import outcomes, terminal
+from mssm_dist.cli import jobs, outcomes, terminal
 from mssm_dist.errors import InputError, suggestion
+from mssm_dist.service.status import ID_PATTERN
 
 if TYPE_CHECKING:
     from mssm_dist import Model
@@ -17,23 +20,34 @@ _SMOOTH_LABEL = r"(?:s|te|ti)\("
 
 
 def status(
-    output: Output,
+    subject: Annotated[
+        str | None,
+        Argument(metavar="OUTPUT | ID", help="Results, or with --scheduler a job's id."),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="Ask this Dask scheduler. Without an id, list its jobs."),
+    ] = None,
     as_json: Annotated[bool, Option("--json", help="Print every channel, as JSON.")] = False,
 ) -> None:
     """Say how far a fit is, and which channels went wrong.
 
     Works while the fit is running.
     """
+    if scheduler is not None:
+        if subject is None:
+            return jobs.list_jobs(scheduler, as_json=as_json)
+        return jobs.show_job(subject, scheduler, as_json=as_json)
+    if subject is None or (re.fullmatch(ID_PATTERN, subject) and not Path(subject).exists()):
+        raise InputError("Name the results of a fit, or give --scheduler ADDRESS for its jobs.")
+
     from mssm_dist import open_results
 
-    rows = outcomes.rows_of(open_results(output))
+    rows = outcomes.rows_of(open_results(subject))
     if as_json:
         terminal.result(json.dumps({"counts": outcomes.counts(rows), "channels": rows}, indent=2))
     else:
-        terminal.result(outcomes.tally(rows))
-        if wrong := [row for row in rows if row["status"] not in (outcomes.OK, "pending")]:
-            terminal.result()
-            outcomes.print_table(wrong)
+        outcomes.print_status(rows)
     raise outcomes.exit_for(rows)
 
 

@@ -28,6 +28,18 @@ def note(text: str) -> None:
     print(_printable_lines(text), file=sys.stderr, flush=True)
 
 
+class Announcer:
+    """Notes each fact once, however often it is reported."""
+
+    def __init__(self) -> None:
+        self._announced: set[tuple[str, str]] = set()
+
+    def __call__(self, label: str, fact: str | None) -> None:
+        if fact and (label, fact) not in self._announced:
+            self._announced.add((label, fact))
+            note(f"{label}: {fact}")
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

@@ -8,11 +8,14 @@ import pydantic
 
 from mssm_dist.errors import InputError, suggestion
 from mssm_dist.fitting.control import Control
+from mssm_dist.service.job_file import read_settings
 from mssm_dist.service.progress import Reporter
+from mssm_dist.store.locations import checked
 
 if TYPE_CHECKING:
     from distributed import Client
 
+    from mssm_dist.service.handle import JobHandle
     from mssm_dist.store.results import Results
 
 
@@ -28,17 +31,30 @@ def _as_names(value: Any) -> Any:
 
 def _as_control(value: Any) -> Any:
     if not isinstance(value, Mapping):
-        return Control() if value is None else value
-    for key in value:
+        if value is not None and not isinstance(value, Control):
+            raise InputError(f"expected md.Control or a table of its keys, not {value!r}.")
+        return value or Control()
+    for key, given in value.items():
+        if key in Job.model_fields:
+            raise InputError(f"{key!r} is a key of the job itself. Put it before [control].")
         if key not in Control.__dataclass_fields__:
             raise InputError(
                 f"unknown key {key!r}. {suggestion(key, Control.__dataclass_fields__)}"
             )
+        if isinstance(given, bool):
+            raise InputError(f"{key!r} should be a number, not {given!r}.")
     return Control(**value)
 
 
-_Path = Annotated[str, pydantic.BeforeValidator(_as_text)]
+_Path = Annotated[str, pydantic.BeforeValidator(_as_text), pydantic.AfterValidator(checked)]
 _Names = Annotated[tuple[str, ...] | None, pydantic.BeforeValidator(_as_names)]
+
+# For these keys pydantic's own words name only one of the forms that are allowed.
+_WANTED = {
+    "ar1": "should be a number or 'estimate'",
+    "channels": "should be a name or a list of names",
+    "series": "should be a name or a list of names",
+}
 
 
 class Job(pydantic.BaseModel):
@@ -76,11 +92,21 @@ class Job(pydantic.BaseModel):
     strategy: Literal["auto", "channels", "sharded"] = "auto"
     control: Annotated[Control, pydantic.BeforeValidator(_as_control)] = Control()
 
-    def __init__(self, **settings: Any) -> None:
+    def __init__(self, /, **settings: Any) -> None:
         try:
             super().__init__(**settings)
         except pydantic.ValidationError as error:
             raise InputError(_explained(error)) from None
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> "Job":
+        """Read a TOML file that has the same keys. Its relative paths start from its folder."""
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"Expected the path of a job file, such as 'job.toml', not {path!r}.")
+        try:
+            return cls(**read_settings(path))
+        except InputError as error:
+            raise InputError(f"{os.fspath(path)}: {error}") from None
 
     def run(
         self,
@@ -107,18 +133,35 @@ class Job(pydantic.BaseModel):
 
         return run(self, workers, client, overwrite=overwrite, report=progress)
 
+    def submit(self, address: "str | Client", *, overwrite: bool = False) -> "JobHandle":
+        """Hand the job to a Dask scheduler, where it goes on after this process has ended.
+
+        Parameters
+        ----------
+        address
+            The scheduler's address, or a client that is connected to it.
+        overwrite
+            As in `run`.
+        """
+        from mssm_dist.service.handle import JobHandle, Submissions
+
+        submissions = Submissions(address)
+        return JobHandle(submissions, submissions.submit(self, overwrite=overwrite))
+
 
 def _explained(error: pydantic.ValidationError) -> str:
     problems: dict[object, str] = {}
     for problem in sorted(error.errors(), key=lambda p: p["type"] != "extra_forbidden"):
         key = problem["loc"][0]
-        if problem["type"] == "extra_forbidden":
+        if key in ("workers", "scheduler", "overwrite"):
+            problems[key] = f"unknown key {key!r}. It belongs to a run of the job: use --{key}."
+        elif problem["type"] == "extra_forbidden":
             problems[key] = f"unknown key {key!r}. {suggestion(key, Job.model_fields)}"
         elif problem["type"] == "missing":
             problems[key] = f"the key {key!r} is required."
         elif problem["type"] == "value_error":
             problems[key] = f"in {key!r}: {problem['ctx']['error']}"
         else:
-            wanted = problem["msg"].removeprefix("Input ")
+            wanted = _WANTED.get(str(key), problem["msg"].removeprefix("Input "))
             problems.setdefault(key, f"{key!r} {wanted}, not {problem['input']!r}.")
     return next(iter(problems.values()))

@@ -164,7 +164,20 @@ def test_metadata_is_not_consolidated(tmp_path):
     assert root.get("consolidated_metadata") is None
 
 
-@pytest.mark.parametrize("path", ["s3://bucket/a.zarr", "", None])
-def test_what_is_no_local_path_is_refused(path):
+@pytest.mark.parametrize("path", ["", None, 3])
+def test_what_is_no_path_is_refused(path):
     with pytest.raises(InputError):
         files.locate(path)
+
+
+@pytest.mark.parametrize("values", [NUMBERS, np.array(["", "µV", "a\nb"], dtype=object)])
+def test_zarr_itself_reads_the_chunks_that_are_written_without_it(tmp_path, monkeypatch, values):
+    monkeypatch.setattr("mssm_dist.store.array_writing._BYTES_PER_CHUNK", 4)
+    with files.building(tmp_path / "a", BOX, overwrite=False) as group:
+        layout = {"dims": ("row", "column")[: values.ndim], "chunks": (1, 7)[: values.ndim]}
+        files.write_array(group, "x", values, **layout)
+        files.write_part(group, "x", 0, values[-1:])
+        files.put_bytes(group, "bytes", b"0123456789")
+    group = zarr.open_group(tmp_path / "a", mode="r")
+    assert group["x"][:].tolist() == [*values[-1:].tolist(), *values[1:].tolist()]
+    assert group["bytes"][:].tobytes() == b"0123456789"

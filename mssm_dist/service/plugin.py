@@ -1,0 +1,137 @@
+"""The scheduler plugin that keeps the submitted jobs, and answers requests about them.
+
+All of this runs on the scheduler's event loop, and so imports nothing numerical. Requests and
+answers are JSON.
+"""
+
+import asyncio
+import json
+from pathlib import Path
+from typing import Any
+
+from distributed import Scheduler, SchedulerPlugin
+
+from mssm_dist import __version__
+from mssm_dist.errors import InputError, suggestion
+from mssm_dist.service.job_file import is_url
+from mssm_dist.service.jobs_page import add_jobs_page
+from mssm_dist.service.status import JobStatus, new_id
+from mssm_dist.service.supervision import SupervisedJob
+
+HANDLER = "mssm_dist_jobs"
+_MOST_ENDED_JOBS = 1000
+
+
+class JobsPlugin(SchedulerPlugin):
+    name = "mssm-dist-jobs"
+    idempotent = True
+
+    def start(self, scheduler: Scheduler) -> None:  # type: ignore[override]
+        # Not a coroutine, so that of two plugins that arrive together only one is started.
+        self._scheduler = scheduler
+        self._jobs: dict[str, SupervisedJob] = {}
+        scheduler.handlers[HANDLER] = self._answer
+        add_jobs_page(scheduler, self._statuses)
+
+    async def before_close(self) -> None:
+        for job in self._jobs.values():
+            job.stop()
+
+    async def _answer(self, request: str) -> str:
+        try:
+            return json.dumps({"answer": await self._dispatch(json.loads(request))})
+        except InputError as error:
+            return json.dumps({"refusal": str(error)})
+
+    async def _dispatch(self, request: dict[str, Any]) -> Any:
+        match request:
+            case {"action": "submit", "version": version} if version != __version__:
+                raise InputError(
+                    f"The scheduler has mssm-dist {__version__}, and this process has {version}. "
+                    "Install the same version on both, and restart the scheduler."
+                )
+            case {"action": "submit", "job": job, "overwrite": overwrite}:
+                return await self._submit(job, overwrite=overwrite)
+            case {"action": "status", "id": job_id}:
+                return self._status(self._job(job_id))
+            case {"action": "cancel", "id": job_id}:
+                return self._job(job_id).stop()
+            case {"action": "list"}:
+                return self._statuses()
+        raise InputError(f"The scheduler's mssm-dist {__version__} does not know this request.")
+
+    async def _submit(self, job: dict[str, Any], *, overwrite: bool) -> str:
+        address, study = self._scheduler.address, job["study"]
+        if address.startswith("inproc"):
+            raise InputError(
+                "This scheduler has no network address for the job's driver to connect to. "
+                "Use job.run(client=client), or start the cluster with processes=True."
+            )
+        if not is_url(study) and not await asyncio.to_thread(_is_visible, study):
+            raise InputError(
+                f"There is no study at {study} on the scheduler's machine. The scheduler and its "
+                "workers must see the study and the output at the paths that the job gives."
+            )
+        for other_id, other in self._jobs.items():
+            if other.is_live and other.output == job["output"]:
+                raise InputError(
+                    f"Another job, {other_id}, is still running on {other.output}. "
+                    "Wait for it, cancel it, or choose another output."
+                )
+        self._forget_old_jobs()
+        job_id = new_id()
+        order = {"job": job, "overwrite": overwrite, "address": address}
+        self._jobs[job_id] = SupervisedJob(job_id, order | {"security": self._driver_security()})
+        return job_id
+
+    def _driver_security(self) -> dict[str, Any]:
+        """The driver shows the scheduler's certificate, the only one sure to be on this machine."""
+        security: Any = self._scheduler.security
+        shared = ("tls_ca_file", "tls_ciphers", "tls_min_version", "tls_max_version")
+        return {name: getattr(security, name) for name in ("require_encryption", *shared)} | {
+            "tls_client_cert": security.tls_scheduler_cert,
+            "tls_client_key": security.tls_scheduler_key,
+        }
+
+    def _forget_old_jobs(self) -> None:
+        ended = [job_id for job_id, job in self._jobs.items() if not job.is_live]
+        for job_id in ended[:-_MOST_ENDED_JOBS]:
+            del self._jobs[job_id]
+
+    def _job(self, job_id: str) -> SupervisedJob:
+        if job_id not in self._jobs:
+            advice = suggestion(job_id, reversed(self._jobs)) if self._jobs else "It has no jobs."
+            raise InputError(
+                f"The scheduler knows no job {job_id!r}. {advice} A scheduler forgets its jobs "
+                "when it stops, and `mssm-dist status OUTPUT` works without it."
+            )
+        return self._jobs[job_id]
+
+    def _statuses(self) -> list[JobStatus]:
+        return [self._status(job) for job in self._jobs.values()]
+
+    def _status(self, job: SupervisedJob) -> JobStatus:
+        status = job.status()
+        if job.is_live:
+            names = {*status["fitting"], *self._channels_on_workers(job)}
+            pending = (row["channel"] for row in status["channels"] if row["status"] == "pending")
+            status["fitting"] = [name for name in pending if name in names]
+        return status
+
+    def _channels_on_workers(self, job: SupervisedJob) -> list[str]:
+        """A channel's task has a key such as `("fit-Cz-<token>", 7)`."""
+        client = self._scheduler.clients.get(job.client_id or "")
+        names = (
+            str(task.key[0])
+            for worker in self._scheduler.workers.values()
+            for task in worker.executing
+            if client in (task.who_wants or ()) and isinstance(task.key, tuple)
+        )
+        return [n.removeprefix("fit-").rpartition("-")[0] for n in names if n.startswith("fit-")]
+
+
+def _is_visible(path: str) -> bool:
+    try:
+        return Path(path).exists()
+    except OSError:
+        return False

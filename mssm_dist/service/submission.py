@@ -1,0 +1,48 @@
+"""What a submitter can check of a job at once. It may be on a machine that has neither store."""
+
+from typing import Any
+
+from mssm_dist.errors import InputError
+from mssm_dist.model.specification import Specification
+from mssm_dist.service.job import Job
+from mssm_dist.service.job_file import is_url
+from mssm_dist.service.preparation import Prepared, _require_same, prepare
+from mssm_dist.store import files
+from mssm_dist.store.results import Results
+from mssm_dist.store.results_format import RESULTS, Origin
+from mssm_dist.store.study import Study
+from mssm_dist.store.study_format import EEG, STUDY
+from mssm_dist.terms.rows import require_columns
+
+# Planning reads the covariates of all rows, which beyond this is too much for a login node.
+_MOST_ROWS_TO_PLAN = 2**21
+
+
+def checked_record(job: Job, *, overwrite: bool) -> dict[str, Any]:
+    """The job as plain data, with paths that mean the same in every process."""
+    if not isinstance(overwrite, bool):
+        raise InputError(f"overwrite={overwrite!r}: use True or False.")
+    places = {"study": files.locate(job.study), "output": files.locate(job.output)}
+    record = job.model_dump(mode="json") | places
+    options = {name: getattr(job, name) for name in Specification.__dataclass_fields__}
+    spec = Specification(**options | {"series": ("series",), "time": "time"})
+    # The credentials for an object store may be on the cluster alone.
+    if is_url(places["study"]) or files.kind_at(places["study"]) != STUDY.kind:
+        return record
+    study = Study.open(places["study"])
+    if study.n_samples > _MOST_ROWS_TO_PLAN:
+        require_columns(spec.parsed.columns, [*study.columns, *study.channels, EEG])
+        return record
+    prepared = prepare(job)
+    if not overwrite and not is_url(places["output"]):
+        _require_resumable(prepared, record)
+    return record
+
+
+def _require_resumable(prepared: Prepared, record: dict[str, Any]) -> None:
+    output = record["output"]
+    if files.kind_at(output) != RESULTS.kind:
+        files.check_vacant(output, RESULTS, overwrite=False)
+        return
+    origin = Origin(record, prepared.study.path, prepared.study.fingerprint())
+    _require_same(prepared, origin, Origin.of(files.open_store(output, RESULTS)), Results(output))
