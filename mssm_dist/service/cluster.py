@@ -32,7 +32,7 @@ _SETTINGS = {
 
 
 @contextmanager
-def local_client(n_workers: int) -> Iterator[Client]:
+def local_client(n_workers: int, memory_limit: int | str = "auto") -> Iterator[Client]:
     """Signals wait while it starts and stops, since Dask cannot clean up after half of either."""
     started = ExitStack()
     try:
@@ -40,7 +40,7 @@ def local_client(n_workers: int) -> Iterator[Client]:
             started.enter_context(dask.config.set(_SETTINGS))
             started.enter_context(_environment_restored())
             started.enter_context(_main_module_hidden())
-            cluster = started.enter_context(_local_cluster(n_workers))
+            cluster = started.enter_context(_local_cluster(n_workers, memory_limit))
             client = started.enter_context(Client(cluster, set_as_default=False))
         yield client
     finally:
@@ -48,10 +48,11 @@ def local_client(n_workers: int) -> Iterator[Client]:
             started.close()
 
 
-def _local_cluster(n_workers: int) -> LocalCluster:
+def _local_cluster(n_workers: int, memory_limit: int | str) -> LocalCluster:
     return LocalCluster(
         n_workers=n_workers,
         threads_per_worker=1,
+        memory_limit=memory_limit,
         host=LOOPBACK,
         dashboard_address=f"{LOOPBACK}:0",
         worker_dashboard_address=None,

@@ -1,6 +1,7 @@
 """Run the benchmark: `python -m workflows.bench [CASE ...]`, from the top of the checkout."""
 
 import argparse
+import math
 import subprocess
 import sys
 from pathlib import Path
@@ -25,7 +26,14 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("cases", nargs="*", metavar="CASE", help="by default, all")
     parser.add_argument("--tiny", action="store_true", help="a smoke test, without targets")
     parser.add_argument("--peer", type=Path, metavar="PYTHON", help="a Python that has mssm")
+    parser.add_argument(
+        "--yardstick", type=float, metavar="SECONDS", help="reuse one measured on this machine"
+    )
     arguments = parser.parse_args()
+    if arguments.yardstick is not None and not 0 < arguments.yardstick < math.inf:
+        parser.error("--yardstick takes a number of seconds above 0.")
+    if arguments.yardstick and "yardstick" in arguments.cases:
+        parser.error("The case yardstick measures it anew. Leave out the case, or --yardstick.")
     for name in arguments.cases:
         if name not in CASES:
             parser.error(f"There is no case {name!r}. Choose from {', '.join(CASES)}.")
@@ -50,8 +58,9 @@ def main() -> int:
     RECORDS.mkdir(parents=True, exist_ok=True)
     # Not the system's temporary folder, which may live in memory.
     with TemporaryDirectory(dir=RECORDS) as scratch:
-        bench = Bench(sizes, Path(scratch), arguments.peer)
-        outcomes = [run_case(name, bench) for name in arguments.cases or CASES]
+        bench = Bench(sizes, Path(scratch), arguments.peer, arguments.yardstick)
+        names = [name for name in CASES if name != "yardstick" or not arguments.yardstick]
+        outcomes = [run_case(name, bench) for name in arguments.cases or names]
     print(report.markdown(outcomes, sizes))
     print(f"Wrote {report.save(outcomes, sizes, RECORDS)}", file=sys.stderr)
     return 0 if all(outcome.passed for outcome in outcomes) else 1

@@ -4,6 +4,8 @@ import json
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from mssm_dist.store.simulate import simulate_frame, simulate_study
+from mssm_dist.store.simulate import simulate_frame
 from workflows.bench.measure import Usage, bytes_in, measure
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -21,6 +23,7 @@ REFERENCE = ROOT.parent / "shared" / "reference"
 PEER_ENVIRONMENT = ROOT / ".venv-peer"
 PEER_VERSION = "1.2.5"
 JOB_CORES = 2
+WORKER_BYTES = 2 * 10**9
 
 
 class UnavailableError(Exception):
@@ -57,15 +60,52 @@ class JobRun:
     results_bytes: int
 
 
+@dataclass(frozen=True)
+class ClusterRun:
+    """`seconds` are those of `Job.run`, and `usage` includes the cluster's start."""
+
+    usage: Usage
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Study:
+    path: Path
+    simulation: Usage
+
+    def fit(self, formula: str, *flags: str, workers: int = JOB_CORES) -> JobRun:
+        """The whole command `mssm-dist fit`, on two cores."""
+        with TemporaryDirectory(dir=self.path.parent) as folder:
+            output = Path(folder, "fits.zarr")
+            command = [sys.executable, "-m", "mssm_dist", "fit", self.path, output]
+            command += ["--formula", formula, "--workers", workers, *flags]
+            return JobRun(measure(command, cores=JOB_CORES), bytes_in(self.path), bytes_in(output))
+
+    def fit_on_cluster(self, formula: str, *, workers: int, **options: object) -> ClusterRun:
+        """A job on a running cluster, whose workers have 2 GB each. `options` go to `md.Job`."""
+        with TemporaryDirectory(dir=self.path.parent) as folder:
+            job = {"study": str(self.path), "output": f"{folder}/fits.zarr", "formula": formula}
+            command = [sys.executable, PROGRAMS / "fit_on_cluster.py", json.dumps(job | options)]
+            usage = measure([*command, workers, WORKER_BYTES], cores=JOB_CORES)
+        return ClusterRun(usage, **json.loads(usage.output.splitlines()[-1]))
+
+
 class Bench:
-    def __init__(self, sizes: Sizes, scratch: Path, peer: Path | None) -> None:
+    def __init__(
+        self, sizes: Sizes, scratch: Path, peer: Path | None, yardstick: float | None = None
+    ) -> None:
         self.sizes, self.tiny = sizes, sizes == TINY
         self._scratch, self._given_peer = scratch, peer
+        self._given_yardstick = yardstick
 
     @cached_property
     def yardstick(self) -> Fit:
         """mssm on the paper's model, for one channel of 300 trials."""
         return self.fit_mssm(self.simulated_table(self.sizes.yardstick_trials))
+
+    @property
+    def yardstick_seconds(self) -> float:
+        return self._given_yardstick or self.yardstick.seconds
 
     def simulated_table(self, trials: int) -> Path:
         """A CSV file with the columns `eeg`, `type`, `time`, `w` and `series`."""
@@ -100,14 +140,14 @@ class Bench:
             raise UnavailableError(f"R lacks the package {package}")
         return _timed("Rscript", PROGRAMS / "fit_r.R", package, table, *arguments)
 
-    def run_job(self, formula: str, *flags: str, **simulation: Any) -> JobRun:
-        """The whole command `mssm-dist fit`, on a study that is simulated beforehand."""
+    @contextmanager
+    def study(self, *, times: int = 1, **simulation: object) -> Iterator[Study]:
+        """A study of `times` the paper's size, for as long as the block lasts."""
         with TemporaryDirectory(dir=self._scratch) as folder:
-            study, output = Path(folder, "study.zarr"), Path(folder, "fits.zarr")
-            simulate_study(study, trials=self.sizes.head_trials, **simulation)
-            command = [sys.executable, "-m", "mssm_dist", "fit", study, output]
-            command += ["--formula", formula, "--workers", JOB_CORES, *flags]
-            return JobRun(measure(command, cores=JOB_CORES), bytes_in(study), bytes_in(output))
+            path = Path(folder, "study.zarr")
+            options = json.dumps(simulation | {"trials": times * self.sizes.head_trials})
+            command = [sys.executable, PROGRAMS / "simulate.py", path, options]
+            yield Study(path, measure(command, cores=1))
 
     @cached_property
     def _peer(self) -> Path:

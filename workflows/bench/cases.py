@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from workflows.bench.bench import Bench, Fit, JobRun
+from workflows.bench.bench import WORKER_BYTES, Bench, ClusterRun, Fit, JobRun
 from workflows.bench.report import Figure
 
 PAPERS_MODEL = """eeg ~ type + s(time, by=type, bs="ps", k=21) + s(w, by=type, bs="ps", k=11)
@@ -24,7 +24,8 @@ def yardstick(bench: Bench) -> list[Figure]:
 
 def head(bench: Bench) -> list[Figure]:
     """The paper's model and size on 64 channels: the whole command, on two cores."""
-    run = bench.run_job(PAPERS_MODEL, channels=bench.sizes.channels)
+    with bench.study(channels=bench.sizes.channels) as study:
+        run = study.fit(PAPERS_MODEL)
     sizes = f"{run.results_bytes / 1e6:.1f} MB against {run.study_bytes / 1e6:.1f} MB"
     return [
         _yardsticks(bench, run, at_most=1),
@@ -46,14 +47,17 @@ def channel(bench: Bench) -> list[Figure]:
 
 def jitter(bench: Bench) -> list[Figure]:
     """The paper's model and size on one channel, where no two trials share a time grid."""
-    run = bench.run_job(PAPERS_MODEL, channels=1, jitter=True)
+    with bench.study(channels=1, jitter=True) as study:
+        run = study.fit(PAPERS_MODEL)
     return [_yardsticks(bench, run, at_most=1), _memory(run)]
 
 
 def analyst(bench: Bench) -> list[Figure]:
     """The paper's size on 64 channels, with smooths for 24 subjects and estimated AR(1) errors."""
-    study = {"channels": bench.sizes.channels, "subjects": bench.sizes.subjects, "ar1": 0.6}
-    run = bench.run_job(ANALYSTS_MODEL, "--ar1", "estimate", **study)
+    with bench.study(
+        channels=bench.sizes.channels, subjects=bench.sizes.subjects, ar1=0.6
+    ) as study:
+        run = study.fit(ANALYSTS_MODEL, "--ar1", "estimate")
     return [_yardsticks(bench, run, at_most=2), _memory(run, at_most=4)]
 
 
@@ -72,18 +76,61 @@ def lcf(bench: Bench) -> list[Figure]:
     return [_speed(bench.fit_ours(table, **options), peer, "bam", at_least=3)]
 
 
+def shards(bench: Bench) -> list[Figure]:
+    """Two workers against one: the jittered channel, sharded, on a running cluster."""
+    with bench.study(channels=1, jitter=True) as study:
+        runs = [study.fit_on_cluster(PAPERS_MODEL, workers=n, strategy="sharded") for n in (1, 2)]
+    return [_speed_up(*runs)]
+
+
+def workers(bench: Bench) -> list[Figure]:
+    """Two workers against one: the paper's model and size on 128 channels, on a running cluster."""
+    with bench.study(channels=2 * bench.sizes.channels) as study:
+        return [_speed_up(*(study.fit_on_cluster(PAPERS_MODEL, workers=n) for n in (1, 2)))]
+
+
+def tenfold(bench: Bench) -> list[Figure]:
+    """Ten times the paper's size on 64 channels, simulated, and fitted by two workers of 2 GB."""
+    runs = []
+    for times in (1, 10):
+        with bench.study(times=times, channels=bench.sizes.channels) as study:
+            runs.append(study.fit_on_cluster(PAPERS_MODEL, workers=2))
+    (small, large), limit = runs, WORKER_BYTES / 1e9
+    seconds = f"{large.seconds:.1f} s against {small.seconds:.1f} s"
+    largest, simulation = large.usage.largest_process_bytes, study.simulation
+    took = f"in {simulation.seconds:.0f} s"
+    return [
+        Figure(
+            "time over the paper's size", large.seconds / small.seconds, "×", seconds, at_most=12
+        ),
+        Figure("peak memory, largest process", largest / 1e9, "GB", at_most=limit),
+        _memory(large),
+        Figure(
+            "peak memory of the simulation", simulation.peak_bytes / 1e9, "GB", took, at_most=limit
+        ),
+    ]
+
+
+_AGAINST_PEERS = (yardstick, head, channel, jitter, analyst, insteval, lcf)
 CASES: dict[str, Callable[[Bench], list[Figure]]] = {
-    case.__name__: case for case in (yardstick, head, channel, jitter, analyst, insteval, lcf)
+    case.__name__: case for case in (*_AGAINST_PEERS, shards, workers, tenfold)
 }
 
 
+def _speed_up(one: ClusterRun, two: ClusterRun) -> Figure:
+    times = f"{two.seconds:.1f} s against {one.seconds:.1f} s"
+    return Figure(
+        "speed of two workers over one", one.seconds / two.seconds, "×", times, at_least=1.6
+    )
+
+
 def _yardsticks(bench: Bench, run: JobRun, *, at_most: float) -> Figure:
-    ours, unit = run.usage.seconds, bench.yardstick.seconds
+    ours, unit = run.usage.seconds, bench.yardstick_seconds
     times = f"{ours:.1f} s against {unit:.1f} s"
     return Figure("wall time", ours / unit, "yardsticks", times, at_most=at_most)
 
 
-def _memory(run: JobRun, *, at_most: float | None = None) -> Figure:
+def _memory(run: JobRun | ClusterRun, *, at_most: float | None = None) -> Figure:
     return Figure("peak memory, all processes", run.usage.peak_bytes / 1e9, "GB", at_most=at_most)
 
 

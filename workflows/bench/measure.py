@@ -11,7 +11,8 @@ from pathlib import Path
 
 import psutil
 
-_SAMPLING_SECONDS = 0.05
+# Each sample scans all processes, and takes its time from the cores that are being measured.
+_SAMPLING_SECONDS = 0.25
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -21,6 +22,7 @@ class Usage:
 
     seconds: float
     peak_bytes: int
+    largest_process_bytes: int
     output: str
 
 
@@ -30,27 +32,28 @@ def measure(command: Sequence[object], *, cores: int) -> Usage:
     confine = None
     if hasattr(os, "sched_setaffinity"):
         confine = partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cores])
-    words, peak, start = [str(word) for word in command], 0, time.perf_counter()
+    words, peak, largest, start = [str(word) for word in command], 0, 0, time.perf_counter()
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(words, env=environment, preexec_fn=confine, text=True, **pipes) as child:
         root = psutil.Process(child.pid)
         while True:
-            peak = max(peak, _resident_bytes(root))
+            sizes = _resident_bytes(root)
+            peak, largest = max(peak, sum(sizes)), max([largest, *sizes])
             with suppress(subprocess.TimeoutExpired):
                 output, errors = child.communicate(timeout=_SAMPLING_SECONDS)
                 break
     if child.returncode:
         raise subprocess.CalledProcessError(child.returncode, words, output, errors)
-    return Usage(time.perf_counter() - start, peak, output)
+    return Usage(time.perf_counter() - start, peak, largest, output)
 
 
-def _resident_bytes(root: psutil.Process) -> int:
-    total = 0
+def _resident_bytes(root: psutil.Process) -> list[int]:
+    sizes = []
     with suppress(psutil.NoSuchProcess):
         for process in (root, *root.children(recursive=True)):
             with suppress(psutil.NoSuchProcess):
-                total += process.memory_info().rss
-    return total
+                sizes.append(process.memory_info().rss)
+    return sizes
 
 
 def bytes_in(folder: Path) -> int:
