@@ -37,6 +37,12 @@ def connect(address: str, security: Security | None = None) -> Iterator[Client]:
         yield client
 
 
+def address_of(client: Client) -> str:
+    if client.status != "running" or client.asynchronous or client.scheduler is None:
+        raise InputError("This Client is closed or asynchronous. Give the scheduler's address.")
+    return client.scheduler.address
+
+
 def _explained(address: str, error: Exception) -> str:
     cause = error.__cause__ or error
     if isinstance(cause, ssl.SSLError | FileNotFoundError | TypeError | RuntimeError):
@@ -53,20 +59,22 @@ class JobService:
     """The jobs of the scheduler that `client` is connected to."""
 
     def __init__(self, client: Client) -> None:
-        self._client, self._scheduler = client, client.scheduler
+        self._client, self._address = client, address_of(client)
         try:
             with self._while_reachable():
                 client.register_plugin(JobsPlugin())
         except ImportError as error:
             raise InputError(
-                f"The scheduler at {self._scheduler.address} cannot load mssm-dist ({error}). "
+                f"The scheduler at {self._address} cannot load mssm-dist ({error}). "
                 "Install this version where the scheduler and the workers run."
             ) from error
 
     def ask(self, action: str, **details: Any) -> Any:
         with self._while_reachable():
+            if self._client.scheduler is None:
+                raise ConnectionError
             text = self._client.sync(
-                getattr(self._scheduler, HANDLER),
+                getattr(self._client.scheduler, HANDLER),
                 request=json.dumps({"action": action, **details}),
                 callback_timeout=_SECONDS_TO_ANSWER,
             )
@@ -83,6 +91,6 @@ class JobService:
             if isinstance(error, RuntimeError) and self._client.status == "running":
                 raise
             raise InputError(
-                f"The scheduler at {self._scheduler.address} no longer answers. If it has stopped, "
+                f"The scheduler at {self._address} no longer answers. If it has stopped, "
                 "so have its jobs: submit them again to fit the channels that are left."
             ) from error

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import signal
 import sys
 import threading
 import time
@@ -141,6 +142,10 @@ def _outcome(order: dict[str, Any], correspondent: _Correspondent) -> dict[str, 
 def _stop_when_input_closes(must_stop: threading.Event) -> None:
     os.read(sys.stdin.fileno(), 1)
     must_stop.set()
+
+
+def _enforce(must_stop: threading.Event) -> None:
+    must_stop.wait()
     # The driver stops at its next report, unless it is computing or waits for a dead scheduler.
     time.sleep(_SECONDS_TO_STOP)
     os._exit(1)
@@ -152,7 +157,10 @@ def main() -> None:
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     order = json.loads(sys.stdin.readline())
     must_stop = threading.Event()
-    threading.Thread(target=_stop_when_input_closes, args=(must_stop,), daemon=True).start()
+    # A batch system or a container's end sends this to all processes at once.
+    signal.signal(signal.SIGTERM, lambda *_: must_stop.set())
+    for guard in (_stop_when_input_closes, _enforce):
+        threading.Thread(target=guard, args=(must_stop,), daemon=True).start()
     correspondent = _Correspondent(answers, order["job"]["output"], must_stop)
     correspondent.send(**_outcome(order, correspondent))
 

@@ -9,7 +9,7 @@ from distributed import Client
 
 from mssm_dist import __version__
 from mssm_dist.errors import InputError
-from mssm_dist.service.connection import JobService, connect
+from mssm_dist.service.connection import JobService, address_of, connect
 from mssm_dist.service.status import LIVE, JobStatus
 
 if TYPE_CHECKING:
@@ -24,12 +24,7 @@ class Submissions:
 
     def __init__(self, scheduler: str | Client) -> None:
         self._client = scheduler if isinstance(scheduler, Client) else None
-        if not isinstance(scheduler, Client):
-            self.address = scheduler
-        elif scheduler.status != "running" or scheduler.asynchronous:
-            raise InputError("This Client is closed or asynchronous. Give the scheduler's address.")
-        else:
-            self.address = scheduler.scheduler.address
+        self.address = address_of(scheduler) if isinstance(scheduler, Client) else scheduler
 
     def submit(self, job: "Job", *, overwrite: bool) -> str:
         from mssm_dist.service.submission import checked_record
@@ -62,7 +57,8 @@ class Submissions:
         if self._client is not None and self._client.status == "running":
             yield JobService(self._client)
             return
-        with connect(self.address, self._client and self._client.security) as client:
+        security = None if self._client is None else self._client.security
+        with connect(self.address, security) as client:
             yield JobService(client)
 
 

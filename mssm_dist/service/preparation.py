@@ -117,7 +117,7 @@ def open_output(prepared: Prepared, *, overwrite: bool) -> tuple[ResultsWriter, 
         return ResultsWriter(path, origin.identity), list(range(len(prepared.channels)))
     results = Results(path)
     earlier = Origin.of(files.open_store(path, RESULTS))
-    _require_same(prepared, origin, earlier, results)
+    require_same(prepared, origin, earlier, results)
     if earlier.study_path != study.path:
         files.open_store(path, RESULTS, writable=True).update_attributes(places)
     writer, slots = ResultsWriter(path, earlier.identity), unfinished(results)
@@ -126,7 +126,7 @@ def open_output(prepared: Prepared, *, overwrite: bool) -> tuple[ResultsWriter, 
     return writer, slots
 
 
-def _require_same(prepared: Prepared, origin: Origin, earlier: Origin, results: Results) -> None:
+def require_same(prepared: Prepared, origin: Origin, earlier: Origin, results: Results) -> None:
     remedy = "Choose another output, or replace it with overwrite=True (--overwrite)."
     # A key that a later release has added counts with its default.
     before: dict[str, Any] = Job(

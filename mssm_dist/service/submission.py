@@ -6,7 +6,7 @@ from mssm_dist.errors import InputError
 from mssm_dist.model.specification import Specification
 from mssm_dist.service.job import Job
 from mssm_dist.service.job_file import is_url
-from mssm_dist.service.preparation import Prepared, _require_same, prepare
+from mssm_dist.service.preparation import Prepared, prepare, require_same
 from mssm_dist.store import files
 from mssm_dist.store.results import Results
 from mssm_dist.store.results_format import RESULTS, Origin
@@ -25,7 +25,9 @@ def checked_record(job: Job, *, overwrite: bool) -> dict[str, Any]:
     places = {"study": files.locate(job.study), "output": files.locate(job.output)}
     record = job.model_dump(mode="json") | places
     options = {name: getattr(job, name) for name in Specification.__dataclass_fields__}
-    spec = Specification(**options | {"series": ("series",), "time": "time"})
+    # The study's own roles are not known yet, and any will do to check the other options.
+    options.update(series=("series",), time="time")
+    spec = Specification(**options)
     # The credentials for an object store may be on the cluster alone.
     if is_url(places["study"]) or files.kind_at(places["study"]) != STUDY.kind:
         return record
@@ -45,4 +47,4 @@ def _require_resumable(prepared: Prepared, record: dict[str, Any]) -> None:
         files.check_vacant(output, RESULTS, overwrite=False)
         return
     origin = Origin(record, prepared.study.path, prepared.study.fingerprint())
-    _require_same(prepared, origin, Origin.of(files.open_store(output, RESULTS)), Results(output))
+    require_same(prepared, origin, Origin.of(files.open_store(output, RESULTS)), Results(output))

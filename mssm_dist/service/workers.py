@@ -32,6 +32,7 @@ class Watch:
         self._examinations: dict[str, asyncio.Task[None]] = {}
         self._problem: str | None = None
         self._n_workers: int | None = None
+        self._scheduler_passed = False
 
     @property
     def has_no_workers(self) -> bool:
@@ -79,7 +80,8 @@ class Watch:
                 examination.cancel()
 
     async def _answers(self) -> None:
-        await self._examine_scheduler()
+        # The scheduler logs each examination, and a job may wait for workers for days.
+        self._scheduler_passed = self._scheduler_passed or await self._examine_scheduler()
         await self._look()
         if self._examinations:
             await asyncio.wait(self._examinations.values())
@@ -93,9 +95,9 @@ class Watch:
             }
             self._n_workers = len(present)
 
-    async def _examine_scheduler(self) -> None:
+    async def _examine_scheduler(self) -> bool:
         """The scheduler unpickles our tasks, and so needs the package too."""
-        await self._require_release(
+        return await self._require_release(
             "The scheduler", lambda: self._client.run_on_scheduler(resolve_name, _VERSION)
         )
 
