@@ -40,7 +40,7 @@ def connect(address: str, security: Security | None = None) -> Iterator[Client]:
 def address_of(client: Client) -> str:
     if client.status != "running" or client.asynchronous or client.scheduler is None:
         raise InputError("This Client is closed or asynchronous. Give the scheduler's address.")
-    return client.scheduler.address
+    return str(client.scheduler.address)
 
 
 def _explained(address: str, error: Exception) -> str:
