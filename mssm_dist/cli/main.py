@@ -11,6 +11,7 @@ import typer
 from mssm_dist import __version__
 from mssm_dist.cli import demo, fitting, jobs, results, studies, terminal
 from mssm_dist.errors import InputError, ModelWarning
+from mssm_dist.service.status import CancelledJobError
 
 BAD_INPUT = 2
 
@@ -68,3 +69,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except InputError as error:
             terminal.note(f"Error: {error}")
             sys.exit(BAD_INPUT)
+        except CancelledJobError as error:
+            terminal.note(f"Error: {error}")
+            sys.exit(1)

@@ -10,6 +10,7 @@ from weakref import WeakSet
 
 from distributed import Client, Future
 
+from mssm_dist.service import sealed
 from mssm_dist.service.progress import Progress, Reporter
 
 Pending: TypeAlias = Future[Any]
@@ -38,13 +39,15 @@ class Dispatcher:
         self._n_tasks += 1
         place = {} if near is None else {"workers": [near], "allow_other_workers": True}
         key = (f"{name}-{self._token}", self._n_tasks)
-        future = self._client.submit(function, *arguments, key=key, **place)
+        future = self._client.submit(
+            sealed.run, *sealed.seal(function, arguments), key=key, **place
+        )
         self._live.add(future)
         return future
 
     def share(self, name: str, value: object) -> Pending:
         """Send a value once. As a task, and unlike scattered data, it outlives its worker."""
-        return self.submit(name, _unwrap, _Wrapped(value))
+        return self.submit(name, _itself, value)
 
     def result(self, future: Pending) -> Any:
         while True:
@@ -85,12 +88,5 @@ class Dispatcher:
         self.report()
 
 
-class _Wrapped:
-    """Keeps Dask from searching a value for tasks."""
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-
-def _unwrap(wrapped: _Wrapped) -> object:
-    return wrapped.value
+def _itself(value: object) -> object:
+    return value

@@ -10,7 +10,7 @@ from distributed import Client
 from mssm_dist import __version__
 from mssm_dist.errors import InputError
 from mssm_dist.service.connection import JobService, address_of, connect
-from mssm_dist.service.status import LIVE, JobStatus
+from mssm_dist.service.status import LIVE, CancelledJobError, JobStatus
 
 if TYPE_CHECKING:
     from mssm_dist.service.job import Job
@@ -72,7 +72,7 @@ def _until_ended(service: JobService, job_id: str) -> Iterator[JobStatus]:
 def require_done(status: JobStatus) -> None:
     """Raise the reason for which a job ended early."""
     if status["state"] == "cancelled":
-        raise RuntimeError(f"{status['id']} was cancelled. Submit the job again to resume it.")
+        raise CancelledJobError(f"{status['id']} was cancelled. Submit the job again to resume it.")
     if status["state"] == "failed":
         kind = InputError if status["bad_input"] else RuntimeError
         raise kind(f"{status['id']} failed. {status['error']}")

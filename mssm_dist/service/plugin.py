@@ -1,4 +1,4 @@
-"""The scheduler plugin that keeps the submitted jobs, and answers requests about them.
+"""The scheduler plugin that keeps the jobs, and answers requests about them.
 
 All of this runs on the scheduler's event loop, and so imports nothing numerical. Requests and
 answers are JSON.
@@ -17,9 +17,11 @@ from mssm_dist.service.job_file import is_url
 from mssm_dist.service.jobs_page import add_jobs_page
 from mssm_dist.service.status import JobStatus, new_id
 from mssm_dist.service.supervision import SupervisedJob
+from mssm_dist.service.tracking import TrackedJob
 
 HANDLER = "mssm_dist_jobs"
 _MOST_ENDED_JOBS = 1000
+_ABANDONED = "The process that ran this job has gone. Run the job again to resume it."
 
 
 class JobsPlugin(SchedulerPlugin):
@@ -29,13 +31,18 @@ class JobsPlugin(SchedulerPlugin):
     def start(self, scheduler: Scheduler) -> None:  # type: ignore[override]
         # Not a coroutine, so that of two plugins that arrive together only one is started.
         self._scheduler = scheduler
-        self._jobs: dict[str, SupervisedJob] = {}
+        self._jobs: dict[str, TrackedJob] = {}
         scheduler.handlers[HANDLER] = self._answer
         add_jobs_page(scheduler, self._statuses)
 
     async def before_close(self) -> None:
         for job in self._jobs.values():
             job.stop()
+
+    def remove_client(self, scheduler: Scheduler, client: str) -> None:
+        for job in self._jobs.values():
+            if job.client_id == client and not isinstance(job, SupervisedJob):
+                job.update({"state": "failed", "error": _ABANDONED})
 
     async def _answer(self, request: str) -> str:
         try:
@@ -45,13 +52,21 @@ class JobsPlugin(SchedulerPlugin):
 
     async def _dispatch(self, request: dict[str, Any]) -> Any:
         match request:
-            case {"action": "submit", "version": version} if version != __version__:
+            case {"version": version} if version != __version__:
                 raise InputError(
                     f"The scheduler has mssm-dist {__version__}, and this process has {version}. "
                     "Install the same version on both, and restart the scheduler."
                 )
             case {"action": "submit", "job": job, "overwrite": overwrite}:
                 return await self._submit(job, overwrite=overwrite)
+            case {"action": "announce", "job": job, "client_id": client_id}:
+                self._forget_old_jobs()
+                job_id = new_id()
+                self._jobs[job_id] = TrackedJob(job_id, job, client_id)
+                return job_id
+            case {"action": "tell", "id": job_id, "news": news}:
+                self._job(job_id).update(news)
+                return self._job(job_id).must_stop.is_set()
             case {"action": "status", "id": job_id}:
                 return self._status(self._job(job_id))
             case {"action": "cancel", "id": job_id}:
@@ -98,7 +113,7 @@ class JobsPlugin(SchedulerPlugin):
         for job_id in ended[:-_MOST_ENDED_JOBS]:
             del self._jobs[job_id]
 
-    def _job(self, job_id: str) -> SupervisedJob:
+    def _job(self, job_id: str) -> TrackedJob:
         if job_id not in self._jobs:
             advice = suggestion(job_id, reversed(self._jobs)) if self._jobs else "It has no jobs."
             raise InputError(
@@ -110,7 +125,7 @@ class JobsPlugin(SchedulerPlugin):
     def _statuses(self) -> list[JobStatus]:
         return [self._status(job) for job in self._jobs.values()]
 
-    def _status(self, job: SupervisedJob) -> JobStatus:
+    def _status(self, job: TrackedJob) -> JobStatus:
         status = job.status()
         if job.is_live:
             names = {*status["fitting"], *self._channels_on_workers(job)}
@@ -118,7 +133,7 @@ class JobsPlugin(SchedulerPlugin):
             status["fitting"] = [name for name in pending if name in names]
         return status
 
-    def _channels_on_workers(self, job: SupervisedJob) -> list[str]:
+    def _channels_on_workers(self, job: TrackedJob) -> list[str]:
         """A channel's task has a key such as `("fit-Cz-<token>", 7)`."""
         client = self._scheduler.clients.get(job.client_id or "")
         names = (

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
+CHECKING_CLAIM = "checking whether an earlier job still runs"
+WAITING = "waiting for workers"
+
 
 @dataclass(frozen=True)
 class Progress:

@@ -3,7 +3,7 @@
 import errno
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from numbers import Integral
 
@@ -14,16 +14,15 @@ from mssm_dist.errors import InputError, ModelWarning
 from mssm_dist.service.claim import claimed
 from mssm_dist.service.cluster import local_client
 from mssm_dist.service.driver import Driver
+from mssm_dist.service.foreground import listed
 from mssm_dist.service.interrupts import stoppable
 from mssm_dist.service.job import Job
 from mssm_dist.service.preparation import Prepared, open_output, prepare
-from mssm_dist.service.progress import Progress, Reporter
-from mssm_dist.service.workers import WAITING, watching
+from mssm_dist.service.progress import CHECKING_CLAIM, WAITING, Progress, Reporter
+from mssm_dist.service.workers import watching
 from mssm_dist.store import files
 from mssm_dist.store.results import Results
 from mssm_dist.store.results_format import Outcome, ResultsWriter
-
-CHECKING_CLAIM = "checking whether an earlier job still runs"
 
 _ROWS_PER_WORKER = 2**18
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -59,11 +58,12 @@ def execute(
     report: Reporter | None,
     workers: int | None = None,
     warn: Callable[[str], None] = lambda _: None,
+    is_submitted: bool = False,
 ) -> Results:
     """Fit what the output lacks, from any thread. `report` may raise to stop the job.
 
     Without a client, a local cluster of `workers` starts once the input is known to be good.
-    `warn` is given each of the models' warnings once.
+    `warn` is given each of the models' warnings once. The scheduler knows a submitted job already.
     """
     tell = report or (lambda _: None)
     prepared = prepare(job)
@@ -78,7 +78,8 @@ def execute(
         elif client is None:
             outcomes = _fit_locally(prepared, writer, slots, workers, tell)
         else:
-            outcomes = _fit_on(client, prepared, writer, slots, tell)
+            with nullcontext(tell) if is_submitted else listed(client, prepared, tell) as tell:
+                outcomes = _fit_on(client, prepared, writer, slots, tell)
         results = Results(output)
     for message in dict.fromkeys(message for outcome in outcomes for message in outcome.warnings):
         if message not in prepared.plan.warnings:
@@ -97,7 +98,10 @@ def _fit_locally(
     if prepared.job.strategy == "sharded":
         useful = CPU_COUNT
     tell(Progress("starting", 0, 1))
-    with local_client(workers or min(CPU_COUNT, useful)) as client:
+    with (
+        local_client(workers or min(CPU_COUNT, useful)) as client,
+        listed(client, prepared, tell) as tell,
+    ):
         return _drive(client, prepared, writer, slots, _with_dashboard(client, tell))
 
 

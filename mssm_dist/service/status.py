@@ -1,4 +1,4 @@
-"""What is known of a submitted job, as the plain data that the scheduler hands out."""
+"""What is known of a job on a scheduler, as the plain data that the scheduler hands out."""
 
 import secrets
 from collections import Counter
@@ -10,6 +10,10 @@ State: TypeAlias = Literal["waiting", "running", "done", "failed", "cancelled"]
 ID_PATTERN = r"job-[0-9a-f]{8}"
 LIVE = ("waiting", "running")
 CHANNEL_STATUSES = ("ok", "not_converged", "failed", "pending")
+
+
+class CancelledJobError(RuntimeError):
+    """Someone has stopped the job through its scheduler."""
 
 
 class ChannelStatus(TypedDict):

@@ -1,4 +1,4 @@
-"""One submitted job, seen from the scheduler: the process of its driver, and its latest status.
+"""One submitted job, seen from the scheduler: the process of its driver.
 
 The driver has a process of its own, so that neither its imports nor its arithmetic can hold up the
 scheduler. It reads its order from standard input, and answers with changes to the status, as lines
@@ -10,69 +10,28 @@ import os
 import subprocess
 import sys
 import threading
-import time
 from contextlib import suppress
-from datetime import UTC, datetime
-from typing import Any, cast
+from typing import Any
 
-from mssm_dist.service.status import LIVE, JobStatus, count_statuses
+from mssm_dist.service.status import LIVE
+from mssm_dist.service.tracking import TrackedJob
 
 _COMMAND = (sys.executable, "-P", "-m", "mssm_dist.service.detached")
 
 
-class SupervisedJob:
+class SupervisedJob(TrackedJob):
     """`order` holds the `job`, `overwrite`, the scheduler's `address` and its `security`."""
 
     def __init__(self, job_id: str, order: dict[str, Any]) -> None:
-        job = order["job"]
-        self._status = JobStatus(
-            id=job_id,
-            state="running",
-            study=job["study"],
-            output=job["output"],
-            formula=job["formula"],
-            submitted=datetime.now(UTC).isoformat(timespec="seconds"),
-            seconds_elapsed=0.0,
-            seconds_left=None,
-            stage="starting",
-            done=0,
-            total=0,
-            strategy="",
-            fitting=[],
-            reml=[],
-            error=None,
-            bad_input=False,
-            counts=count_statuses([]),
-            channels=[],
-        )
-        self.output: str = job["output"]
-        self.client_id: str | None = None
-        self._started = time.monotonic()
-        self._must_stop = threading.Event()
+        super().__init__(job_id, order["job"])
         threading.Thread(target=self._supervise, args=(order,), daemon=True).start()
-
-    @property
-    def is_live(self) -> bool:
-        return self._status["state"] in LIVE
-
-    def status(self) -> JobStatus:
-        status = self._status.copy()
-        if status["state"] in LIVE:
-            status["seconds_elapsed"] = self._elapsed()
-            if self._must_stop.is_set():
-                status.update({"stage": "stopping", "done": 0, "total": 0, "seconds_left": None})
-        return status
-
-    def stop(self) -> None:
-        self._must_stop.set()
 
     def _supervise(self, order: dict[str, Any]) -> None:
         try:
             outcome = self._follow_driver(order)
         except Exception as error:
             outcome = {"state": "failed", "error": f"Cannot run the job's driver: {error}"}
-        cleared = {"stage": "", "done": 0, "total": 0, "fitting": [], "reml": []}
-        self._update(cleared | outcome | {"seconds_elapsed": self._elapsed(), "seconds_left": None})
+        self.update(outcome)
 
     def _follow_driver(self, order: dict[str, Any]) -> dict[str, Any]:
         """The outcome is held back until the process is gone, and the output thus free."""
@@ -85,10 +44,10 @@ class SupervisedJob:
                 for news in (json.loads(line) for line in driver.stdout if line.endswith(b"\n")):
                     self.client_id = news.pop("client_id", self.client_id)
                     if news.get("state", "running") in LIVE:
-                        self._update(news)
+                        self.update(news)
                     else:
                         outcome = news
-                was_stopped = self._must_stop.is_set()
+                was_stopped = self.must_stop.is_set()
             finally:
                 self.stop()
         if outcome or was_stopped:
@@ -100,14 +59,7 @@ class SupervisedJob:
         with suppress(OSError, ValueError), driver.stdin as pipe:
             pipe.write(json.dumps(order).encode() + b"\n")
             pipe.flush()
-            self._must_stop.wait()
-
-    def _update(self, changes: dict[str, Any]) -> None:
-        # The status is replaced as a whole, so that the event loop reads it without a lock.
-        self._status = cast(JobStatus, {**self._status, **changes})
-
-    def _elapsed(self) -> float:
-        return round(time.monotonic() - self._started, 1)
+            self.must_stop.wait()
 
 
 def _start_driver() -> "subprocess.Popen[bytes]":

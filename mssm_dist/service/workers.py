@@ -15,8 +15,6 @@ from mssm_dist.store import files
 from mssm_dist.store.results_format import RESULTS, Origin, ResultsWriter
 from mssm_dist.store.study import Study
 
-WAITING = "waiting for workers"
-
 # The standard library looks this up, so it works whichever release the other side has, if any.
 _VERSION = "mssm_dist:__version__"
 _LOOK_SECONDS = 0.5

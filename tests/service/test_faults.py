@@ -10,8 +10,9 @@ import mssm_dist as md
 from tests.service.head import head_frame
 from tests.service.processes import Cluster, wait_until
 
-FORMULA = 'eeg ~ type + s(time, bs="ps", k=8) + s(series, bs="re")'
+FORMULA = 'eeg ~ type + s(time, bs="ps", k=8) + s(time, series, bs="fs", xt="ps", m=c(2,1), k=5)'
 SABOTAGE = ("--preload", Path(__file__).with_name("sabotage.py"))
+pytestmark = pytest.mark.usefixtures("product_form")
 both_strategies = pytest.mark.parametrize("strategy", ["channels", "sharded"])
 
 

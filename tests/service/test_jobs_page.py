@@ -1,8 +1,7 @@
-from mssm_dist.service.detached import TimeLeft
+from mssm_dist.service.correspondent import TimeLeft
 from mssm_dist.service.jobs_page import render
-from mssm_dist.service.progress import Progress
+from mssm_dist.service.progress import WAITING, Progress
 from mssm_dist.service.status import JobStatus
-from mssm_dist.service.workers import WAITING
 
 MARKUP = '"><script>x</script>'
 

@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from distributed import Client, Security, Worker
 import mssm_dist as md
 from mssm_dist.cli.main import main
 from mssm_dist.service import handle as handles
+from mssm_dist.service import tasks
 from mssm_dist.store.results_format import ResultsWriter
 from tests.service.browser import chromium, needs_chromium, open_directly
 from tests.service.head import assert_same_fit, fit_alone
@@ -28,6 +30,7 @@ from tests.service.processes import LOOPBACK, PATIENCE, Cluster, wait_until
 FORMULA = 'eeg ~ type + s(time, by=type, bs="ps", k=6) + s(series, bs="re")'
 MARKUP = "<b>x</b>"
 CHANNELS = ["Cz", "Pz", MARKUP, "<i>flat</i>"]
+both_strategies = pytest.mark.parametrize("strategy", ["channels", "sharded"])
 
 
 @pytest.fixture(scope="module")
@@ -102,14 +105,18 @@ def is_held(status):
     return status["fitting"] == [MARKUP] and status["counts"]["pending"] == 1
 
 
-def job_file(job, folder):
+def job_file(job, folder, strategy="auto"):
     lines = [f"study = '{job.study}'", "output = 'fits.zarr'", f"formula = '{FORMULA}'"]
-    (folder / "job.toml").write_text("\n".join([*lines, "channels = ['Cz', 'Pz']"]))
+    lines += ["channels = ['Cz', 'Pz']", f"strategy = '{strategy}'"]
+    (folder / "job.toml").write_text("\n".join(lines))
     return folder / "job.toml"
 
 
-def test_a_job_outlives_its_submitter_and_waits_for_workers(cluster, job, frame, command, tmp_path):
-    submit = ["submit", job_file(job, tmp_path), "--scheduler", cluster.address]
+@both_strategies
+def test_a_job_outlives_its_submitter_and_waits_for_workers(
+    cluster, job, frame, command, tmp_path, strategy
+):
+    submit = ["submit", job_file(job, tmp_path, strategy), "--scheduler", cluster.address]
     job_id = subprocess.check_output(
         [sys.executable, "-m", "mssm_dist", *submit], text=True
     ).strip()
@@ -130,6 +137,7 @@ def test_a_job_outlives_its_submitter_and_waits_for_workers(cluster, job, frame,
     code, out, _ = command("status", job_id, "--json")
     assert (code, json.loads(out)) == (0, handle.status())
     assert handle.status()["state"] == "done"
+    assert handle.status()["strategy"].startswith(strategy)
     assert f"{job_id}  done" in command("status")[1]
     with pytest.raises(md.InputError, match=r"another 'formula'.*overwrite"):
         job.model_copy(update={"formula": "eeg ~ w"}).submit(cluster.address)
@@ -151,6 +159,59 @@ def test_cancelling_frees_the_workers_and_spares_other_jobs(cluster, job, releas
     with pytest.raises(RuntimeError, match="cancelled"):
         held.wait()
     assert command("wait", held.id)[0] == 1
+
+
+def test_cancelling_a_sharded_job_frees_its_shards(cluster, job, monkeypatch):
+    entered, released, on_shard = threading.Event(), threading.Event(), tasks.on_shard
+
+    def held(*arguments):
+        entered.set()
+        assert released.wait(PATIENCE)
+        return on_shard(*arguments)
+
+    monkeypatch.setattr(tasks, "on_shard", held)
+    with worker_for(cluster.address) as client:
+        handle = job.model_copy(update={"strategy": "sharded"}).submit(client)
+        assert entered.wait(PATIENCE)
+        assert client.who_has()
+        handle.cancel()
+        released.set()
+        wait_until(lambda: not any(client.processing().values()) and not client.who_has())
+    assert handle.status()["state"] == "cancelled"
+    assert set(md.open_results(job.output).table().status) == {"pending"}
+
+
+def listed_handle(cluster, job):
+    submissions = handles.Submissions(cluster.address)
+    (status,) = wait_until(lambda: [s for s in submissions.statuses() if s["output"] == job.output])
+    return md.attach(cluster.address, status["id"])
+
+
+def test_a_job_in_the_foreground_is_listed_and_can_be_cancelled(cluster, job, release):
+    with ThreadPoolExecutor() as pool, worker_for(cluster.address) as client:
+        running = pool.submit(job.run, client=client)
+        handle = listed_handle(cluster, job)
+        reached(handle, is_held)
+        assert handle.id.encode() in open_directly(f"{cluster.dashboard}/jobs").read()
+        handle.cancel()
+        with pytest.raises(RuntimeError, match="cancelled"):
+            running.result(PATIENCE)
+        release.set()
+        job.run(client=client)
+        *_, first, second = handles.Submissions(client).statuses()
+    assert (first["state"], second["state"]) == ("cancelled", "done")
+    assert second["counts"] == {"ok": 3, "not_converged": 0, "failed": 1, "pending": 0}
+
+
+def test_a_job_in_the_foreground_fails_when_its_process_is_killed(cluster, job, tmp_path):
+    fit = ["fit", job_file(job, tmp_path), "--scheduler", cluster.address]
+    with subprocess.Popen([sys.executable, "-m", "mssm_dist", *fit]) as process:
+        try:
+            handle = listed_handle(cluster, job)
+        finally:
+            process.kill()
+    with pytest.raises(RuntimeError, match="process that ran this job has gone"):
+        handle.wait()
 
 
 @needs_chromium
@@ -202,9 +263,9 @@ def test_a_driver_that_is_killed_fails_its_job_and_not_the_scheduler(cluster, jo
         handle.wait()
 
 
-def test_the_scheduler_loads_none_of_the_fitting_code(cluster, command):
-    assert command("status")[0] == 0
-    with Client(cluster.address, set_as_default=False) as client:
+def test_the_scheduler_loads_none_of_the_fitting_code(cluster, job):
+    with worker_for(cluster.address) as client:
+        job.run(client=client)
         loaded = client.run_on_scheduler(lambda: list(sys.modules))
     assert "mssm_dist.service.plugin" in loaded
     assert not {"mssm_dist.model", "mssm_dist.store", "numba", "zarr"} & set(loaded)

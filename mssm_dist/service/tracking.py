@@ -1,0 +1,65 @@
+"""One job's latest status, as the scheduler keeps it."""
+
+import threading
+import time
+from datetime import UTC, datetime
+from typing import Any, cast
+
+from mssm_dist.service.status import LIVE, JobStatus, count_statuses
+
+
+class TrackedJob:
+    """`client_id` is that of the driver's Dask client."""
+
+    def __init__(self, job_id: str, job: dict[str, Any], client_id: str | None = None) -> None:
+        self._status = JobStatus(
+            id=job_id,
+            state="running",
+            study=job["study"],
+            output=job["output"],
+            formula=job["formula"],
+            submitted=datetime.now(UTC).isoformat(timespec="seconds"),
+            seconds_elapsed=0.0,
+            seconds_left=None,
+            stage="starting",
+            done=0,
+            total=0,
+            strategy="",
+            fitting=[],
+            reml=[],
+            error=None,
+            bad_input=False,
+            counts=count_statuses([]),
+            channels=[],
+        )
+        self.output: str = job["output"]
+        self.client_id = client_id
+        self._started = time.monotonic()
+        self.must_stop = threading.Event()
+
+    @property
+    def is_live(self) -> bool:
+        return self._status["state"] in LIVE
+
+    def status(self) -> JobStatus:
+        status = self._status.copy()
+        if status["state"] in LIVE:
+            status["seconds_elapsed"] = self._elapsed()
+            if self.must_stop.is_set():
+                status.update({"stage": "stopping", "done": 0, "total": 0, "seconds_left": None})
+        return status
+
+    def stop(self) -> None:
+        self.must_stop.set()
+
+    def update(self, news: dict[str, Any]) -> None:
+        if not self.is_live:
+            return
+        if news.get("state", "running") not in LIVE:
+            cleared = {"stage": "", "done": 0, "total": 0, "fitting": [], "reml": []}
+            news = news | cleared | {"seconds_elapsed": self._elapsed(), "seconds_left": None}
+        # The status is replaced as a whole, so that the event loop reads it without a lock.
+        self._status = cast(JobStatus, {**self._status, **news})
+
+    def _elapsed(self) -> float:
+        return round(time.monotonic() - self._started, 1)
