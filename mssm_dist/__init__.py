@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from mssm_dist.errors import InputError, ModelWarning
 
 if TYPE_CHECKING:
+    from mssm_dist import families
     from mssm_dist.fitting.control import Control
     from mssm_dist.model.fit import fit
     from mssm_dist.model.model import Model
@@ -26,6 +27,7 @@ __all__ = [
     "ModelWarning",
     "Results",
     "attach",
+    "families",
     "fit",
     "import_study",
     "load",
@@ -48,9 +50,12 @@ _HOMES = {
     "open_study": "store.study",
     "save": "store.saved_model",
 }
+_MODULES = ("families",)
 
 
 def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

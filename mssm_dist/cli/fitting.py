@@ -29,6 +29,8 @@ _Formula = Annotated[
 ]
 _Channels = Annotated[str | None, _flag("NAMES", "Cz,Pz or a range, FP1..CPZ.  [default: all]")]
 _Family = Annotated[str | None, _flag("NAME", "The response's distribution.  [default: gaussian]")]
+_Link = Annotated[str | None, _flag("NAME", "The link function.  [default: the family's, as in R]")]
+_Method = Annotated[str | None, _flag("NAME", "auto, pql or pirls.  [default: auto]")]
 _Weights = Annotated[str | None, _flag("COLUMN", "The column of prior weights.")]
 _Select = Annotated[bool, Option("--select", help="Let whole smooths shrink to zero.")]
 _Ar1 = Annotated[
@@ -55,9 +57,11 @@ def fit(
     formula: _Formula = None,
     channels: _Channels = None,
     family: _Family = None,
+    link: _Link = None,
     weights: _Weights = None,
     select: _Select = False,
     ar1: _Ar1 = None,
+    method: _Method = None,
     solver: _Solver = None,
     strategy: _Strategy = None,
     max_iter: _MaxIter = None,
@@ -74,6 +78,8 @@ def fit(
         "formula": formula,
         "channels": flags.channels(channels),
         "family": family,
+        "link": link,
+        "method": method,
         "weights": weights,
         "select": select or None,
         "ar1": flags.ar1(ar1),

@@ -23,6 +23,15 @@ class Chunk(Protocol):
     def responses(self, values: Floats, weighting: Weighting, ar1: float) -> Responses:
         """`values` has one column for each response."""
 
+    def times(self, coef: Floats) -> Floats:
+        """Xβ, with a column for each linear predictor."""
+
+    def transposed(self, values: Floats, squares: float) -> Responses:
+        """X'v, as the products of one response. v has a column for each linear predictor."""
+
+    def curvature(self, information: Floats) -> Gram:
+        """X'WX, given each row's symmetric W among the linear predictors. It may be indefinite."""
+
 
 def make_chunk(layout: Layout, rows: Rows, bounds: Ints) -> Chunk:
     return RowChunk(layout, rows) if layout.varying is None else SeriesChunk(layout, rows, bounds)

@@ -18,8 +18,11 @@ _ROWS_AT_ONCE = 2**15
 
 @dataclass(frozen=True, eq=False)
 class Design:
+    """`offset_parameters` numbers the linear predictor of each of the `offsets`."""
+
     terms: tuple[Term, ...]
     offsets: tuple[str, ...] = ()
+    offset_parameters: tuple[int, ...] = ()
 
     @cached_property
     def starts(self) -> list[int]:
@@ -29,6 +32,11 @@ class Design:
     @property
     def n_coef(self) -> int:
         return self.starts[-1]
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of linear predictors."""
+        return self.terms[-1].parameter + 1
 
     def columns_of(self, terms: Sequence[int]) -> Ints:
         runs = [np.arange(self.starts[index], self.starts[index + 1]) for index in terms]
@@ -67,11 +75,22 @@ class Design:
 
     @property
     def constant(self) -> slice | None:
-        """Unpenalized coefficients whose columns add up to 1."""
+        return self.constant_of(0)
+
+    def constant_of(self, parameter: int) -> slice | None:
+        """Unpenalized coefficients whose columns add up to 1 in this linear predictor."""
         for _, term, run in self.parts():
-            if not (term.smooth or term.margins or any(f.skips_first for f in term.factors)):
+            varies = term.smooth or term.margins or any(f.skips_first for f in term.factors)
+            if term.parameter == parameter and not varies:
                 return run
         return None
+
+    def shifted(self, coef: Floats, centres: Floats) -> Floats:
+        """Coefficients that add a constant to each linear predictor that has one."""
+        coef = coef.copy()
+        for parameter, centre in enumerate(centres):
+            coef[self.constant_of(parameter) or slice(0)] += centre
+        return coef
 
     def constraints(self, terms: Sequence[int]) -> Sparse:
         """The map from the coefficients of some terms to their raw columns."""
@@ -98,10 +117,17 @@ class Design:
             blocks.append(block.tocsr())
         return sparse.hstack(blocks, format="csr")
 
-    def offset(self, rows: Rows) -> Floats:
-        return sum((rows.numbers(offset) for offset in self.offsets), np.zeros(len(rows)))
+    def offset(self, rows: Rows, parameter: int = 0) -> Floats:
+        pairs = zip(self.offsets, self.offset_parameters, strict=True)
+        return sum((rows.numbers(text) for text, k in pairs if k == parameter), np.zeros(len(rows)))
 
-    def linear_predictor(self, rows: Rows, coef: Floats) -> Floats:
+    def offsets_of(self, rows: Rows) -> Floats:
+        return np.column_stack([self.offset(rows, k) for k in range(self.n_parameters)])
+
+    def linear_predictors(self, rows: Rows, coef: Floats) -> Floats:
+        """Shape (n_rows, n_parameters)."""
+        owners = np.repeat([term.parameter for term in self.terms], np.diff(self.starts))
+        apart = coef[:, None] * np.eye(self.n_parameters)[owners]
         starts = range(0, len(rows), _ROWS_AT_ONCE)
         pieces = (rows.take(slice(start, start + _ROWS_AT_ONCE)) for start in starts)
-        return np.concatenate([self.matrix(piece) @ coef for piece in pieces]) + self.offset(rows)
+        return np.vstack([self.matrix(piece) @ apart for piece in pieces]) + self.offsets_of(rows)

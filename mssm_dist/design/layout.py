@@ -22,6 +22,7 @@ class Pieces:
 
     factors: tuple[Factor, ...]
     margins: tuple[Margin, ...]
+    parameter: int = 0
 
     @property
     def width(self) -> int:
@@ -45,7 +46,7 @@ def divide(term: Term, varying: frozenset[str]) -> tuple[Pieces, Pieces]:
         tuple(factor for factor in term.factors if factor not in factors),
         tuple(margin for margin in term.margins if margin not in margins),
     )
-    return constant, Pieces(factors, margins)
+    return constant, Pieces(factors, margins, term.parameter)
 
 
 def positions(term: Term, first: Sequence[Factor | Margin]) -> Ints:
@@ -92,7 +93,11 @@ class Grouping:
     def within_level(self) -> list[Pieces]:
         """What gives one level's columns, term by term."""
         return [
-            Pieces(tuple(f for f in term.factors if f not in self._factors(index)), term.margins)
+            Pieces(
+                tuple(factor for factor in term.factors if factor not in self._factors(index)),
+                term.margins,
+                term.parameter,
+            )
             for index, term in enumerate(self.design.terms)
             if index in self.terms
         ]

@@ -1,9 +1,11 @@
 """Cross-products of rows with no product form: dense columns by BLAS, and the rest sparse."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
-from mssm_dist.arrays import Floats, Matrix
+from mssm_dist.arrays import Floats, Matrix, Sparse
 from mssm_dist.design.layout import Layout, is_wide
 from mssm_dist.design.products import Gram, Responses
 from mssm_dist.design.weighting import Weighting
@@ -24,19 +26,15 @@ class RowChunk:
         self._sparse = sparse.hstack([sparse.csr_array((len(rows), 0)), *blocks], format="csr")
         order = np.argsort(design.columns_of(narrow + wide))
         self._transform = design.constraints(narrow + wide)[:, order]
+        terms = [design.terms[index] for index in narrow + wide]
+        self._parameters = np.repeat([t.parameter for t in terms], [t.n_raw for t in terms])
+        self._n_parameters = design.n_parameters
 
     def gram(self, weighting: Weighting, ar1: float) -> Gram:
         whiten = weighting.operator(ar1)
         dense, rest = whiten @ self._dense, whiten @ self._sparse
-        transposed = rest.T.tocsr()
-        mixed = transposed @ dense
-        raw: Matrix
-        if self._transform.shape[1] <= DENSE_GRAM:
-            raw = np.block([[dense.T @ dense, mixed.T], [mixed, (transposed @ rest).toarray()]])
-        else:
-            blocks = [[dense.T @ dense, mixed.T], [mixed, transposed @ rest]]
-            raw = sparse.block_array([[sparse.coo_array(b) for b in row] for row in blocks]).tocsr()
-        return Gram(congruence(raw, self._transform), weighting.n_rows, weighting.log_jacobian(ar1))
+        matrix = self._joined(dense, rest, dense, rest)
+        return Gram(matrix, weighting.n_rows, weighting.log_jacobian(ar1))
 
     def responses(self, values: Floats, weighting: Weighting, ar1: float) -> Responses:
         whiten = weighting.operator(ar1)
@@ -46,5 +44,52 @@ class RowChunk:
         return Responses((self._transform.T @ raw).T, np.einsum("ij,ij->j", white, white))
 
     def times(self, coef: Floats) -> Floats:
-        on_dense, on_sparse = np.split(self._transform @ coef, [self._dense.shape[1]])
+        raw = (self._transform @ coef)[:, None] * np.eye(self._n_parameters)[self._parameters]
+        on_dense, on_sparse = np.split(raw, [self._dense.shape[1]])
         return self._dense @ on_dense + self._sparse @ on_sparse
+
+    def transposed(self, values: Floats, squares: float) -> Responses:
+        raw = np.vstack([self._dense.T @ values, self._sparse.T @ values])
+        own = raw[np.arange(len(raw)), self._parameters]
+        return Responses((own @ self._transform)[None], np.array([squares]))
+
+    def curvature(self, information: Floats) -> Gram:
+        on_dense, on_sparse = np.split(self._parameters, [self._dense.shape[1]])
+        rows, entries = self._sparse.tocoo().coords
+        parts = []
+        for parameter, weights in enumerate(information.transpose(1, 0, 2)):
+            dense, rest = self._dense, self._sparse
+            weighted = rest.copy()
+            weighted.data *= weights[rows, on_sparse[entries]]
+            if self._n_parameters > 1:
+                dense, rest = dense * (on_dense == parameter), rest.copy()
+                rest.data *= on_sparse[entries] == parameter
+                rest.eliminate_zeros()
+                weights = weights[:, on_dense]
+            parts.append((dense, rest, self._dense * weights, weighted))
+        dense, rest, weighted_dense, weighted_rest = zip(*parts, strict=True)
+        stacked = (
+            parts[0]
+            if len(parts) == 1
+            else (np.vstack(dense), _stack(rest), np.vstack(weighted_dense), _stack(weighted_rest))
+        )
+        return Gram(self._joined(*stacked), len(information), 0.0)
+
+    def _joined(
+        self, dense: Floats, rest: Sparse, weighted_dense: Floats, weighted_rest: Sparse
+    ) -> Matrix:
+        """The symmetric [dense rest]'[weighted_dense weighted_rest], under the constraints."""
+        transposed = rest.T.tocsr()
+        first, mixed = dense.T @ weighted_dense, transposed @ weighted_dense
+        last = transposed @ weighted_rest
+        raw: Matrix
+        if self._transform.shape[1] <= DENSE_GRAM:
+            raw = np.block([[first, mixed.T], [mixed, last.toarray()]])
+        else:
+            blocks = [[first, mixed.T], [mixed, last]]
+            raw = sparse.block_array([[sparse.coo_array(b) for b in row] for row in blocks]).tocsr()
+        return congruence(raw, self._transform)
+
+
+def _stack(matrices: Sequence[Sparse]) -> Sparse:
+    return sparse.vstack(matrices, format="csr")

@@ -1,10 +1,10 @@
 """Cross-products of whole series in product form: only the functions of time meet the rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from hashlib import blake2b
-from itertools import pairwise
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ from mssm_dist.terms.term import dense_columns, kronecker_columns
 
 # Small enough for a batch to stay in the processor's cache.
 _ROWS_IN_BATCH = 1024
+# A table of all series by all distinct times may be this many times as large as the rows.
+_MOST_PADDING = 12
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,16 @@ class _Columns:
     shapes: Ints
     transform: Sparse
     n_level: int
+    assembled: Ints
+    """The coefficients that `transform` takes."""
+
+    @cached_property
+    def runs(self) -> list[Ints | slice]:
+        """The columns of T that belong to each linear predictor."""
+        owners = np.repeat([p.parameter for p in self.times], [p.width for p in self.times])
+        if not owners.any():
+            return [slice(None)]
+        return [np.flatnonzero(owners == parameter) for parameter in range(owners.max() + 1)]
 
 
 @lru_cache(maxsize=2)
@@ -61,6 +73,7 @@ def _columns(layout: Layout) -> _Columns:
             np.concatenate([r for _, r in members])
         ],
         n_level=sum(pieces.width for pieces in of_level),
+        assembled=layout.design.columns_of(layout.assembled),
     )
 
 
@@ -110,26 +123,99 @@ class SeriesChunk:
         for batch in self._batches(examples(grid), weighting, ar1):
             times = self._whitened_times(batch)
             kernels[grid[batch.members]] = times.mT @ times
+        gram = self._assembled(kernels, tiling, keys)
+        return replace(gram, log_jacobian=weighting.log_jacobian(ar1))
+
+    def curvature(self, information: Floats) -> Gram:
+        runs, width = self._columns.runs, self._times.shape[1]
+        kernels = np.zeros((len(self._bounds) - 1, width, width))
+        for batch in self._plain_batches:
+            times = self._times.take(self._codes[batch.rows], axis=0)
+            weights = information[batch.rows] * batch.own[:, :, None, None]
+            if len(runs) == 1:
+                kernels[batch.members] = times.mT @ (times * weights[:, :, 0])
+                continue
+            apart = [times[:, :, run] for run in runs]
+            for i, j in combinations_with_replacement(range(len(runs)), 2):
+                block = apart[i].mT @ (apart[j] * weights[:, :, i, j, None])
+                kernels[np.ix_(batch.members, runs[i], runs[j])] = block  # type: ignore[arg-type]
+                kernels[np.ix_(batch.members, runs[j], runs[i])] = block.mT  # type: ignore[arg-type]
+        return self._assembled(kernels, self._apart, self._own_keys)
+
+    def times(self, coef: Floats) -> Floats:
+        columns = self._columns
+        per_series = self._apart.spread(columns.transform @ coef[columns.assembled])
+        if self._level_columns is not None:
+            per_series = np.hstack([coef[self._level_columns], per_series])
+        values = np.empty((len(self._codes), len(columns.runs)))
+        for parameter, run in enumerate(columns.runs):
+            times, curves = self._times[:, run], per_series[:, run]
+            if self._cells is not None:
+                values[:, parameter] = (curves @ times.T).take(self._cells)
+                continue
+            for batch in self._plain_batches:
+                padded = (
+                    times.take(self._codes[batch.rows], axis=0) @ curves[batch.members, :, None]
+                )
+                values[batch.rows, parameter] = padded[:, :, 0]
+        return values
+
+    def transposed(self, values: Floats, squares: float) -> Responses:
+        shape = len(self._bounds) - 1, len(self._times)
+        products = np.empty((shape[0], self._times.shape[1]))
+        for column, run in zip(values.T, self._columns.runs, strict=True):
+            times = self._times[:, run]
+            if self._cells is not None:
+                table = np.bincount(self._cells, column, shape[0] * shape[1]).reshape(shape)
+            else:
+                table = sparse.csr_array((column, self._codes, self._bounds), shape=shape)
+            products[:, run] = table @ times
+        return self._collected(products[:, :, None], np.array([squares]))
+
+    def _assembled(self, kernels: Floats, tiling: Tiling, keys: list[bytes]) -> Gram:
         size, transform = self._columns.n_level, self._columns.transform
         raw = tiling.assemble(kernels[:, size:, size:], dense=transform.shape[1] <= DENSE_GRAM)
         levels = None
         if self._level_columns is not None:
             coupling = SharedCoupling(kernels[:, :size, size:].copy(), tiling, transform)
             levels = LevelMatrices(self._level_columns, kernels[:, :size, :size].copy(), coupling)
-        matrix = congruence(raw, transform)
-        return Gram(matrix, weighting.n_rows, weighting.log_jacobian(ar1), levels, keys)
+        return Gram(congruence(raw, transform), len(self._codes), 0.0, levels, keys)
 
     def responses(self, values: Floats, weighting: Weighting, ar1: float) -> Responses:
-        n_series, size = len(self._bounds) - 1, self._columns.n_level
+        n_series = len(self._bounds) - 1
         products = np.empty((n_series, self._times.shape[1], values.shape[1]))
         squares = np.zeros(values.shape[1])
         for batch in self._batches(np.arange(n_series), weighting, ar1):
             white = batch.whitened(values.take(batch.rows, axis=0))
             products[batch.members] = self._whitened_times(batch).mT @ white
             squares += np.einsum("slc,slc->c", white, white)
+        return self._collected(products, squares)
+
+    def _collected(self, products: Floats, squares: Floats) -> Responses:
+        size = self._columns.n_level
         vectors = self._columns.transform.T @ self._apart.collect(products[:, size:])
         z = np.ascontiguousarray(products[:, :size].transpose(2, 0, 1)) if size else None
         return Responses(vectors.T, squares, z)
+
+    @cached_property
+    def _cells(self) -> Ints | None:
+        """Each row's place in a table of series by distinct times, unless that is mostly empty."""
+        lengths, n_distinct = np.diff(self._bounds), len(self._times)
+        if len(lengths) * n_distinct > _MOST_PADDING * len(self._codes):
+            return None
+        return np.repeat(np.arange(len(lengths)) * n_distinct, lengths) + self._codes
+
+    @cached_property
+    def _plain_batches(self) -> list[_Batch]:
+        everyone = np.arange(len(self._bounds) - 1)
+        return list(self._batches(everyone, Weighting(len(self._codes)), 0.0))
+
+    @cached_property
+    def _own_keys(self) -> list[bytes]:
+        """Keys that give each level a grid of its own."""
+        return (
+            [] if self._level_columns is None else [c.tobytes() for c in self._level_columns[:, 0]]
+        )
 
     def _whitened_times(self, batch: _Batch) -> Floats:
         return batch.whitened(self._times.take(self._codes[batch.rows], axis=0))

@@ -19,7 +19,10 @@ _HIDDEN_GAIN = 1e-3
 
 class CoefficientStep(Protocol):
     def evaluate(self, log_smoothing: Floats) -> Evaluation:
-        """The coefficients, REML and its derivatives for given λ."""
+        """The coefficients, REML and its derivatives for given λ, in the current working model."""
+
+    def advance(self, at: Evaluation) -> Evaluation | None:
+        """Renew the working model around these coefficients, or None if it already fits there."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ def efs(step: CoefficientStep, current: Evaluation, estimated: Bools, control: C
         update = propose(current, estimated)
         is_level = update.gain < control.tolerance
         following = _first_improvement(step, current, _changes(update, is_level=is_level))
+        following = step.advance(following or current) or following
         if following is None:
             following = _past_flat_stretch(step, current, estimated, control.tolerance)
         if following is None:

@@ -107,6 +107,17 @@ class Reml:
             slopes=slopes,
         )
 
+    def advance(self, at: Evaluation) -> None:
+        """A Gaussian model is its own working model."""
+
+    def laplace(
+        self, solution: Solution, log_likelihood: float, penalty: float, scale: float
+    ) -> float:
+        """The criterion of the true model, whose working model at the optimum this is."""
+        log_penalty = self.system.penalties.determinant(solution.smoothing).log_determinant
+        twice = penalty / scale + solution.log_determinant - log_penalty
+        return float((twice - self.n_unpenalized * np.log(2 * np.pi * scale)) / 2 - log_likelihood)
+
     def start(self) -> Floats:
         """log λ at which each penalty is typically as large as the data's own curvature."""
         return self._balance.copy()
@@ -130,7 +141,8 @@ class Reml:
 
     def _criterion(self, solution: Solution, log_penalty: float) -> tuple[float, float]:
         freedom = self.n_rows - self.n_unpenalized
-        residual = max(solution.residual, self.system.resolution(solution))
+        least = -np.inf if self.known_scale else self.system.resolution(solution)
+        residual = max(solution.residual, least)
         scale = self.known_scale or residual / freedom
         twice = residual / scale + freedom * np.log(2 * np.pi * scale)
         twice += solution.log_determinant - log_penalty

@@ -30,7 +30,7 @@ _Leaf = Expression | SmoothSpec | _Offset
 def parse_formula(text: str) -> Formula:
     """Read a formula in mgcv's notation, or raise an InputError that says what is wrong."""
     left, right = parse_sides(text)
-    response = None if left is None else read_expression(left)
+    response, failures = _read_left(left)
     if isinstance(right, Chain) and _is_bar(right):
         raise InputError(f"{brief(right)}: put a random effect in brackets, as in x + (1|g).")
     budget = Budget()
@@ -38,7 +38,7 @@ def parse_formula(text: str) -> Formula:
     _check_terms(expansion, response)
     kept = {leaf for term in expansion.terms for leaf in term}
     leaves = [leaf for leaf in expansion.leaves if leaf in kept]
-    variables = [variable for leaf in (response, *leaves) for variable in _variables(leaf)]
+    variables = [each for leaf in (response, failures, *leaves) for each in _variables(leaf)]
     return Formula(
         text=text,
         response=response,
@@ -47,7 +47,17 @@ def parse_formula(text: str) -> Formula:
         smooths=tuple(term[0] for term in expansion.terms if isinstance(term[0], SmoothSpec)),
         offsets=tuple(leaf.variable for leaf in leaves if isinstance(leaf, _Offset)),
         columns=tuple(dict.fromkeys(name for variable in variables for name in variable.columns)),
+        failures=failures,
     )
+
+
+def _read_left(node: Node | None) -> tuple[Expression | None, Expression | None]:
+    match node:
+        case None:
+            return None, None
+        case Call("cbind", (successes, failures)):
+            return read_expression(successes.value), read_expression(failures.value)
+    return read_expression(node), None
 
 
 def _is_bar(chain: Chain) -> bool:

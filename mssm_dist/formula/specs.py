@@ -73,3 +73,5 @@ class Formula:
     """What stands inside each offset()."""
     columns: tuple[str, ...]
     """The data columns in use, the response's included, in order of appearance."""
+    failures: Expression | None = None
+    """The second variable of a response cbind(successes, failures)."""

@@ -93,6 +93,18 @@ class Penalties:
             values[numbers, inside] = block.diagonals[:, position[inside] % size]
         return values
 
+    def times(self, smoothing: Floats, coef: Floats) -> Floats:
+        """Sβ."""
+        product = np.zeros(self.n_coef)
+        for numbers, block in self._numbered:
+            run = slice(block.start, block.start + block.repeats * block.diagonals.shape[1])
+            copies = coef[run].reshape(block.repeats, -1)
+            for weight, matrix in zip(smoothing[numbers], block.matrices, strict=True):
+                product[run] += (
+                    weight * (copies * matrix if matrix.ndim == 1 else copies @ matrix).ravel()
+                )
+        return product
+
     def mean_over_repeats(self, columns: Ints, values: Floats) -> Floats:
         """Values at some coefficients, each replaced by the mean over its block's copies."""
         first = columns.copy()

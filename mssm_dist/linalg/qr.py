@@ -9,6 +9,7 @@ from scipy import linalg
 
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.linalg.factor import DenseFactor
+from mssm_dist.linalg.levels import Quadratic
 from mssm_dist.linalg.penalties import Penalties
 from mssm_dist.linalg.posterior import Posterior
 from mssm_dist.linalg.system import BorderPenalties, Slopes, Solution
@@ -45,6 +46,10 @@ class QRSystem:
     def unpenalized_root(self) -> tuple[Ints, Floats]:
         free = np.flatnonzero(~self.penalties.diagonals(self.border).any(axis=0))
         return self.border[free], self.root[:, free]
+
+    def normal_on(self, columns: Ints) -> Quadratic:
+        some, response = self.root[:, :-1][:, np.isin(self.border, columns)], self.root[:, -1]
+        return Quadratic(some.T @ some, response @ some, float(response @ response))
 
     def without(self, dropped: Ints) -> "QRSystem":
         if not len(dropped):

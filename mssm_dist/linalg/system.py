@@ -66,6 +66,9 @@ class System(Protocol):
     def unpenalized_root(self) -> tuple[Ints, Floats]:
         """The unpenalized coefficients, and a matrix R with R'R = X'WX on them."""
 
+    def normal_on(self, columns: Ints) -> Quadratic:
+        """The sum of squares as a function of a few coefficients of the border, the rest zero."""
+
     def without(self, dropped: Ints) -> "System":
         """With some unpenalized coefficients held at zero."""
 
@@ -197,6 +200,11 @@ class CholeskySystem:
         values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
         root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * np.sqrt(np.abs(np.diag(gram)))
         return self.border[free], root
+
+    def normal_on(self, columns: Ints) -> Quadratic:
+        at = np.flatnonzero(np.isin(self.border, columns))
+        matrix = dense(submatrix(self.normal.matrix, at, at))
+        return Quadratic(matrix, self.normal.vector[at], self.normal.scalar)
 
     def without(self, dropped: Ints) -> "CholeskySystem":
         if not len(dropped):

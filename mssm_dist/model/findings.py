@@ -1,6 +1,6 @@
 """The numerical health of a finished fit, and the warnings that it calls for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,13 +45,22 @@ class Health:
             collinear=_collinear_groups(design, rank),
             condition=max(float(inflation.sum()), 1.0),
             worst_terms=[labels[i] for i in np.flatnonzero(inflation >= 1e-3 * inflation.max())],
-            fits_exactly=system.resolution(solution) > _FEW_DIGITS * solution.residual,
+            fits_exactly=not reml.known_scale
+            and system.resolution(solution) > _FEW_DIGITS * solution.residual,
         )
+
+    def excusing_condition(self) -> "Health":
+        """For a fit whose poor condition has a known cause, with a warning of its own."""
+        return replace(self, worst_terms=[])
+
+    @property
+    def is_ill_conditioned(self) -> bool:
+        return self.condition > _ILL_CONDITIONED and bool(self.worst_terms)
 
     @property
     def calls_for_qr(self) -> bool:
         """Normal equations cannot tell a column that is nearly collinear from one that is."""
-        return bool(self.collinear) or self.condition > _ILL_CONDITIONED or self.fits_exactly
+        return bool(self.collinear) or self.is_ill_conditioned or self.fits_exactly
 
 
 def _collinear_groups(design: Design, rank: Rank) -> list[tuple[str, ...]]:
@@ -94,7 +103,7 @@ def fit_warnings(plan: Plan, health: Health, ar1: float) -> list[str]:
         "at zero. Look for empty cells or constant columns."
         for labels in health.collinear
     ]
-    if health.condition > _ILL_CONDITIONED:
+    if health.is_ill_conditioned:
         remedy = "" if plan.solver == "qr" else ' The fit may have lost digits: try solver="qr".'
         found.append(
             f"The model is ill-conditioned (condition number about {health.condition:.0e}), "

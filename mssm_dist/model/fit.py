@@ -11,15 +11,20 @@ from threadpoolctl import ThreadpoolController
 
 from mssm_dist.design.chunks import cut
 from mssm_dist.errors import InputError, ModelWarning, suggestion
+from mssm_dist.families.catalogue import resolve
+from mssm_dist.families.family import Family
 from mssm_dist.fitting.control import Control
 from mssm_dist.fitting.reml import Watcher
+from mssm_dist.model.census import Census
+from mssm_dist.model.criterion import NeedsQRError
 from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.gaussian import NeedsQRError, fit_gaussian
+from mssm_dist.model.family_shard import FamilyShard
+from mssm_dist.model.gaussian import fit_gaussian
+from mssm_dist.model.generalized import fit_generalized
 from mssm_dist.model.model import Model
 from mssm_dist.model.observations import Observations, as_frame, model_table, observe
 from mssm_dist.model.plan import Plan, make_plan
-from mssm_dist.model.response import Extent, response_of
-from mssm_dist.model.shards import LocalShards, Shard, Shards, sharded_equations
+from mssm_dist.model.shards import LocalShards, Shard, Shards, gaussian_equations
 from mssm_dist.model.specification import Specification, as_keys
 
 _ROWS_PER_SHARD = 2**16
@@ -28,18 +33,20 @@ _ROWS_PER_SHARD = 2**16
 def fit(
     formula: str,
     data: pd.DataFrame,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     *,
+    link: str | None = None,
     weights: str | None = None,
     select: bool = False,
     series: str | Sequence[str] | None = None,
     time: str | None = None,
     ar1: float | Literal["estimate"] | None = None,
+    method: str = "auto",
     solver: str = "auto",
     control: Control | None = None,
     **unknown: Any,
 ) -> Model:
-    """Fit an additive mixed model by REML.
+    """Fit a generalized additive mixed model by REML.
 
     Parameters
     ----------
@@ -47,8 +54,8 @@ def fit(
         In mgcv's notation, such as ``'y ~ group + s(time, by=group) + s(subject, bs="re")'``.
     data
         Rows with a missing value in a used column are dropped, and counted in `Model.n_dropped`.
-    family
-        The distribution of the response.
+    family, link
+        The response's distribution, by name or from `families`, and its link if not R's default.
     weights
         The column of prior weights.
     select
@@ -57,6 +64,8 @@ def fit(
         The columns that identify a series, and its clock. The formula may then use `series`.
     ar1
         The correlation of neighbouring errors within a series, or "estimate".
+    method
+        "pql" renews the working weights once for each update of λ, and "pirls" until they settle.
     solver
         "auto", "blocked", "sparse" or "qr".
     control
@@ -67,12 +76,14 @@ def fit(
         raise InputError(f"fit() has no argument {name!r}. {suggestion(name, known)}")
     spec = Specification(
         formula=formula,
-        family=family,
+        family=resolve(family),
+        link=link,
         weights=weights,
         select=select,
         series=as_keys(series),
         time=time,
         ar1=ar1,
+        method=method,
         solver=solver,
         control=control or Control(),
     )
@@ -99,29 +110,32 @@ def fit_table(spec: Specification, table: pd.DataFrame, name: str | None = None)
 
 
 def fit_planned(plan: Plan, observed: Observations, name: str | None = None) -> Estimate:
-    y, offset = response_of(plan, observed), plan.design.offset(observed.rows)
-    extent = Extent.of(y, offset)
-    extent.require_variation(name or repr(plan.spec.response.label))
+    census = Census.of(plan, observed)
+    census.require_fit(plan, name or repr(plan.spec.response.label))
     # Series with grids of their own gain nothing from one another, and small shards fit the cache.
-    runs = cut(observed.bounds, _ROWS_PER_SHARD if plan.has_own_grids else len(y))
+    runs = cut(observed.bounds, _ROWS_PER_SHARD if plan.has_own_grids else len(observed.rows))
     try:
-        shards = LocalShards([make_shard(plan, observed[run], extent) for run in runs])
-        return fit_shards(plan, shards, extent)
+        shards = LocalShards([make_shard(plan, observed[run], census) for run in runs])
+        return fit_shards(plan, shards, census)
     except NeedsQRError:
         return fit_planned(plan.by_qr(), observed, name)
 
 
-def make_shard(plan: Plan, observed: Observations, extent: Extent) -> Shard:
-    """`extent` is that of all shards together."""
-    values = response_of(plan, observed) - plan.design.offset(observed.rows)
-    return Shard(plan, observed, (values - extent.centre(plan.design))[:, None])
+def make_shard(plan: Plan, observed: Observations, census: Census) -> Shard | FamilyShard:
+    """`census` is that of all shards together."""
+    if not plan.spec.is_linear:
+        return FamilyShard(plan, observed, census)
+    values = observed.rows.numbers(plan.spec.response.text) - plan.design.offset(observed.rows)
+    return Shard(plan, observed, (values - census.extent.centre(plan.design))[:, None])
 
 
 def fit_shards(
-    plan: Plan, shards: Shards, extent: Extent, watch: Watcher | None = None
+    plan: Plan, shards: Shards[Any], census: Census, watch: Watcher | None = None
 ) -> Estimate:
-    equations_at = partial(sharded_equations, plan, shards)
-    return fit_gaussian(plan, equations_at, extent.centre(plan.design), watch)
+    if not plan.spec.is_linear:
+        return fit_generalized(plan, shards, census, watch)
+    equations_at = partial(gaussian_equations, plan, shards)
+    return fit_gaussian(plan, equations_at, census.extent.centre(plan.design), watch)
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

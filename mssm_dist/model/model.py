@@ -8,8 +8,9 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.observations import observe
+from mssm_dist.model.observations import Observations, observe
 from mssm_dist.model.prediction import Request, predict, refuse_unknown
+from mssm_dist.model.response import response_of
 from mssm_dist.model.specification import choose
 
 RESIDUALS = ("deviance", "pearson", "response", "working", "whitened")
@@ -20,16 +21,21 @@ class Model:
 
     Attributes
     ----------
-    formula, solver
-        The formula as given, and the solver that was used.
+    formula, method, solver
+        The formula as given, and the method and solver that were used.
+    family, classes
+        The family with its estimated parameters, such as `theta`, and the levels of a response
+        that is a factor. The chance of the second level is what a binomial model predicts.
     converged, n_iter
         Whether the smoothing parameters converged, and after how many updates.
     n_obs, n_dropped
         The rows that were used, and those that had a missing value or a weight of zero.
     edf, scale, ar1
-        The effective degrees of freedom, the variance of the errors, and their correlation or None.
+        The effective degrees of freedom, the scale φ, and the errors' correlation or None.
     reml, log_likelihood
         Minus the log restricted likelihood (lower is better, as in mgcv), and the log likelihood.
+    deviance, deviance_explained
+        The deviance, and the share by which it is below that of the offsets and a constant.
     condition
         An estimate of the condition number of the penalized normal equations.
     warnings
@@ -39,6 +45,9 @@ class Model:
     def __init__(self, estimate: Estimate, table: Callable[[], pd.DataFrame]) -> None:
         self._estimate, self._table = estimate, table
         self.formula = estimate.spec.formula
+        self.family = estimate.family
+        self.classes = estimate.classes
+        self.method = estimate.spec.method
         self.solver = estimate.solver
         self.converged = estimate.converged
         self.n_iter = estimate.n_iter
@@ -49,13 +58,16 @@ class Model:
         self.ar1 = estimate.ar1
         self.reml = estimate.reml
         self.log_likelihood = estimate.log_likelihood
+        self.deviance = estimate.deviance
+        self.deviance_explained = 1 - estimate.deviance / (estimate.null_deviance or np.nan)
         self.condition = estimate.condition
         self.warnings = estimate.warnings
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         return (
-            f"<Model {' '.join(self.formula.split())}: {self.n_obs:,} rows, edf {self.edf:.1f}, "
+            f"<Model {' '.join(self.formula.split())}: {self.family.name}, {self.n_obs:,} rows, "
+            f"edf {self.edf:.1f}, "
             f"scale {self.scale:.4g}, {state} after {self.n_iter} iterations, {self.solver} solver>"
         )
 
@@ -79,11 +91,7 @@ class Model:
 
     def fitted(self) -> Floats:
         """The fitted mean of each row of the data, in their order. NaN for a dropped row."""
-        table, estimate = self._table(), self._estimate
-        observed = observe(estimate.spec, table)
-        values = np.full(len(table), np.nan)
-        values[observed.positions] = estimate.design.linear_predictor(observed.rows, estimate.coef)
-        return values
+        return self._by_row(lambda eta, _: self.family.means(eta))
 
     def residuals(self, kind: str = "deviance") -> Floats:
         """The residual of each row of the data, in their order. NaN for a dropped row.
@@ -92,15 +100,21 @@ class Model:
         Pearson residuals with the AR(1) correlation removed.
         """
         choose("kind", kind, RESIDUALS)
+
+        def residuals(eta: Floats, observed: Observations) -> Floats:
+            response = response_of(self._estimate.spec, self._estimate.classes, observed)
+            if kind == "whitened" and self.ar1:
+                return observed.weighting.operator(self.ar1) @ (response.y - eta[:, 0])
+            return self.family.residuals("pearson" if kind == "whitened" else kind, eta, response)
+
+        return self._by_row(residuals)
+
+    def _by_row(self, compute: Callable[[Floats, Observations], Floats]) -> Floats:
         table, estimate = self._table(), self._estimate
         observed = observe(estimate.spec, table)
-        residuals = observed.rows.numbers(estimate.spec.response.text)
-        residuals = residuals - estimate.design.linear_predictor(observed.rows, estimate.coef)
-        if kind not in ("response", "working"):
-            ar1 = self.ar1 if kind == "whitened" and self.ar1 else 0.0
-            residuals = observed.weighting.operator(ar1) @ residuals
-        values = np.full(len(table), np.nan)
-        values[observed.positions] = residuals
+        found = compute(estimate.design.linear_predictors(observed.rows, estimate.coef), observed)
+        values = np.full((len(table), *found.shape[1:]), np.nan)
+        values[observed.positions] = found
         return values
 
     def predict(
@@ -121,7 +135,7 @@ class Model:
         Parameters
         ----------
         type
-            "link" or "response".
+            "link", or "response" for the mean, with an interval that stays inside its range.
         exclude
             Labels of terms to leave out, as in `term_edf`.
         random

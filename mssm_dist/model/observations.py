@@ -36,6 +36,9 @@ class Observations:
             self.interval,
         )
 
+    def weighted(self, weighting: Weighting) -> "Observations":
+        return replace(self, weighting=weighting)
+
     def series(self) -> Ints:
         return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
 
@@ -92,7 +95,7 @@ def observe(
     used = table[[name for name in spec.columns if name in table]].notna().all(axis=1).to_numpy()
     positions = np.flatnonzero(used)
     rows = Rows(table if used.all() else table.iloc[positions])
-    weights = None if spec.weights is None else _weights(spec.weights, rows)
+    weights = _prior_weights(spec, rows)
     if weights is not None and not weights.all():
         rows, positions = rows.take(np.flatnonzero(weights)), positions[weights > 0]
     bounds: Ints = np.arange(len(rows) + 1)
@@ -106,18 +109,34 @@ def observe(
         bounds = _bounds(series)
         if time is not None:
             gaps, interval = find_gaps(time, bounds, str(spec.time), interval)
-    weights = None if spec.weights is None else rows.column(spec.weights)
-    return Observations(rows, positions, bounds, Weighting(len(rows), weights, gaps), interval)
+    weighting = Weighting(len(rows), _prior_weights(spec, rows), gaps)
+    return Observations(rows, positions, bounds, weighting, interval)
+
+
+def _prior_weights(spec: Specification, rows: Rows) -> Floats | None:
+    """The column of weights, times the number of tries in cbind(successes, failures)."""
+    weights = None if spec.weights is None else _weights(spec.weights, rows)
+    if spec.parsed.failures is None:
+        return weights
+    counts = spec.response, spec.parsed.failures
+    if not {name for count in counts for name in count.columns} <= set(rows.frame.columns):
+        raise InputError("cbind() takes columns of counts, and not the signal 'eeg'.")
+    first, second = (_not_negative("counts", c.text, rows.numbers(c.text), rows) for c in counts)
+    return (first + second) * (1 if weights is None else weights)
+
+
+def _not_negative(kind: str, name: str, values: Floats, rows: Rows) -> Floats:
+    if (negative := values < 0).any():
+        row = int(np.argmax(negative))
+        raise InputError(
+            f"The {kind} {name!r} are negative in {negative.sum()} rows, first in row "
+            f"{rows.frame.index[row]} ({values[row]:g}). {kind.capitalize()} must be 0 or more."
+        )
+    return values
 
 
 def _weights(column: str, rows: Rows) -> Floats:
-    weights = rows.column(column)
-    if (negative := weights < 0).any():
-        row = int(np.argmax(negative))
-        raise InputError(
-            f"The weights {column!r} are negative in {negative.sum()} rows, first in row "
-            f"{rows.frame.index[row]} ({weights[row]:g}). Weights must be 0 or more."
-        )
+    weights = _not_negative("weights", column, rows.column(column), rows)
     if len(weights) and not weights.any():
         raise InputError(f"The weights {column!r} are 0 in every row, so there is nothing to fit.")
     return weights

@@ -10,6 +10,7 @@ from mssm_dist.design.systems import DENSE_BORDER
 from mssm_dist.errors import InputError, listing
 from mssm_dist.fitting.control import by_name
 from mssm_dist.model.observations import Observations
+from mssm_dist.model.response import classes_of
 from mssm_dist.model.specification import Specification
 from mssm_dist.terms.build import build_terms, doubts
 from mssm_dist.terms.series import SERIES
@@ -25,6 +26,7 @@ class Plan:
     """`interval` is the sampling interval, and `has_gaps` says whether some series skip samples.
 
     With `has_own_grids`, the levels are series that will hardly share their time grids.
+    `classes` are the levels of a response that is a factor.
     """
 
     spec: Specification
@@ -36,6 +38,7 @@ class Plan:
     has_gaps: bool
     has_own_grids: bool
     warnings: tuple[str, ...]
+    classes: tuple[str, ...] = ()
 
     @property
     def design(self) -> Design:
@@ -44,9 +47,8 @@ class Plan:
     @property
     def may_switch_to_qr(self) -> bool:
         n_coef = self.design.n_coef
-        work = (
-            2 * n_coef**2 * (self.n_rows + 20 * n_coef) * (20 if self.spec.ar1 == "estimate" else 1)
-        )
+        n_passes = 1 if self.spec.is_linear and self.spec.ar1 != "estimate" else 20
+        work = 2 * n_coef**2 * (self.n_rows + 20 * n_coef) * n_passes
         return self.spec.solver == "auto" and self.solver != "qr" and work <= _QR_BUDGET
 
     def by_qr(self) -> "Plan":
@@ -63,8 +65,9 @@ def make_plan(
             f"No row has a value in each of {listing(spec.columns)}. Check these columns."
         )
     terms = build_terms(spec.parsed, rows, select=spec.select)
-    design = Design(terms, tuple(offset.text for offset in spec.parsed.offsets))
-    design.offset(rows)
+    offsets = tuple(offset.text for offset in spec.parsed.offsets)
+    design = Design(terms, offsets, (0,) * len(offsets))
+    design.offsets_of(rows)
     for margin in (margin for term in terms for margin in term.margins):
         rows.points(margin.variables)  # Values that are not finite are refused here, and not later.
     for given in (spec.control.fixed_smoothing, spec.control.start_smoothing):
@@ -86,8 +89,9 @@ def make_plan(
         n_dropped=n_table_rows - len(rows),
         interval=observed.interval,
         has_gaps=gaps is not None and bool(gaps.max() > 1),
-        has_own_grids=layout.shared and _differ_by_series(layout, observed),
+        has_own_grids=layout.shared and (spec.weights_vary or _differ_by_series(layout, observed)),
         warnings=doubts(spec.parsed, rows),
+        classes=classes_of(spec, rows),
     )
     if keep_series:
         return plan, observed

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from mssm_dist.arrays import Floats, Sparse
 from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.families.one_mean import MeanFamily
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.observations import as_frame
 from mssm_dist.model.specification import choose
@@ -56,26 +57,61 @@ def predict(estimate: Estimate, frames: dict[str, object], request: Request) -> 
             f"a has {len(tables[0])} rows and b has {len(tables[-1])}. Give them as many rows."
         )
     complete = np.flatnonzero(np.all([table.notna().all(axis=1) for table in tables], axis=0))
-    fit, variance = np.full((2, len(tables[0])), np.nan)
+    values = np.full((len(tables[0]), len(COLUMNS)), np.nan)
     for start in range(0, len(complete), _ROWS_AT_ONCE):
         rows = complete[start : start + _ROWS_AT_ONCE]
-        matrix, offset = _contrast(estimate, [Rows(table.iloc[rows]) for table in tables], left_out)
-        fit[rows] = matrix @ estimate.coef + offset
-        variance[rows] = estimate.posterior.variances(matrix)
-    se = np.sqrt(estimate.scale * variance)
-    margin = special.ndtri((1 + request.level) / 2) * se
-    values = dict(zip(COLUMNS, (fit, se, fit - margin, fit + margin), strict=True))
-    return pd.DataFrame(values, index=tables[0].index)
+        sides = [_Linear.at(estimate, Rows(table.iloc[rows]), left_out) for table in tables]
+        values[rows] = np.column_stack(_columns(estimate, sides, request))
+    return pd.DataFrame(values, index=tables[0].index, columns=COLUMNS)
 
 
-def _contrast(
-    estimate: Estimate, sides: Sequence[Rows], left_out: set[str]
-) -> tuple[Sparse, Floats]:
-    design = estimate.design
-    matrix, offset = design.matrix(sides[0], left_out), design.offset(sides[0])
-    for rows in sides[1:]:
-        matrix, offset = matrix - design.matrix(rows, left_out), offset - design.offset(rows)
-    return matrix, offset
+@dataclass(frozen=True)
+class _Linear:
+    """Values, and their derivatives in the coefficients."""
+
+    values: Floats
+    slopes: Sparse
+
+    @staticmethod
+    def at(estimate: Estimate, rows: Rows, left_out: set[str]) -> "_Linear":
+        matrix = estimate.design.matrix(rows, left_out)
+        return _Linear(matrix @ estimate.coef + estimate.design.offset(rows), matrix)
+
+    def through(self, family: MeanFamily) -> "_Linear":
+        """The means. They are NaN where a prediction leaves the range of the link."""
+        low, high = family.predictor_range
+        eta = np.where((low < self.values) & (self.values < high), self.values, np.nan)
+        with np.errstate(over="ignore"):
+            mean = family.link_function.inverse(eta)
+            slope = family.link_function.slope(eta, mean)
+        return _Linear(
+            mean, sparse.diags_array(np.where(np.isfinite(slope), slope, 0)) @ self.slopes
+        )
+
+    def with_limits(self, estimate: Estimate, level: float) -> list[Floats]:
+        se = np.sqrt(estimate.scale * estimate.posterior.variances(self.slopes))
+        se = np.where(np.isfinite(self.values), se, np.nan)
+        margin = special.ndtri((1 + level) / 2) * se
+        return [self.values, se, self.values - margin, self.values + margin]
+
+
+def _columns(estimate: Estimate, sides: Sequence[_Linear], request: Request) -> list[Floats]:
+    family, level = estimate.family, request.level
+    assert isinstance(family, MeanFamily)
+    on_response = request.type == "response"
+    if len(sides) == 2:
+        a, b = (side.through(family) if on_response else side for side in sides)
+        columns = _Linear(a.values - b.values, a.slopes - b.slopes).with_limits(estimate, level)
+        width = np.ptp(family.attainable) if on_response else np.inf
+        return [*columns[:2], *np.clip(columns[2:], -width, width)]
+    eta, se, *limits = sides[0].with_limits(estimate, level)
+    if not on_response:
+        return [eta, se, *limits]
+    link, mean = family.link_function, sides[0].through(family).values
+    with np.errstate(over="ignore", divide="ignore"):
+        ends = np.sort(link.inverse(np.clip(limits, *family.predictor_range)), axis=0)
+        spread = se * np.abs(link.slope(eta, mean))
+    return [mean, *np.where(np.isnan(mean), np.nan, [spread, *ends])]
 
 
 def _left_out(estimate: Estimate, request: Request) -> set[str]:

@@ -7,9 +7,12 @@ import numpy as np
 
 from mssm_dist.arrays import Floats
 from mssm_dist.design.design import Design
-from mssm_dist.errors import InputError
+from mssm_dist.errors import InputError, listing
+from mssm_dist.families.family import Response
 from mssm_dist.model.observations import Observations
-from mssm_dist.model.plan import Plan
+from mssm_dist.model.specification import Specification
+from mssm_dist.terms.rows import Rows
+from mssm_dist.terms.term import Factor
 
 
 @dataclass(frozen=True)
@@ -57,5 +60,30 @@ class Extent:
             )
 
 
-def response_of(plan: Plan, observed: Observations) -> Floats:
-    return observed.rows.numbers(plan.spec.response.text)
+def classes_of(spec: Specification, rows: Rows) -> tuple[str, ...]:
+    """The levels of a response that is a factor. Booleans count as the numbers 0 and 1."""
+    response = spec.response
+    is_here = set(response.columns) <= set(rows.frame.columns)
+    if not (spec.family.takes_classes and is_here and rows.is_factor(response.text)):
+        return ()
+    names = tuple(rows.levels(response.text).names)
+    if not response.as_factor and (response.column is None or rows.is_boolean(response.column)):
+        return ()
+    if len(names) != spec.family.n_parameters + 1:
+        raise InputError(
+            f"The response {response.label!r} has {len(names)} levels, {listing(names)}, but the "
+            f"family {spec.family.name!r} takes two. Make a column with one level against the rest."
+        )
+    return names
+
+
+def response_of(spec: Specification, classes: Sequence[str], observed: Observations) -> Response:
+    """Classes count from 0, and cbind(successes, failures) gives the share of successes."""
+    rows, weights = observed.rows, observed.weighting.weights
+    if classes:
+        y: Floats = Factor(spec.response.text, tuple(classes)).codes(rows).astype(float)
+    else:
+        y = rows.numbers(spec.response.text)
+    if spec.parsed.failures is not None:
+        y = y / (y + rows.numbers(spec.parsed.failures.text))
+    return Response(y, np.ones(len(y)) if weights is None else weights)

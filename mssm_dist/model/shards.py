@@ -27,88 +27,105 @@ from mssm_dist.model.statistics import (
 )
 
 Value = TypeVar("Value")
+Held = TypeVar("Held", covariant=True)
 
 
-class Shard:
-    """Some series, with `values` as their response. It remembers the products last asked for."""
+class Products:
+    """One shard's part of the equations: its statistics, or the triangle of its QR factor."""
 
-    def __init__(self, plan: Plan, observed: Observations, values: Floats) -> None:
-        self._plan, self.n_rows = plan, len(values)
-        self._latest: tuple[object, Statistics] | None = None
-        self._levels: tuple[object, LocalLevels] | None = None
-        if needs_one_pass(plan):
-            self._nodes = one_pass(plan, observed, values, ar1_nodes(plan))
-        elif plan.solver == "qr":
-            self._rows = observed, values
-        else:
-            self._chunks = [
-                (make_chunk(plan.layout, part.rows, part.bounds), y, part.weighting)
-                for part, y in pieces_of(plan, observed, values)
-            ]
+    def __init__(self, summed: Statistics | Floats, log_jacobian: float = 0.0) -> None:
+        self.summed, self._log_jacobian = summed, log_jacobian
+        self._levels: tuple[bytes | None, LocalLevels] | None = None
 
-    def statistics(self, ar1: float) -> Statistics:
-        if self._latest is None or self._latest[0] != ar1:
-            if needs_one_pass(self._plan):
-                found = self._nodes.at(ar1)
-            else:
-                found = Statistics.total([Statistics.of(*chunk, [ar1]) for chunk in self._chunks])
-            self._latest = ar1, found
-        return self._latest[1]
-
-    def border(self, ar1: float) -> Statistics:
+    def border(self) -> Statistics:
         """The statistics without the levels that stay here."""
-        found = self.statistics(ar1)
-        gram = replace(found.grams[0], levels=None, grid_keys=())
-        return Statistics([gram], [replace(found.responses[0], z=None)])
+        gram = replace(self.gram(), levels=None, grid_keys=())
+        return Statistics([gram], [replace(self._statistics.responses[0], z=None)])
 
-    def gram(self, ar1: float) -> Gram:
-        return self.statistics(ar1).grams[0]
+    def gram(self) -> Gram:
+        return self._statistics.grams[0]
 
-    def root(self, ar1: float) -> tuple[Floats, float]:
-        observed, values = self._rows
-        return qr_root(self._plan, observed, values, ar1), observed.weighting.log_jacobian(ar1)
+    def root(self) -> tuple[Floats, float]:
+        assert not isinstance(self.summed, Statistics)
+        return self.summed, self._log_jacobian
 
-    def on_levels(
-        self, ar1: float, kept: Ints | None, call: Callable[[LocalLevels], Value]
-    ) -> Value:
-        key = ar1, None if kept is None else kept.tobytes()
+    def on_levels(self, kept: Ints | None, call: Callable[[LocalLevels], Value]) -> Value:
+        key = None if kept is None else kept.tobytes()
         if self._levels is None or self._levels[0] != key:
-            found = self.statistics(ar1)
-            matrices, z = found.grams[0].levels, found.responses[0].z
+            matrices, z = self.gram().levels, self._statistics.responses[0].z
             assert matrices is not None
             assert z is not None
             levels = LocalLevels(matrices, z[0])
             self._levels = key, levels if kept is None else levels.keeping(kept)
         return call(self._levels[1])
 
+    @property
+    def _statistics(self) -> Statistics:
+        assert isinstance(self.summed, Statistics)
+        return self.summed
 
-class Shards(Protocol):
+
+class Shard:
+    """Some series of a Gaussian model, with `values` as their response."""
+
+    def __init__(self, plan: Plan, observed: Observations, values: Floats) -> None:
+        self._plan, self.n_rows = plan, len(values)
+        if needs_one_pass(plan):
+            self._nodes = one_pass(plan, observed, values, ar1_nodes(plan))
+        elif plan.solver == "qr":
+            self._pieces, self._weighting = pieces_of(plan, observed, values), observed.weighting
+        else:
+            self._chunks = [
+                (make_chunk(plan.layout, part.rows, part.bounds), y, part.weighting)
+                for part, y in pieces_of(plan, observed, values)
+            ]
+
+    def products(self, ar1: float) -> Products:
+        if needs_one_pass(self._plan):
+            return Products(self._nodes.at(ar1))
+        if self._plan.solver == "qr":
+            root = qr_root(self._plan, self._pieces, ar1)
+            return Products(root, self._weighting.log_jacobian(ar1))
+        return Products(Statistics.total([Statistics.of(*each, [ar1]) for each in self._chunks]))
+
+
+class Shards(Protocol[Held]):
+    def map(self, work: Callable[[Held], Value], name: str) -> "Shards[Value]":
+        """Apply the pure function `work` to each shard, and leave each result beside its shard."""
+
     def total(
-        self, work: Callable[[Shard], Value], combine: Callable[[Sequence[Value]], Value], name: str
+        self, work: Callable[[Held], Value], combine: Callable[[Sequence[Value]], Value], name: str
     ) -> Value:
         """Apply the pure function `work` to each shard, and combine the results, in order."""
 
 
 @dataclass(frozen=True)
-class LocalShards:
-    shards: Sequence[Shard]
+class LocalShards(Shards[Held]):
+    shards: Sequence[Held]
+
+    def map(self, work: Callable[[Held], Value], name: str) -> Shards[Value]:
+        return LocalShards([work(shard) for shard in self.shards])
 
     def total(
-        self, work: Callable[[Shard], Value], combine: Callable[[Sequence[Value]], Value], name: str
+        self, work: Callable[[Held], Value], combine: Callable[[Sequence[Value]], Value], name: str
     ) -> Value:
         return combine([work(shard) for shard in self.shards])
 
 
-def sharded_equations(plan: Plan, shards: Shards, ar1: float) -> Equations:
+def gaussian_equations(plan: Plan, shards: Shards[Shard], ar1: float) -> Equations:
+    return sharded_equations(plan, shards.map(methodcaller("products", ar1), "cross-products"))
+
+
+def sharded_equations(plan: Plan, parts: Shards[Products]) -> Equations:
     design = plan.design
     if plan.solver == "qr":
-        root, log_jacobian = shards.total(methodcaller("root", ar1), _stack_roots, "triangle")
+        root, log_jacobian = parts.total(Products.root, _stack_roots, "triangle")
         return Equations(QRSystem(design.penalties, np.arange(design.n_coef), root), log_jacobian)
-    summed = shards.total(methodcaller("border", ar1), Statistics.total, "border")
+    summed = parts.total(Products.border, Statistics.total, "border")
     gram, response = summed.grams[0], summed.responses[0]
     levels, grouping = None, plan.layout.grouping
     if plan.layout.shared and grouping is not None:
-        levels = ShardedLevels(shards, ar1, grouping.columns[0], grouping.n_levels)
+        levels = ShardedLevels(parts, grouping.columns[0], grouping.n_levels)
     system = cholesky_system(plan.layout, gram, response, plan.solver, levels)
     return Equations(system, gram.log_jacobian)
 
@@ -117,27 +134,26 @@ def sharded_equations(plan: Plan, shards: Shards, ar1: float) -> Equations:
 class ShardedLevels:
     """Each shard works on its own levels, and sends back sums of the border's size."""
 
-    shards: Shards
-    ar1: float
+    shards: Shards[Products]
     template: Ints
     n_levels: int
     kept: Ints | None = None
 
     def mean_diagonal(self) -> Floats:
-        return self._total(_summed_diagonal, _add, "diagonal") / self.n_levels
+        return self._total(_summed_diagonal, added, "diagonal") / self.n_levels
 
     def eliminate(self, weights: Floats, *, is_dense: bool, slopes: bool) -> Elimination:
         call = methodcaller("eliminate", weights, is_dense=is_dense, slopes=slopes)
-        return self._total(call, _add, "traces")
+        return self._total(call, added, "traces")
 
     def curvature(self, weights: Floats, coef: Floats, covariance: Floats | None) -> Floats:
-        return self._total(methodcaller("curvature", weights, coef, covariance), _add, "curvature")
+        return self._total(methodcaller("curvature", weights, coef, covariance), added, "curvature")
 
     def solve(self, weights: Floats, coef: Floats) -> tuple[Ints, Floats]:
         return self._total(methodcaller("solve", weights, coef), _concatenate, "coefficients")
 
     def matrices(self) -> LevelMatrices:
-        levels = self.shards.total(methodcaller("gram", self.ar1), Gram.total, "posterior").levels
+        levels = self.shards.total(Products.gram, Gram.total, "posterior").levels
         assert levels is not None
         return (
             levels
@@ -151,7 +167,7 @@ class ShardedLevels:
     def _total(
         self, call: Callable[[LocalLevels], Any], combine: Callable[[Sequence[Any]], Any], name: str
     ) -> Any:
-        work = partial(Shard.on_levels, ar1=self.ar1, kept=self.kept, call=call)
+        work = partial(Products.on_levels, kept=self.kept, call=call)
         return self.shards.total(work, combine, name)
 
 
@@ -159,7 +175,7 @@ def _summed_diagonal(levels: LocalLevels) -> Floats:
     return levels.mean_diagonal() * len(levels.z)
 
 
-def _add(parts: Sequence[Any]) -> Any:
+def added(parts: Sequence[Any]) -> Any:
     return reduce(add, parts)
 
 

@@ -9,23 +9,29 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.errors import InputError, suggestion
+from mssm_dist.families import Binomial, Gaussian
+from mssm_dist.families.catalogue import resolve
+from mssm_dist.families.family import Family
 from mssm_dist.fitting.control import Control
 from mssm_dist.formula import Expression, Formula, parse_formula
 from mssm_dist.terms.series import SERIES
 
-FAMILIES = ("gaussian",)
 SOLVERS = ("auto", "blocked", "sparse", "qr")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Specification:
+    """`family` may be given as a name or a table, and `method` as "auto". Both are resolved."""
+
     formula: str
-    family: str = "gaussian"
+    family: Family = field(default_factory=Gaussian)
+    link: str | None = None
     weights: str | None = None
     select: bool = False
     series: tuple[str, ...] = ()
     time: str | None = None
     ar1: float | Literal["estimate"] | None = None
+    method: str = "auto"
     solver: str = "auto"
     control: Control = field(default_factory=Control)
 
@@ -35,9 +41,7 @@ class Specification:
             raise InputError(f"The formula must be text such as 'y ~ s(x)', not a {kind}.")
         if self.parsed.response is None:
             raise InputError(f"The formula {self.formula!r} has no response. Name one before '~'.")
-        if self.response.as_factor:
-            raise InputError(f"The response {self.response.text} is a factor. Use a number.")
-        choose("family", self.family, FAMILIES)
+        self._resolve_family()
         choose("solver", self.solver, SOLVERS)
         if not isinstance(self.select, bool | np.bool_):
             raise InputError(f"select={self.select!r}: use True or False.")
@@ -50,10 +54,30 @@ class Specification:
         self._check_ar1()
         object.__setattr__(self, "select", bool(self.select))
 
+    def _resolve_family(self) -> None:
+        family = resolve(self.family, self.link)
+        object.__setattr__(self, "family", family)
+        choose("method", self.method, ("auto", *family.methods))
+        if self.method == "auto":
+            object.__setattr__(self, "method", family.methods[0])
+        if self.response.as_factor and not family.takes_classes:
+            raise InputError(
+                f"{self.response.text} is a factor. Use a number as the response, or "
+                'family="binomial".'
+            )
+        if self.parsed.failures is not None and not isinstance(family, Binomial):
+            raise InputError('A response cbind(successes, failures) needs family="binomial".')
+
     def _check_ar1(self) -> None:
         given: Any = self.ar1
         if given is None:
             return
+        if not self.is_linear:
+            raise InputError(
+                f"AR(1) errors need the family 'gaussian' with the identity link, not "
+                f"{self.family!r}. Leave ar1 out, and let a random smooth of each series take up "
+                "the correlation."
+            )
         if isinstance(given, Real) and abs(float(given)) < 1:
             object.__setattr__(self, "ar1", float(given))
         elif not isinstance(given, str) or given != "estimate":
@@ -63,6 +87,16 @@ class Specification:
                 "AR(1) errors need to know which rows follow each other. Name the columns that "
                 "identify a series and its clock, as in series=['subject', 'trial'], time='time'."
             )
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the model is its own working model, so that one solve fits it for given λ."""
+        return self.family == Gaussian()
+
+    @property
+    def weights_vary(self) -> bool:
+        """Whether the rows' weights change during the fit, other than all in proportion."""
+        return not self.is_linear and self.family.steady_information is None
 
     @cached_property
     def parsed(self) -> Formula:

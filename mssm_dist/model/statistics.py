@@ -30,7 +30,8 @@ class Equations:
 
 def needs_one_pass(plan: Plan) -> bool:
     """Whether statistics from a single pass over the rows are enough for the whole fit."""
-    return plan.solver != "qr" and not (plan.spec.ar1 == "estimate" and plan.has_gaps)
+    spec = plan.spec
+    return spec.is_linear and plan.solver != "qr" and not (spec.ar1 == "estimate" and plan.has_gaps)
 
 
 def ar1_nodes(plan: Plan) -> tuple[float, ...]:
@@ -109,13 +110,13 @@ def one_pass(
     )
 
 
-def qr_root(plan: Plan, observed: Observations, values: Floats, ar1: float) -> Floats:
+def qr_root(plan: Plan, pieces: Sequence[tuple[Observations, Floats]], ar1: float) -> Floats:
     """The triangle R of the weighted and whitened [X y]."""
     design = plan.design
     weighted = (
         part.weighting.operator(ar1)
         @ sparse.hstack([design.matrix(part.rows), sparse.csr_array(y)])
-        for part, y in pieces_of(plan, observed, values)
+        for part, y in pieces
     )
     blocks = (
         matrix[start : start + _QR_ROWS].toarray(order="F")

@@ -29,6 +29,14 @@ def _as_names(value: Any) -> Any:
     return tuple(value) if hasattr(value, "__iter__") and not isinstance(value, Mapping) else value
 
 
+def _as_family(value: Any) -> Any:
+    if isinstance(value, str):
+        return value
+    from mssm_dist.families.catalogue import as_plain, resolve
+
+    return as_plain(resolve(value))
+
+
 def _as_control(value: Any) -> Any:
     if not isinstance(value, Mapping):
         if value is not None and not isinstance(value, Control):
@@ -68,8 +76,8 @@ class Job(pydantic.BaseModel):
         As in `fit`, with `eeg` for the channel's signal and `series` for the trial.
     channels
         Names, or ranges such as "FP1..CPZ". All by default.
-    family, weights, select, ar1, solver, control
-        As in `fit`.
+    family, link, weights, select, ar1, method, solver, control
+        As in `fit`. A family with settings may be a table: {"name": "scaled_t", "df": 4}.
     strategy
         "channels" fits each channel as one task, and "sharded" spreads each fit over the workers.
     series, time
@@ -82,12 +90,14 @@ class Job(pydantic.BaseModel):
     output: _Path
     formula: str
     channels: _Names = None
-    family: str = "gaussian"
+    family: Annotated[str | dict[str, Any], pydantic.BeforeValidator(_as_family)] = "gaussian"
+    link: str | None = None
     weights: str | None = None
     select: bool = False
     series: _Names = None
     time: str | None = None
     ar1: float | Literal["estimate"] | None = None
+    method: str = "auto"
     solver: str = "auto"
     strategy: Literal["auto", "channels", "sharded"] = "auto"
     control: Annotated[Control, pydantic.BeforeValidator(_as_control)] = Control()

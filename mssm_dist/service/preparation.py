@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.model.census import Census
 from mssm_dist.model.observations import observe
 from mssm_dist.model.plan import Plan, make_plan
 from mssm_dist.model.specification import Specification
@@ -51,7 +52,10 @@ def plan_for(study: Study, spec: Specification, channel: str | None = None) -> P
     columns = [name for name in spec.columns if name != EEG or channel is not None]
     table = channel_table(study, [*dict.fromkeys([*columns, "series"])], channel or "")
     observed = observe(spec, table)
-    return make_plan(spec, observed, len(table), keep_series=True)[0]
+    plan = make_plan(spec, observed, len(table), keep_series=True)[0]
+    if EEG not in spec.columns:
+        Census.of(plan, observed).require_fit(plan, repr(spec.response.label))
+    return plan
 
 
 def _specification(job: Job, study: Study) -> Specification:

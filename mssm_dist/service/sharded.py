@@ -5,7 +5,7 @@ Dask builds its shards again elsewhere, and the fit goes on.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,12 +13,12 @@ from distributed import KilledWorker
 
 from mssm_dist.arrays import Floats, Sparse
 from mssm_dist.design.chunks import cut
+from mssm_dist.errors import InputError
 from mssm_dist.linalg.inverse_chunks import ChunkWork, chunks_mapped_by, in_turn
+from mssm_dist.model.census import Census
+from mssm_dist.model.criterion import NeedsQRError
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.fit import fit_shards, one_blas_thread
-from mssm_dist.model.gaussian import NeedsQRError
-from mssm_dist.model.response import Extent
-from mssm_dist.model.shards import Shard
 from mssm_dist.service import tasks
 from mssm_dist.service.dispatch import Dispatcher, Pending
 from mssm_dist.service.ledger import Ledger
@@ -57,24 +57,28 @@ class Sharded:
     def _fit(self, channel: Channel) -> Estimate:
         context, shared, dispatcher = self._context, self._shared, self._dispatcher
         runs = self._runs()
-        futures = [dispatcher.submit("survey", tasks.extent, shared, run, channel) for run in runs]
-        extents = [_result(dispatcher, future) for future in futures]
-        runs = [run for run, extent in zip(runs, extents, strict=True) if extent.count]
-        extent = Extent.total(extents)
-        extent.require_variation(repr(channel.name))
-        if extent.count < context.plan.n_rows:
+        futures = [dispatcher.submit("survey", tasks.census, shared, run, channel) for run in runs]
+        parts = [_result(dispatcher, future) for future in futures]
+        runs = [run for run, part in zip(runs, parts, strict=True) if part]
+        if not runs:
+            raise InputError(
+                f"{channel.name!r} is missing in every row, so there is nothing to fit."
+            )
+        census = Census.total([part for part in parts if part])
+        census.require_fit(context.plan, repr(channel.name))
+        if census.extent.count < context.plan.n_rows:
             context = replace(
                 context, plan=plan_for(context.study, context.plan.spec, channel.name)
             )
         try:
-            return self._fit_planned(context, channel, runs, extent)
+            return self._fit_planned(context, channel, runs, census)
         except NeedsQRError:
             return self._fit_planned(
-                replace(context, plan=context.plan.by_qr()), channel, runs, extent
+                replace(context, plan=context.plan.by_qr()), channel, runs, census
             )
 
     def _fit_planned(
-        self, context: Context, channel: Channel, runs: Sequence[slice], extent: Extent
+        self, context: Context, channel: Channel, runs: Sequence[slice], census: Census
     ) -> Estimate:
         dispatcher = self._dispatcher
         history: list[float] = []
@@ -87,7 +91,7 @@ class Sharded:
                 shared,
                 run,
                 channel,
-                extent,
+                census,
                 near=homes[n % len(homes)],
             )
             for n, run in enumerate(runs)
@@ -98,7 +102,9 @@ class Sharded:
             _guarded(partial(dispatcher.report, reml=tuple(history)))
 
         with one_blas_thread(), chunks_mapped_by(self._map_columns):
-            return fit_shards(context.plan, _RemoteShards(dispatcher, shards), extent, watch)
+            return fit_shards(
+                context.plan, _RemoteShards(dispatcher, shards, shards), census, watch
+            )
 
     def _homes(self) -> Sequence[str | None]:
         workers: list[str | None] = [*self._dispatcher.workers()]
@@ -124,16 +130,24 @@ class Sharded:
         return [dealt[n % len(homes)][n // len(homes)] for n in range(len(chunks))]
 
 
+@dataclass(frozen=True)
 class _RemoteShards:
-    def __init__(self, dispatcher: Dispatcher, shards: Sequence[Pending]) -> None:
-        self._dispatcher, self._shards = dispatcher, shards
+    """`held` are the shards, which are the `anchors`, or something made from each."""
+
+    dispatcher: Dispatcher
+    held: Sequence[Pending]
+    anchors: Sequence[Pending]
+
+    def map(self, work: Callable[[Any], Any], name: str) -> "_RemoteShards":
+        pairs = zip(self.held, self.anchors, strict=True)
+        submit = self.dispatcher.submit
+        return replace(self, held=[submit(name, tasks.on_shard, work, *pair) for pair in pairs])
 
     def total(
-        self, work: Callable[[Shard], Value], combine: Callable[[Sequence[Value]], Value], name: str
+        self, work: Callable[[Any], Value], combine: Callable[[Sequence[Value]], Value], name: str
     ) -> Value:
-        submit = self._dispatcher.submit
-        parts = [submit(name, tasks.on_shard, work, shard) for shard in self._shards]
-        return _result(self._dispatcher, submit(f"sum-{name}", combine, parts))
+        summed = self.dispatcher.submit(f"sum-{name}", combine, self.map(work, name).held)
+        return _result(self.dispatcher, summed)
 
 
 def _result(dispatcher: Dispatcher, future: Pending) -> Any:

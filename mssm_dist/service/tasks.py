@@ -14,12 +14,15 @@ from mssm_dist.arrays import Floats
 from mssm_dist.design.products import Gram, Responses
 from mssm_dist.errors import InputError
 from mssm_dist.linalg.inverse_chunks import chunks_mapped_by, in_turn
+from mssm_dist.model.census import Census
+from mssm_dist.model.criterion import NeedsQRError
 from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.family_shard import FamilyShard
 from mssm_dist.model.fit import fit_planned, make_shard, one_blas_thread
-from mssm_dist.model.gaussian import NeedsQRError, fit_gaussian
+from mssm_dist.model.gaussian import fit_gaussian
 from mssm_dist.model.observations import Observations, observe
 from mssm_dist.model.plan import Plan, make_plan
-from mssm_dist.model.response import Extent, response_of
+from mssm_dist.model.response import Extent
 from mssm_dist.model.shards import Shard
 from mssm_dist.model.statistics import Statistics, ar1_nodes, one_pass, total_grams, total_responses
 from mssm_dist.service.strategy import BYTES_PER_ROW
@@ -146,19 +149,18 @@ def fit_from_rows(context: Context, channel: Channel) -> Outcome:
     return record(context, channel, partial(_fit_rows, context, channel))
 
 
-def extent(context: Context, series: slice, channel: Channel) -> Extent:
+def census(context: Context, series: slice, channel: Channel) -> Census | None:
     observed = _observe_channel(context, series, channel)
-    if not len(observed.rows):
-        return Extent.of(np.empty(0), np.empty(0))
-    return Extent.of(response_of(context.plan, observed), context.plan.design.offset(observed.rows))
+    return Census.of(context.plan, observed) if len(observed.rows) else None
 
 
-def shard(context: Context, series: slice, channel: Channel, whole: Extent) -> Shard:
+def shard(context: Context, series: slice, channel: Channel, whole: Census) -> Shard | FamilyShard:
     with one_blas_thread():
         return make_shard(context.plan, _observe_channel(context, series, channel), whole)
 
 
-def on_shard(work: Callable[[Shard], Any], held: Shard) -> Any:
+def on_shard(work: Callable[[Any], Any], held: object, _anchor: object) -> Any:
+    """The anchor is the shard that `held` was made from. Its size keeps the task where it lies."""
     with one_blas_thread():
         return work(held)
 
@@ -194,6 +196,7 @@ def _signal(study: Study, series: slice, channels: Sequence[Channel]) -> Floats:
 def _observe(context: Context, series: slice, signal: Floats | None = None) -> Observations:
     spec = context.plan.spec
     table = context.study.frame({*spec.columns, SERIES} - {EEG}, series)
+    table.index += context.study.bounds[series.start]  # Messages count the study's rows.
     if signal is not None:
         table[EEG] = signal
     return observe(spec, table, context.plan.interval)
@@ -214,4 +217,4 @@ def _size_of_fields(value: Any) -> int:
 
 
 sizeof.register((ChunkProducts, Gram, Responses), _size_of_fields)
-sizeof.register(Shard, lambda held: BYTES_PER_ROW * held.n_rows)
+sizeof.register((Shard, FamilyShard), lambda held: BYTES_PER_ROW * held.n_rows)

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mssm_dist.design.design import Design
+from mssm_dist.families.catalogue import BY_NAME
 from mssm_dist.fitting.control import Control
 from mssm_dist.linalg.coupling import GeneralCoupling, SharedCoupling
 from mssm_dist.linalg.factor import DenseFactor
@@ -53,7 +54,7 @@ _CLASSES: dict[str, Any] = {
     "term": Term,
     "thin_plate": ThinPlate,
     "tiling": Tiling,
-}
+} | {f"family_{name}": kind for name, kind in BY_NAME.items()}
 _TAGS = {kind: tag for tag, kind in _CLASSES.items()}
 _SPARSE = {"csr": sparse.csr_array, "csc": sparse.csc_array}
 _SHARED = (Design, LevelMatrices, Tiling)

@@ -94,6 +94,9 @@ class Rows:
             return self._holds_levels(parsed.column)
         return parsed.as_factor or self.take(slice(1))._evaluate(parsed).dtype == bool
 
+    def is_boolean(self, name: str) -> bool:
+        return _is_boolean(self.frame[name])
+
     def numbers(self, variable: str) -> Floats:
         """The finite value of a numeric variable in each row."""
         return self._finite(variable, self._evaluate(expression(variable)))

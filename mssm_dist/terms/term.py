@@ -84,7 +84,10 @@ class Penalty:
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """`parts` labels equal runs of the coefficients: one for each level of a factor `by`."""
+    """`parts` labels equal runs of the coefficients: one for each level of a factor `by`.
+
+    `parameter` numbers the linear predictor that the term belongs to.
+    """
 
     label: str
     factors: tuple[Factor, ...] = ()
@@ -94,6 +97,7 @@ class Term:
     parts: tuple[str, ...] = ()
     smooth: bool = False
     random: bool = False
+    parameter: int = 0
 
     @property
     def variables(self) -> tuple[str, ...]:

@@ -25,7 +25,7 @@ REFUSED = {
     "y ~ x^0.5": "I(x^0.5)",
     "y ~ 1:x": "a term on each side",
     "y ~ 'x'": "without quotes",
-    "cbind(a, b) ~ x": "cbind() is not supported",
+    "cbind(a, b, c) ~ x": "cbind() is not supported",
     "y ~ scale(x)": "depends on the other rows",
     "y ~ poly(x, 2)": "x + I(x^2)",
     "y ~ sqr(x)": "Did you mean 'sqrt'?",

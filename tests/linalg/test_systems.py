@@ -13,7 +13,7 @@ from mssm_dist.linalg import sparse_cholesky
 from mssm_dist.linalg.coupling import SharedCoupling
 from mssm_dist.linalg.matrices import dense
 from mssm_dist.linalg.sparse_factor import SparseFactor
-from mssm_dist.model.shards import LocalShards, Shard, sharded_equations
+from mssm_dist.model.shards import LocalShards, Shard, gaussian_equations
 from mssm_dist.model.statistics import one_pass
 from tests.linalg.dense import Problem, study
 
@@ -60,7 +60,7 @@ def equations_of(case, solver="blocked", **layout):
     plan, ar1 = problem.planned(solver, **layout), problem.plan.spec.ar1 or 0.0
     if solver == "qr":
         shard = Shard(plan, problem.observed, problem.y[:, None])
-        return sharded_equations(plan, LocalShards([shard]), ar1)
+        return gaussian_equations(plan, LocalShards([shard]), ar1)
     return one_pass(plan, problem.observed, problem.y[:, None], [ar1]).equations(plan, ar1)
 
 

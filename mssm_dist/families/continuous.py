@@ -1,0 +1,168 @@
+"""Families for measurements: Gaussian, Gamma, inverse Gaussian and scaled t."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy import special
+
+from mssm_dist.arrays import Bools, Floats
+from mssm_dist.families.family import Derivatives, Moments, Response
+from mssm_dist.families.one_mean import MeanFamily, positive_or_none
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PowerVariance(MeanFamily):
+    """The variance is φμᵖ over the prior weight."""
+
+    has_scale = True
+    power: ClassVar[int]
+
+    def variance(self, mean: Floats) -> Floats:
+        return mean**self.power
+
+    def is_outside(self, y: Floats) -> Bools:
+        return y <= self.means_range[0]
+
+    def pearson_sums(self, eta: Floats, response: Response) -> Floats:
+        skew = self.power * np.sum(response.y / self.means(eta) - 1) if self.power else 0.0
+        return np.array([np.sum(self.residuals("pearson", eta, response) ** 2), skew])
+
+    def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats:
+        spread = 2 * np.pi * scale * self.variance(response.y) / response.weights
+        return -(self.deviances(eta, response) / scale + np.log(spread)) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gaussian(_PowerVariance):
+    """The normal distribution."""
+
+    link: str = "identity"
+    name = "gaussian"
+    power = 0
+    means_range = (-np.inf, np.inf)
+
+    def unit_deviances(self, y: Floats, mean: Floats) -> Floats:
+        return (y - mean) ** 2
+
+    def shrinkage(self, response: Response, moments: Moments) -> float:
+        return 0.9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gamma(_PowerVariance):
+    """Positive values whose standard deviation grows in proportion to their mean."""
+
+    link: str = "inverse"
+    name = "gamma"
+    power = 2
+    support = "above 0"
+
+    @property
+    def steady_information(self) -> float | None:
+        return 1.0 if self.link == "log" else None
+
+    def unit_deviances(self, y: Floats, mean: Floats) -> Floats:
+        ratio = y / mean
+        return 2 * (ratio - 1 - np.log(ratio))
+
+    def shrinkage(self, response: Response, moments: Moments) -> float:
+        # With these links, a value near 0 would get a weight that silences all others.
+        return 0.5 if self.link in ("identity", "sqrt") else 0.99
+
+    def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats:
+        shape, ratio = response.weights / scale, response.y / self.means(eta)
+        return shape * (np.log(shape * ratio) - ratio) - np.log(response.y) - special.gammaln(shape)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InverseGaussian(_PowerVariance):
+    """Positive, skewed values, such as the times at which a diffusion reaches a bound."""
+
+    link: str = "inverse_square"
+    name = "inverse_gaussian"
+    power = 3
+    support = "above 0"
+
+    def unit_deviances(self, y: Floats, mean: Floats) -> Floats:
+        return (y / mean - 1) ** 2 / y
+
+    def shrinkage(self, response: Response, moments: Moments) -> float:
+        return 0.9
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScaledT(MeanFamily):
+    """(y − μ)/sigma follows Student's t, so that outliers hardly move the fit.
+
+    Parameters
+    ----------
+    df, sigma
+        The degrees of freedom and the spread. None estimates them, df between 1 and 10,000.
+    """
+
+    link: str = "identity"
+    df: float | None = None
+    sigma: float | None = None
+    name = "scaled_t"
+    means_range = (-np.inf, np.inf)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        positive_or_none(self, "df")
+        positive_or_none(self, "sigma")
+
+    @property
+    def _known(self) -> tuple[float, float]:
+        return self.df or np.nan, self.sigma or np.nan
+
+    @property
+    def _location_information(self) -> float:
+        df, sigma = self._known
+        return (df + 1) / ((df + 3) * sigma**2)
+
+    @property
+    def steady_information(self) -> float | None:
+        return self._location_information if self.link == "identity" else None
+
+    def variance(self, mean: Floats) -> Floats:
+        """sigma², where the distribution has no variance."""
+        df, sigma = self._known
+        return np.full(len(mean), sigma**2 * (df / (df - 2) if df > 2 else 1))
+
+    def unit_deviances(self, y: Floats, mean: Floats) -> Floats:
+        df, sigma = self._known
+        return (df + 1) * np.log1p((y - mean) ** 2 / (df * sigma**2))
+
+    def derivatives(self, eta: Floats, response: Response) -> Derivatives:
+        (df, sigma), mean = self._known, self.means(eta)
+        slope, raw = self.link_function.slope(eta[:, 0], mean), response.y - mean
+        gain = response.weights * slope
+        score = gain * (df + 1) * raw / (df * sigma**2 + raw**2)
+        return Derivatives(
+            score[:, None], (gain * slope * self._location_information)[:, None, None]
+        )
+
+    def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats:
+        df, sigma = self._known
+        peak = -special.betaln(df / 2, 0.5) - np.log(np.sqrt(df) * sigma)
+        return response.weights * peak - self.deviances(eta, response) / 2
+
+    @property
+    def shapes(self) -> Floats:
+        return np.log(self._known)
+
+    def with_shapes(self, shapes: Floats) -> Self:
+        return replace(self, df=float(np.exp(shapes[0])), sigma=float(np.exp(shapes[1])))
+
+    def shape_ranges(self, moments: Moments) -> Floats:
+        return np.log([[1, 5, 1e4], [share * moments.sd for share in (1e-10, 1, 1e3)]])
+
+    def shape_scores(self, eta: Floats, response: Response) -> Floats:
+        (df, sigma), weights = self._known, response.weights
+        excess = (response.y - self.means(eta)) ** 2 / (df * sigma**2)
+        total, pull = weights.sum(), (df + 1) * (weights @ (excess / (1 + excess)))
+        peak = df * (special.digamma((df + 1) / 2) - special.digamma(df / 2)) - 1
+        of_df = (total * peak + pull - df * (weights @ np.log1p(excess))) / 2
+        of_information = np.array([df / (df + 1) - df / (df + 3), -2])
+        return np.array([[of_df, pull - total], len(weights) * of_information])

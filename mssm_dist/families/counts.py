@@ -1,0 +1,97 @@
+"""Families for counts: Poisson and negative binomial."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from mssm_dist.arrays import Bools, Floats
+from mssm_dist.families.family import Moments, Response
+from mssm_dist.families.one_mean import MeanFamily, positive_or_none
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Counts(MeanFamily):
+    link: str = "log"
+    is_discrete = True
+    support = "0 or more"
+
+    def is_outside(self, y: Floats) -> Bools:
+        return y < 0
+
+    def is_fractional(self, response: Response) -> Bools:
+        """A rate with its exposure as the weight is a count too."""
+        return is_fraction(response.y) & is_fraction(response.y * response.weights)
+
+    def means(self, eta: Floats) -> Floats:
+        return np.maximum(super().means(eta), 1e-150)
+
+    def shrinkage(self, response: Response, moments: Moments) -> float:
+        return moments.mean / (moments.mean + 1)
+
+
+def is_fraction(values: Floats) -> Bools:
+    return np.abs(values - np.round(values)) > 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Poisson(_Counts):
+    """Counts whose variance equals their mean."""
+
+    name = "poisson"
+
+    def variance(self, mean: Floats) -> Floats:
+        return mean
+
+    def unit_deviances(self, y: Floats, mean: Floats) -> Floats:
+        return 2 * special.kl_div(y, mean)
+
+    def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats:
+        y, mean = response.y, self.means(eta)
+        return response.weights * (special.xlogy(y, mean) - mean - special.gammaln(y + 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class NegativeBinomial(_Counts):
+    """Counts with the variance μ + μ²/theta. None estimates `theta`."""
+
+    theta: float | None = None
+    name = "negative_binomial"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        positive_or_none(self, "theta")
+
+    @property
+    def _theta(self) -> float:
+        return self.theta or np.nan
+
+    def variance(self, mean: Floats) -> Floats:
+        return mean + mean**2 / self._theta
+
+    def unit_deviances(self, y: Floats, mean: Floats) -> Floats:
+        theta = self._theta
+        return 2 * (special.rel_entr(y, mean) - special.rel_entr(y + theta, mean + theta))
+
+    def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats:
+        y, mean, theta = response.y, self.means(eta), self._theta
+        ways = -special.betaln(theta, y + 1) - np.log(y + theta)
+        chance = special.xlogy(y, mean / (mean + theta)) - theta * np.log1p(mean / theta)
+        return response.weights * (ways + chance)
+
+    @property
+    def shapes(self) -> Floats:
+        return np.log([self._theta])
+
+    def with_shapes(self, shapes: Floats) -> Self:
+        return replace(self, theta=float(np.exp(shapes[0])))
+
+    def shape_ranges(self, moments: Moments) -> Floats:
+        return np.log([[1e-6, 1, 1e5 * max(1.0, moments.mean)]])
+
+    def shape_scores(self, eta: Floats, response: Response) -> Floats:
+        y, mean, theta = response.y, self.means(eta), self._theta
+        slopes = special.digamma(y + theta) - special.digamma(theta) - np.log1p(mean / theta)
+        slopes += (mean - y) / (mean + theta)
+        return np.array([[theta * (response.weights @ slopes)], [np.sum(mean / (mean + theta))]])

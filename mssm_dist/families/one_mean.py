@@ -1,0 +1,114 @@
+"""Families with one linear predictor, which a link turns into the mean."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+
+from mssm_dist.arrays import Floats
+from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.families.family import Derivatives, Family, Moments, Response
+from mssm_dist.families.links import LINKS, OTHER_SPELLINGS, UNBOUNDED, Link
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanFamily(Family):
+    """The information is the expected one, which makes the coefficient step Fisher's scoring."""
+
+    link: str
+    links: ClassVar[tuple[str, ...]] = UNBOUNDED
+    safe_link: ClassVar[str] = "log"
+    """One that keeps every mean in range."""
+    means_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
+
+    def __post_init__(self) -> None:
+        link = OTHER_SPELLINGS.get(str(self.link), self.link)
+        if not isinstance(link, str) or link not in LINKS:
+            raise InputError(f"link={link!r} is not supported. {suggestion(link, self.links)}")
+        if link not in self.links:
+            raise InputError(
+                f"The link {link!r} cannot give the means of the family {self.name!r}. Choose from "
+                f"{listing(self.links)}."
+            )
+        object.__setattr__(self, "link", link)
+
+    @abstractmethod
+    def variance(self, mean: Floats) -> Floats:
+        """V(μ)."""
+
+    @abstractmethod
+    def unit_deviances(self, y: Floats, mean: Floats) -> Floats: ...
+
+    def shrinkage(self, response: Response, moments: Moments) -> Floats | float:
+        """How far the first guess of a mean goes from that of all rows to the row's own value."""
+        return 1.0
+
+    @property
+    def link_function(self) -> Link:
+        return LINKS[self.link]
+
+    @property
+    def attainable(self) -> tuple[float, float]:
+        """The means that both the family and the link allow."""
+        own, of_link = self.means_range, self.link_function.means
+        return max(own[0], of_link[0]), min(own[1], of_link[1])
+
+    @property
+    def predictor_range(self) -> tuple[float, float]:
+        with np.errstate(divide="ignore"):
+            low, high = np.sort(self.link_function.function(np.array(self.attainable)))
+        return float(low), float(high)
+
+    def allows(self, eta: Floats) -> bool:
+        low, high = self.predictor_range
+        return bool(low < eta.min() and eta.max() < high)
+
+    def means(self, eta: Floats) -> Floats:
+        return self.link_function.inverse(eta[:, 0])
+
+    def typical(self, moments: Moments) -> Floats:
+        if not self.attainable[0] < moments.mean < self.attainable[1]:
+            raise InputError(
+                f"The link {self.link!r} gives positive means only, but the response has the mean "
+                f'{moments.mean:g}. Use link="identity".'
+            )
+        return self.link_function.function(np.array([moments.mean]))
+
+    def first_guess(self, response: Response, moments: Moments) -> Floats:
+        guess = moments.mean + self.shrinkage(response, moments) * (response.y - moments.mean)
+        low, high = self.attainable
+        guess = np.where((low < guess) & (guess < high), guess, moments.mean)
+        return self.link_function.function(guess)[:, None]
+
+    def deviances(self, eta: Floats, response: Response) -> Floats:
+        return response.weights * self.unit_deviances(response.y, self.means(eta))
+
+    def derivatives(self, eta: Floats, response: Response) -> Derivatives:
+        mean = self.means(eta)
+        slope = self.link_function.slope(eta[:, 0], mean)
+        gain = response.weights * slope / self.variance(mean)
+        return Derivatives((gain * (response.y - mean))[:, None], (gain * slope)[:, None, None])
+
+    def residuals(self, kind: str, eta: Floats, response: Response) -> Floats:
+        mean = self.means(eta)
+        raw, tiny = response.y - mean, np.finfo(float).tiny
+        if kind == "deviance":
+            return np.sign(raw) * np.sqrt(np.maximum(self.deviances(eta, response), 0))
+        if kind == "pearson":
+            return raw * np.sqrt(response.weights) / np.sqrt(np.maximum(self.variance(mean), tiny))
+        if kind == "working":
+            slope = self.link_function.slope(eta[:, 0], mean)
+            return raw / np.where(slope == 0, tiny, slope)
+        return raw
+
+
+def positive_or_none(family: Family, name: str) -> None:
+    """Check a shape that the user may give, and hold it as a float."""
+    value: object = getattr(family, name)
+    if value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name}={value!r}: use a number above 0, or None to estimate it.")
+    object.__setattr__(family, name, float(value))

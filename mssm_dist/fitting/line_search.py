@@ -1,0 +1,72 @@
+"""Step control for the coefficients: how far to go towards the working model's solution."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mssm_dist.arrays import Floats
+
+_HALVINGS = 30
+_LONGEST_SHARE = 3.0
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The effects of a change d of the linear predictors."""
+
+    change: float
+    """In the deviance. It is infinite where the distribution ceases to exist."""
+    curvature: float
+    """d'Wd, with the working weights."""
+    reach: float
+    """The largest |d|."""
+
+    @staticmethod
+    def total(parts: Sequence["Probe"]) -> "Probe":
+        return Probe(
+            sum(part.change for part in parts),
+            sum(part.curvature for part in parts),
+            max(part.reach for part in parts),
+        )
+
+
+@dataclass(frozen=True)
+class Step:
+    """The `share` of the way to go, and the fall in penalized deviance that it brings.
+
+    `decrement` is the fall that the working model promised for the whole way.
+    """
+
+    share: float
+    gain: float
+    decrement: float
+    leaves_range: bool
+
+
+def search_line(
+    probe: Callable[[Floats], Probe], direction: Floats, mixed: float, square: float
+) -> Step:
+    """Halve the step until the penalized deviance falls. `mixed` is Δ'Sβ, and `square` Δ'SΔ.
+
+    Expected information can misjudge the curvature, and then a parabola finds a better length.
+    """
+    whole = probe(direction)
+    decrement, leaves_range = abs(whole.curvature + square), not np.isfinite(whole.change)
+
+    def gain_at(share: float) -> float:
+        change = whole.change if share == 1 else probe(share * direction).change
+        return -(change + share * (2 * mixed + share * square))
+
+    for share in 0.5 ** np.arange(_HALVINGS):
+        if (gain := gain_at(share)) > 0:
+            break
+        if np.isfinite(gain) and share * decrement < 1e-14:
+            return Step(0.0, 0.0, decrement, leaves_range)
+    else:
+        return Step(0.0, 0.0, decrement, leaves_range)
+    bend = (2 * share * decrement - gain) / share**2
+    vertex = min(decrement / bend, _LONGEST_SHARE) if bend > 0 else _LONGEST_SHARE
+    if not 0.75 < vertex / share < 1.5 and (further := gain_at(vertex)) > gain:
+        share, gain = vertex, further
+    return Step(float(share), float(gain), decrement, leaves_range)

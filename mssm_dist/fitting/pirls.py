@@ -1,0 +1,130 @@
+"""The coefficient step for a likelihood that is not Gaussian: Algorithm 2 of the paper.
+
+Around the current coefficients the deviance is replaced by a quadratic, the *working model*. The
+EFS update and its step control see that model alone. It is renewed after each update, once (PQL)
+or until the coefficients have converged (PIRLS).
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mssm_dist.arrays import Floats
+from mssm_dist.fitting.line_search import Probe, search_line
+from mssm_dist.fitting.reml import Evaluation, Reml
+from mssm_dist.fitting.shapes import Shapes, ShapeScores
+from mssm_dist.linalg.system import Solution
+
+TO_CONVERGENCE = 100
+_WARM_UP = 20
+# A step that still promises this much is about 0.01 standard errors long.
+_HIDDEN_DECREMENT = 1e-4
+
+
+class WorkingModel(Protocol):
+    @property
+    def reml(self) -> Reml: ...
+
+    def probe(self, direction: Floats) -> Probe:
+        """What a change of the coefficients does to the true deviance."""
+
+
+class Surface(Protocol):
+    """The deviance, as a function of the coefficients and the family's shapes."""
+
+    def linearize(self, coef: Floats, shapes: Floats, smoothing: Floats) -> WorkingModel:
+        """A working model whose system can be solved at the penalties' `smoothing`."""
+
+    def shape_scores(self, coef: Floats) -> ShapeScores: ...
+
+
+@dataclass
+class _Damping:
+    """Shortens the steps of each λ that swings to and fro as the working model is renewed."""
+
+    log_smoothing: Floats
+    change: Floats
+    shares: Floats
+
+    def applied(self, proposed: Floats) -> Floats:
+        change = proposed - self.log_smoothing
+        swings = change * self.change < -0.5 * self.change**2
+        self.shares = np.where(swings, self.shares / 2, np.minimum(1.3 * self.shares, 1))
+        self.change = change
+        self.log_smoothing = proposed - (1 - np.minimum(2 * self.shares, 1)) * change
+        return self.log_smoothing
+
+
+class Pirls:
+    """`repeats` is the most updates of the coefficients for one of λ.
+
+    They have converged once the next one promises less than `tolerance` in penalized deviance.
+    `best` holds them with that last update made.
+    """
+
+    def __init__(
+        self, surface: Surface, coef: Floats, shapes: Shapes, smoothing: Floats, repeats: int
+    ) -> None:
+        self._surface, self._coef, self._repeats = surface, coef, repeats
+        self.shapes, self.best = shapes, coef
+        self.working = surface.linearize(coef, shapes.values, smoothing)
+        self.leaves_range = False
+        self._decrement, self._tolerance = np.inf, np.inf
+
+    @property
+    def converged(self) -> bool:
+        return self._decrement < max(self._tolerance, _HIDDEN_DECREMENT)
+
+    def start(self, log_smoothing: Floats, tolerance: float) -> Evaluation:
+        """Come within about a standard error of each coefficient, so that λ is not led astray."""
+        self._damping = _Damping(log_smoothing, 0 * log_smoothing, np.ones(len(log_smoothing)))
+        at = self.evaluate(log_smoothing)
+        self._tolerance = self._edf(at)
+        moved = self._converge(at, _WARM_UP)
+        self._tolerance = tolerance
+        return moved or at
+
+    def evaluate(self, log_smoothing: Floats) -> Evaluation:
+        return self.working.reml.evaluate(log_smoothing)
+
+    def advance(self, at: Evaluation) -> Evaluation | None:
+        damped = self._damping.applied(at.log_smoothing)
+        if np.array_equal(damped, at.log_smoothing):
+            return self._converge(at, self._repeats)
+        at = self.evaluate(damped)
+        return self._converge(at, self._repeats) or at
+
+    def _converge(self, at: Evaluation, repeats: int) -> Evaluation | None:
+        solution = at.solution
+        for count in range(repeats):
+            if count:
+                solution = self.working.reml.system.solve(solution.smoothing)
+            if not self._update(solution, at):
+                return self.evaluate(at.log_smoothing) if count else None
+        return self.evaluate(at.log_smoothing)
+
+    def _update(self, solution: Solution, at: Evaluation) -> bool:
+        """Move towards the working model's solution and renew it, unless nothing is to gain."""
+        system, before = self.working.reml.system, self._decrement
+        direction = system.coefficients(solution) - self._coef
+        pull = system.penalties.times(solution.smoothing, direction)
+        mixed, square = float(pull @ self._coef), float(pull @ direction)
+        step = search_line(self.working.probe, direction, mixed, square)
+        self.best, self.leaves_range = self._coef + step.share * direction, step.leaves_range
+        shapes, shape_gain = self.shapes, 0.0
+        if shapes.estimated.any():
+            shapes, shape_gain = shapes.updated(
+                self._surface.shape_scores(self.best), self._edf(at)
+            )
+        self._decrement = step.decrement / at.scale + shape_gain
+        is_stuck = step.gain / at.scale + shape_gain < 1e-3 * self._tolerance
+        only_rounding = 0.9 * before < self._decrement < 1e-2 * _HIDDEN_DECREMENT
+        if self._decrement < self._tolerance or is_stuck or only_rounding:
+            return False
+        self._coef, self.shapes = self.best, shapes
+        self.working = self._surface.linearize(self._coef, shapes.values, solution.smoothing)
+        return True
+
+    def _edf(self, at: Evaluation) -> float:
+        return float(self.working.reml.n_unpenalized + at.allowed.sum())

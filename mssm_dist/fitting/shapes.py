@@ -1,0 +1,63 @@
+"""Estimating the parameters that all rows share, such as θ, at given coefficients.
+
+They maximize the Laplace approximation of REML. Its log-determinant moves with them through the
+working weights, which is taken as edf times the mean change of the weights' logarithms. That is
+exact where all weights change in proportion, as those of the scaled t do.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from mssm_dist.arrays import Bools, Floats
+
+ShapeScores: TypeAlias = Callable[[Floats], Floats]
+"""For each row of shapes, two rows of slopes: of the log likelihood, and of the mean log weight."""
+
+_DIFFERENCE = 1e-3
+_LONGEST_STEP = 1.0
+_NEAR = 0.3
+_MOST_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """The logarithms of the shapes, which of them are estimated, and their limits."""
+
+    values: Floats
+    estimated: Bools
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def starting(cls, given: Floats, ranges: Floats) -> "Shapes":
+        low, start, high = ranges.T
+        return cls(np.where(np.isnan(given), start, given), np.isnan(given), low, high)
+
+    def updated(self, scores: ShapeScores, edf: float) -> tuple["Shapes", float]:
+        """Newton's steps until they are short, and about twice the gain in REML."""
+        shapes, gain = self, 0.0
+        for _ in range(_MOST_STEPS):
+            change, gradient = shapes._step(scores, edf)
+            shapes = replace(shapes, values=shapes.values + change)
+            gain += float(change @ gradient)
+            if np.abs(change).max() < _NEAR:
+                break
+        return shapes, abs(gain)
+
+    def _step(self, scores: ShapeScores, edf: float) -> tuple[Floats, Floats]:
+        nudges = _DIFFERENCE * np.eye(len(self.values))
+        found = scores(np.vstack([self.values, self.values + nudges]))
+        gradients = found[:, 0] - edf / 2 * found[:, 1]
+        gradient, change = gradients[0], np.zeros(len(self.values))
+        room = np.where(gradient > 0, self.high - self.values, self.values - self.low)
+        free = self.estimated & (room > 1e-9)
+        if free.any():
+            hessian = ((gradients[1:] - gradient) / _DIFFERENCE)[np.ix_(free, free)]
+            values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+            along = gradient[free] @ vectors / np.maximum(np.abs(values), 1e-12)
+            change[free] = vectors @ np.clip(along, -_LONGEST_STEP, _LONGEST_STEP)
+        inside = np.clip(self.values + change, self.low, self.high) - self.values
+        return np.where(free, inside, 0.0), gradient

@@ -1,0 +1,105 @@
+"""One look at the whole response before a fit: is it in the family's range, and how large?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mssm_dist.arrays import Bools, Floats
+from mssm_dist.errors import InputError
+from mssm_dist.families.family import Moments
+from mssm_dist.model.observations import Observations
+from mssm_dist.model.plan import Plan
+from mssm_dist.model.response import Extent, response_of
+
+
+@dataclass(frozen=True)
+class Offenders:
+    """How many rows break a rule, and the first of them in words."""
+
+    count: int = 0
+    first: str = ""
+
+    @staticmethod
+    def among(observed: Observations, y: Floats, offends: Bools) -> "Offenders":
+        if not offends.any():
+            return Offenders()
+        row = np.flatnonzero(offends)[np.argmin(observed.positions[offends])]
+        return Offenders(int(offends.sum()), f"row {observed.rows.frame.index[row]} ({y[row]:g})")
+
+    @staticmethod
+    def total(parts: Sequence["Offenders"]) -> "Offenders":
+        first = next((part.first for part in parts if part.count), "")
+        return Offenders(sum(part.count for part in parts), first)
+
+    def __str__(self) -> str:
+        return f"{self.count:,} {'row' if self.count == 1 else 'rows'}, first in {self.first}"
+
+
+@dataclass(frozen=True)
+class Census:
+    """`weight` sums the prior weights, and `offsets` are the mean offsets of the predictors."""
+
+    extent: Extent
+    weight: float
+    moments: Moments
+    offsets: Floats
+    outside: Offenders
+    fractional: Offenders
+
+    @staticmethod
+    def of(plan: Plan, observed: Observations) -> "Census":
+        family, response = plan.spec.family, response_of(plan.spec, plan.classes, observed)
+        y, weights, offsets = response.y, response.weights, plan.design.offsets_of(observed.rows)
+        weight = float(weights.sum())
+        mean = float(weights @ y / weight)
+        return Census(
+            Extent.of(y, offsets[:, 0]),
+            weight,
+            Moments(mean, float(np.sqrt(weights @ (y - mean) ** 2 / weight))),
+            weights @ offsets / weight,
+            Offenders.among(observed, y, family.is_outside(y)),
+            Offenders.among(observed, y, family.is_fractional(response)),
+        )
+
+    @staticmethod
+    def total(parts: Sequence["Census"]) -> "Census":
+        weight = sum(part.weight for part in parts)
+        shares = np.array([part.weight for part in parts]) / weight
+        means, sds = np.array([[part.moments.mean, part.moments.sd] for part in parts]).T
+        mean = float(shares @ means)
+        return Census(
+            Extent.total([part.extent for part in parts]),
+            weight,
+            Moments(mean, float(np.sqrt(shares @ (sds**2 + (means - mean) ** 2)))),
+            shares @ np.array([part.offsets for part in parts]),
+            Offenders.total([part.outside for part in parts]),
+            Offenders.total([part.fractional for part in parts]),
+        )
+
+    def require_fit(self, plan: Plan, name: str) -> None:
+        """Refuse a response, called `name`, that the family cannot describe."""
+        family = plan.spec.family
+        if self.outside.count:
+            raise InputError(
+                f"For the family {family.name!r}, {name} must be {family.support}. It is not in "
+                f"{self.outside}. Correct or remove these rows, or choose another family."
+            )
+        # Equal counts from unequal exposures are rates that vary.
+        if not (family.is_discrete and plan.design.offsets and self.extent.low > 0):
+            self.extent.require_variation(name)
+
+    def centres(self, plan: Plan) -> Floats:
+        """What the constant of each linear predictor starts from, or 0 if it has none."""
+        typical = plan.spec.family.typical(self.moments) - self.offsets
+        has_constant = [plan.design.constant_of(k) is not None for k in range(len(typical))]
+        return np.where(has_constant, typical, 0.0)
+
+    def doubts(self) -> list[str]:
+        if not self.fractional.count:
+            return []
+        return [
+            f"The response is no whole count in {self.fractional}, so the standard errors are "
+            "only as good as the family's variance. For shares or rates, name the number of tries "
+            "or the exposure in `weights`."
+        ]

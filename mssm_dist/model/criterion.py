@@ -1,0 +1,102 @@
+"""From a plan's equations to its REML criterion, with only the coefficients that are identified."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mssm_dist.arrays import Bools, Floats, Ints
+from mssm_dist.design.design import Design
+from mssm_dist.errors import InputError
+from mssm_dist.fitting.control import by_name
+from mssm_dist.fitting.rank import Rank, find_rank
+from mssm_dist.fitting.reml import Reml, Watcher
+from mssm_dist.linalg.system import CholeskySystem, System
+from mssm_dist.model.plan import Plan
+from mssm_dist.model.statistics import Equations
+
+
+class NeedsQRError(ArithmeticError):
+    """The normal equations cannot be trusted, and the plan allows a second fit by QR."""
+
+
+def singular(plan: Plan) -> Exception:
+    """What to raise when the equations cannot be solved."""
+    if plan.may_switch_to_qr:
+        return NeedsQRError()
+    return InputError(
+        "The normal equations are singular to working precision. Centre the numeric columns, "
+        'remove terms that repeat each other, or use solver="qr".'
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion:
+    """What the `first` system of a fit settles for all later ones, whatever their weights."""
+
+    plan: Plan
+    first: System
+    rank: Rank
+    watch: Watcher | None
+
+    @classmethod
+    def of(cls, plan: Plan, first: System, watch: Watcher | None) -> "Criterion":
+        design = plan.design
+        columns, root = first.unpenalized_root()
+        order = np.argsort(_nesting_depth(design, columns), kind="stable")
+        rank = find_rank(columns[order], root[:, order], first.rank_tolerance)
+        criterion = cls(plan, first, rank, watch)
+        if plan.n_rows <= criterion.n_unpenalized:
+            raise InputError(
+                f"The model has {design.n_coef - design.penalties.rank} unpenalized coefficients, "
+                f"but only {plan.n_rows} rows are complete. Use fewer terms, or more rows."
+            )
+        return criterion
+
+    @property
+    def n_unpenalized(self) -> int:
+        design = self.plan.design
+        return design.n_coef - design.penalties.rank - len(self.rank.dependences)
+
+    def reml(self, equations: Equations) -> Reml:
+        plan, system = self.plan, equations.system.without(self.rank.dropped)
+        if isinstance(system, CholeskySystem) and isinstance(self.first, CholeskySystem):
+            # One analysis of the sparsity serves them all.
+            system = replace(system, factorize=self.first.factorize)
+        return Reml(
+            system,
+            plan.design.links,
+            plan.n_rows,
+            self.n_unpenalized,
+            equations.log_jacobian,
+            known_scale=None if plan.spec.family.has_scale else 1.0,
+            watch=self.watch,
+        )
+
+    def starting_point(self, reml: Reml) -> tuple[Floats, Bools]:
+        """The first log λ, and which of them are to be estimated."""
+        control, names = self.plan.spec.control, self.plan.design.smoothing_names
+        start, fixed = reml.start(), by_name(control.fixed_smoothing, names)
+        for given in (by_name(control.start_smoothing, names), fixed):
+            start = np.where(np.isnan(given), start, np.log(given))
+        return start, np.isnan(fixed)
+
+    def term_edf(self, traces: Floats) -> Floats:
+        """Each part's coefficients, less the dropped ones and its share of tr(H⁻¹S)."""
+        design, dropped = self.plan.design, self.rank.dropped
+        stops = np.array([run.stop for _, _, run in design.parts()])
+        owners = [block.start for block in design.penalties.blocks for _ in block.matrices]
+        columns, losses = np.r_[owners, dropped].astype(int), np.r_[traces, np.ones(len(dropped))]
+        lost = np.bincount(np.searchsorted(stops, columns, side="right"), losses, len(stops))
+        return np.maximum(np.diff(stops, prepend=0) - lost, 0.0)
+
+
+def _nesting_depth(design: Design, columns: Ints) -> Ints:
+    """How many smooths lie inside each column's term. As in mgcv, s(x, z) yields to s(x)."""
+    spans = [
+        {(term.parameter, name) for margin in term.margins for name in margin.variables}
+        if term.smooth
+        else set()
+        for term in design.terms
+    ]
+    depths = np.array([sum(bool(inner) and inner < outer for inner in spans) for outer in spans])
+    return depths[np.searchsorted(design.starts, columns, side="right") - 1]

@@ -1,0 +1,208 @@
+"""The rows of a fit whose weights change: deviances, and the working model at any coefficients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mssm_dist.arrays import Floats
+from mssm_dist.design.chunks import Chunk, make_chunk
+from mssm_dist.design.products import Gram, Responses
+from mssm_dist.design.weighting import Weighting
+from mssm_dist.families.family import Derivatives, Family, Response
+from mssm_dist.fitting.line_search import Probe
+from mssm_dist.model.census import Census
+from mssm_dist.model.observations import Observations
+from mssm_dist.model.plan import Plan
+from mssm_dist.model.response import response_of
+from mssm_dist.model.shards import Products
+from mssm_dist.model.statistics import Statistics, pieces_of, qr_root
+
+# Relative to the typical weight. It keeps the system solvable when coefficients run off.
+_LEAST_WEIGHT = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """A chunk with its response. Its `offsets` include the centres."""
+
+    chunk: Chunk
+    observed: Observations
+    response: Response
+    offsets: Floats
+
+    def eta(self, coef: Floats) -> Floats:
+        return self.chunk.times(coef) + self.offsets
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over the rows of a finished fit, and the range of its linear predictor."""
+
+    deviance: float
+    pearson: Floats
+    n_mistaken: int
+    low: float
+    high: float
+
+    @staticmethod
+    def total(parts: Sequence["Tally"]) -> "Tally":
+        return Tally(
+            sum(part.deviance for part in parts),
+            np.sum([part.pearson for part in parts], axis=0),
+            sum(part.n_mistaken for part in parts),
+            min(part.low for part in parts),
+            max(part.high for part in parts),
+        )
+
+
+def deviances(family: Family, eta: Floats, response: Response) -> Floats:
+    """All infinite where the distribution does not exist, or its numbers overflow."""
+    with np.errstate(all="ignore"):
+        values = family.deviances(eta, response) if family.allows(eta) else np.array([np.inf])
+        return values if np.isfinite(values.sum()) else np.full(len(eta), np.inf)
+
+
+class FamilyShard:
+    """Some series. `census` is that of all shards together."""
+
+    def __init__(self, plan: Plan, observed: Observations, census: Census) -> None:
+        self._plan, self._census, self.n_rows = plan, census, len(observed.rows)
+        offsets = plan.design.offsets_of(observed.rows) + census.centres(plan)
+        self.pieces = [
+            _Piece(
+                make_chunk(plan.layout, part.rows, part.bounds),
+                part,
+                response_of(plan.spec, plan.classes, part),
+                shifts,
+            )
+            for part, shifts in pieces_of(plan, observed, offsets)
+        ]
+
+    def deviance(self, family: Family, coef: Floats) -> float:
+        return float(sum(deviances(family, p.eta(coef), p.response).sum() for p in self.pieces))
+
+    def linearize(self, family: Family, coef: Floats | None) -> "Working":
+        """Without `coef`, around the family's first guess for each row."""
+        moments = self._census.moments
+        etas = [
+            family.first_guess(piece.response, moments) if coef is None else piece.eta(coef)
+            for piece in self.pieces
+        ]
+        found = [self._derivatives(family, *each) for each in zip(self.pieces, etas, strict=True)]
+        build = self._triangle if self._plan.solver == "qr" else self._statistics
+        return Working(build(family, etas, found), self, family, etas, found)
+
+    def shape_scores(self, families: Sequence[Family], coef: Floats) -> Floats:
+        etas = [(piece.eta(coef), piece.response) for piece in self.pieces]
+        return np.sum([[family.shape_scores(*each) for family in families] for each in etas], 0)
+
+    def tally(self, family: Family, coef: Floats) -> Tally:
+        def of(piece: _Piece) -> Tally:
+            eta, response = piece.eta(coef), piece.response
+            return Tally(
+                float(family.deviances(eta, response).sum()),
+                family.pearson_sums(eta, response),
+                family.n_mistaken(eta, response),
+                float(eta.min()),
+                float(eta.max()),
+            )
+
+        return Tally.total([of(piece) for piece in self.pieces])
+
+    def log_likelihoods(self, family: Family, coef: Floats, scales: Sequence[float]) -> Floats:
+        etas = [(piece.eta(coef), piece.response) for piece in self.pieces]
+        return np.sum([[family.log_likelihoods(*e, s).sum() for s in scales] for e in etas], 0)
+
+    def null_model(self, family: Family, level: float) -> Floats:
+        """The deviance, score and information of the offsets plus a constant."""
+        sums = np.zeros(3)
+        for piece in self.pieces:
+            eta = piece.offsets + level
+            if not np.isfinite(deviance := deviances(family, eta, piece.response).sum()):
+                return np.array([np.inf, 0, 0])
+            found = family.derivatives(eta, piece.response)
+            sums += deviance, found.score.sum(), found.information.sum()
+        return sums
+
+    def _derivatives(self, family: Family, piece: _Piece, eta: Floats) -> Derivatives:
+        found = family.derivatives(eta, piece.response)
+        if family.is_discrete:
+            typical = family.typical(self._census.moments)[None]
+            one = Response(np.array([self._census.moments.mean]), np.ones(1))
+            least = _LEAST_WEIGHT * family.derivatives(typical, one).information[0, 0, 0]
+            np.maximum(found.information, least, out=found.information)
+        return found
+
+    def _statistics(
+        self, family: Family, etas: Sequence[Floats], found: Sequence[Derivatives]
+    ) -> Statistics:
+        """With u = η − offset and the score s: X'WX, X'(Wu + s), and u'(Wu + 2s) + s'W⁻¹s.
+
+        The last term matters only where the scale is estimated from it.
+        """
+        responses = []
+        for piece, eta, derivatives in zip(self.pieces, etas, found, strict=True):
+            score, weights = derivatives.score, derivatives.information
+            inner = eta - piece.offsets
+            target = np.einsum("ijk,ik->ij", weights, inner) + score
+            squares = np.vdot(inner, target + score)
+            squares += np.vdot(score, score / weights[:, 0]) if family.has_scale else len(eta)
+            responses.append(piece.chunk.transposed(target, float(squares)))
+        if (steady := family.steady_information) is not None:
+            gram = Gram.mix([self._steady_gram], np.array([steady]), 0.0)
+        else:
+            pairs = zip(self.pieces, found, strict=True)
+            gram = Gram.total([piece.chunk.curvature(each.information) for piece, each in pairs])
+        return Statistics([gram], [Responses.total(responses)])
+
+    def _triangle(
+        self, family: Family, etas: Sequence[Floats], found: Sequence[Derivatives]
+    ) -> Floats:
+        parts = []
+        for piece, eta, derivatives in zip(self.pieces, etas, found, strict=True):
+            weights = np.maximum(derivatives.information[:, 0], np.finfo(float).tiny)
+            pseudo_data = eta - piece.offsets + derivatives.score / weights
+            weighted = piece.observed.weighted(Weighting(len(eta), weights[:, 0]))
+            parts.append((weighted, pseudo_data))
+        return qr_root(self._plan, parts, 0.0)
+
+    @cached_property
+    def _steady_gram(self) -> Gram:
+        """With weights that only change in proportion, equal time grids still share their work."""
+        return Gram.total([p.chunk.gram(p.observed.weighting, 0.0) for p in self.pieces])
+
+
+class Working(Products):
+    """A shard's part of a working model, which can tell how the true deviance departs from it."""
+
+    def __init__(
+        self,
+        summed: Statistics | Floats,
+        shard: FamilyShard,
+        family: Family,
+        etas: Sequence[Floats],
+        found: Sequence[Derivatives],
+    ) -> None:
+        super().__init__(summed)
+        self._pieces, self._family, self._etas = shard.pieces, family, etas
+        self._weights = [derivatives.information for derivatives in found]
+        self.n_rows = shard.n_rows
+
+    def probe(self, direction: Floats) -> Probe:
+        parts = []
+        rows = zip(self._pieces, self._etas, self._weights, self._deviances, strict=True)
+        for piece, eta, weights, before in rows:
+            change = piece.chunk.times(direction)
+            # Differences row by row keep the digits that a difference of two sums would lose.
+            after = deviances(self._family, eta + change, piece.response)
+            curvature = np.vdot(change, np.einsum("ijk,ik->ij", weights, change))
+            reach = max(change.max(), -change.min())
+            parts.append(Probe(float((after - before).sum()), float(curvature), float(reach)))
+        return Probe.total(parts)
+
+    @cached_property
+    def _deviances(self) -> list[Floats]:
+        pairs = zip(self._pieces, self._etas, strict=True)
+        return [self._family.deviances(eta, piece.response) for piece, eta in pairs]
