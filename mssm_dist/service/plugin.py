@@ -66,7 +66,7 @@ class JobsPlugin(SchedulerPlugin):
                 return job_id
             case {"action": "tell", "id": job_id, "news": news}:
                 self._job(job_id).update(news)
-                return self._job(job_id).must_stop.is_set()
+                return self._job(job_id).is_cancelled
             case {"action": "status", "id": job_id}:
                 return self._status(self._job(job_id))
             case {"action": "cancel", "id": job_id}:

@@ -24,7 +24,12 @@ class SupervisedJob(TrackedJob):
 
     def __init__(self, job_id: str, order: dict[str, Any]) -> None:
         super().__init__(job_id, order["job"])
+        self._must_stop = threading.Event()
         threading.Thread(target=self._supervise, args=(order,), daemon=True).start()
+
+    def stop(self) -> None:
+        super().stop()
+        self._must_stop.set()
 
     def _supervise(self, order: dict[str, Any]) -> None:
         try:
@@ -47,10 +52,9 @@ class SupervisedJob(TrackedJob):
                         self.update(news)
                     else:
                         outcome = news
-                was_stopped = self.must_stop.is_set()
             finally:
-                self.stop()
-        if outcome or was_stopped:
+                self._must_stop.set()
+        if outcome or self.is_cancelled:
             return outcome or {"state": "cancelled"}
         return {"state": "failed", "error": _death_notice(driver.returncode)}
 
@@ -59,7 +63,7 @@ class SupervisedJob(TrackedJob):
         with suppress(OSError, ValueError), driver.stdin as pipe:
             pipe.write(json.dumps(order).encode() + b"\n")
             pipe.flush()
-            self.must_stop.wait()
+            self._must_stop.wait()
 
 
 def _start_driver() -> "subprocess.Popen[bytes]":

@@ -1,6 +1,5 @@
 """One job's latest status, as the scheduler keeps it."""
 
-import threading
 import time
 from datetime import UTC, datetime
 from typing import Any, cast
@@ -35,7 +34,7 @@ class TrackedJob:
         self.output: str = job["output"]
         self.client_id = client_id
         self._started = time.monotonic()
-        self.must_stop = threading.Event()
+        self.is_cancelled = False
 
     @property
     def is_live(self) -> bool:
@@ -45,12 +44,12 @@ class TrackedJob:
         status = self._status.copy()
         if status["state"] in LIVE:
             status["seconds_elapsed"] = self._elapsed()
-            if self.must_stop.is_set():
+            if self.is_cancelled:
                 status.update({"stage": "stopping", "done": 0, "total": 0, "seconds_left": None})
         return status
 
     def stop(self) -> None:
-        self.must_stop.set()
+        self.is_cancelled = True
 
     def update(self, news: dict[str, Any]) -> None:
         if not self.is_live:
