@@ -1,0 +1,1 @@
+"""The simulation studies of Krause, Borst and van Rij."""
