@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from mssm_dist import families
     from mssm_dist.fitting.control import Control
     from mssm_dist.model.fit import fit
+    from mssm_dist.model.intervals import expand_intervals
     from mssm_dist.model.model import Model
     from mssm_dist.service.handle import attach
     from mssm_dist.service.job import Job
@@ -27,6 +28,7 @@ __all__ = [
     "ModelWarning",
     "Results",
     "attach",
+    "expand_intervals",
     "families",
     "fit",
     "import_study",
@@ -43,6 +45,7 @@ _HOMES = {
     "Model": "model.model",
     "Results": "store.results",
     "attach": "service.handle",
+    "expand_intervals": "model.intervals",
     "fit": "model.fit",
     "import_study": "store.importing",
     "load": "store.saved_model",

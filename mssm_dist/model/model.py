@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mssm_dist.arrays import Floats
 from mssm_dist.model.estimate import Estimate
@@ -12,6 +13,7 @@ from mssm_dist.model.observations import Observations, observe
 from mssm_dist.model.prediction import Request, predict, refuse_unknown
 from mssm_dist.model.response import response_of
 from mssm_dist.model.specification import choose
+from mssm_dist.model.survival import survival
 
 RESIDUALS = ("deviance", "pearson", "response", "working", "whitened")
 
@@ -160,3 +162,28 @@ class Model:
         """As `predict`, for each row of `a` minus the row of `b` in the same place."""
         refuse_unknown("difference", unknown)
         return predict(self._estimate, {"a": a, "b": b}, Request(type, exclude, random, level))
+
+    def survival(
+        self,
+        newdata: pd.DataFrame,
+        times: ArrayLike,
+        *,
+        time: str | None = None,
+        exclude: str | Sequence[str] = (),
+        random: bool = True,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The chance of no event up to each of `times`, for each row of `newdata`.
+
+        The model is a Poisson fit to the rows from `expand_intervals`. The result has the columns
+        `row` (the label in `newdata`), `time`, `fit`, `se`, `lower` and `upper`.
+
+        Parameters
+        ----------
+        time
+            The formula's time column. By default it is the one that `newdata` lacks.
+        exclude, random, level
+            As in `predict`.
+        """
+        request = Request("response", exclude, random, level)
+        return survival(self._estimate, self._table(), newdata, times, time, request)
