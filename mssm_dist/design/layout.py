@@ -13,6 +13,7 @@ from mssm_dist.terms.rows import Rows, combine_codes, examples
 from mssm_dist.terms.term import Factor, Margin, Term, cell_codes
 
 _PASSES_OVER_LEVELS = 40
+_BUILDS_IF_REWEIGHTED = 12
 _NEGLIGIBLE_COST = 1e7
 
 
@@ -139,11 +140,13 @@ def choose_layout(
     eliminate: bool,
     keep_series: bool,
     whitened: bool,
+    reweighted: bool = False,
 ) -> tuple[Layout, Ints | None]:
     """The cheapest layout, and each row's series if it needs any.
 
     `series` are those of the caller. Unless they must be kept, other ways to cut the rows into
-    series are tried too, so that the structure is found from the covariates alone.
+    series are tried too, so that the structure is found from the covariates alone. If the
+    rows are `reweighted`, their cross-products will be built in every iteration.
     """
     groupings = _groupings(design) if eliminate else []
     if whitened and series is not None:
@@ -151,7 +154,8 @@ def choose_layout(
         groupings = [g for g in groupings if _is_constant(g.codes(rows), series)]
     grouping = max(groupings, key=lambda g: (g.n_coef, g.n_levels), default=None)
     best: tuple[Layout, Ints | None] = Layout(design, grouping), series if keep_series else None
-    lowest = _cost(best[0], len(rows), 0)
+    n_builds = _BUILDS_IF_REWEIGHTED if reweighted else 1
+    lowest = _cost(best[0], len(rows), 0, n_builds)
     if lowest < _NEGLIGIBLE_COST:
         return best
     candidates = [] if series is None else [series]
@@ -159,7 +163,7 @@ def choose_layout(
         candidates if keep_series else [*candidates, *_ways_to_cut(design, grouping, rows)]
     ):
         layout = layout_for(design, grouping, rows, candidate)
-        if (cost := _cost(layout, len(rows), int(candidate.max()) + 1)) < lowest:
+        if (cost := _cost(layout, len(rows), int(candidate.max()) + 1, n_builds)) < lowest:
             best, lowest = (layout, candidate), cost
     return best
 
@@ -219,7 +223,7 @@ def is_wide(term: Term) -> bool:
     return prod(factor.width for factor in term.factors) > 4
 
 
-def _cost(layout: Layout, n_rows: int, n_series: int) -> float:
+def _cost(layout: Layout, n_rows: int, n_series: int, n_builds: int) -> float:
     """Roughly the nanoseconds of building the cross-products and of the passes over the levels."""
     terms, grouping = [layout.design.terms[index] for index in layout.assembled], layout.grouping
     n_nonzero = [term.n_nonzero for term in terms]
@@ -230,7 +234,7 @@ def _cost(layout: Layout, n_rows: int, n_series: int) -> float:
         n_sparse = sum(n for n, term in zip(n_nonzero, terms, strict=True) if is_wide(term))
         n_dense = sum(term.n_raw for term in terms if not is_wide(term))
         per_row = n_dense**2 / 20 + n_sparse * (n_dense + 8 * n_sparse) + 8 * (n_dense + n_sparse)
-        return n_rows * per_row + _PASSES_OVER_LEVELS * general
+        return n_builds * n_rows * per_row + _PASSES_OVER_LEVELS * general
     divided = [divide(term, layout.varying) for term in terms]
     n_constant = sum(constant.n_nonzero for constant, _ in divided)
     n_times = sum(varying.width for _, varying in divided if varying.variables) + 1
@@ -238,4 +242,4 @@ def _cost(layout: Layout, n_rows: int, n_series: int) -> float:
     per_pass = n_series * n_times**2 * (3 + size / 5) if layout.shared else general
     build = n_series * (2000.0 + 30 * n_constant**2 + 5 * n_times**2)
     build += n_rows * (60 + 5 * n_times + n_times**2 / 10)
-    return 5e5 * len(terms) ** 2 + build + _PASSES_OVER_LEVELS * per_pass
+    return 5e5 * len(terms) ** 2 + n_builds * build + _PASSES_OVER_LEVELS * per_pass

@@ -80,6 +80,7 @@ def make_plan(
         eliminate=spec.solver in ("auto", "blocked"),
         keep_series=keep_series,
         whitened=gaps is not None,
+        reweighted=not spec.is_linear,
     )
     plan = Plan(
         spec=spec,
