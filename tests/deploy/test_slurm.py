@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 from contextlib import suppress
 from importlib.util import find_spec
@@ -17,6 +18,7 @@ from tests.deploy.recipes import (
     write_job,
 )
 from tests.deploy.slurm import single_node, why_not
+from tests.service.browser import open_directly
 from tests.service.head import assert_same_fit, fit_alone
 from tests.service.processes import wait_until
 
@@ -65,6 +67,8 @@ def test_a_cancelled_job_takes_its_workers_along_and_resumes_when_submitted_agai
         worker.suspend()
     assert listens_on_loopback_only([*slurm.daemons, *slurm.processes(first), *workers])
     assert any(WORKER_ENVIRONMENT.items() <= worker.environ().items() for worker in workers)
+    dashboard = re.search(r"-L 8787:(\S+)", log_of(tmp_path, first))[1]
+    wait_until(lambda: str(output).encode() in open_directly(f"http://{dashboard}/jobs").read())
 
     slurm.call("scancel", first)
     slurm.wait_for_empty_queue()

@@ -6,6 +6,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import mssm_dist as md
+from mssm_dist.service.claim import claimed
 from mssm_dist.store import files
 from mssm_dist.store.connection import file_system
 from mssm_dist.store.remote_folder import RemoteFolder
@@ -114,6 +115,13 @@ def test_a_job_on_s3_resumes_gives_residuals_and_records_no_credentials(lab, fra
     record = lab.get("fits.zarr/zarr.json") + pickle.dumps(results._group)
     assert KEY.encode() not in record
     assert SECRET.encode() not in record
+
+
+def test_a_second_job_on_an_output_on_s3_is_refused(lab, client):
+    job = md.Job(study=f"{lab.url}/study.zarr", output=f"{lab.url}/taken.zarr", formula=FORMULA)
+    with claimed(job.output, lambda: None), pytest.raises(md.InputError, match="Another job"):
+        job.run(client=client)
+    assert not [key for key in lab.listing() if key.startswith("taken")]
 
 
 def test_a_model_comes_back_from_s3(bucket, frame):
