@@ -25,13 +25,17 @@ _Source = Annotated[
 ]
 _Output = Annotated[str | None, Argument(metavar="OUTPUT", help="The results to write: fits.zarr.")]
 _Formula = Annotated[
-    str | None, _flag("TEXT", "In mgcv's notation: 'eeg ~ type + s(time, by=type)'.")
+    list[str] | None,
+    _flag("TEXT", "In mgcv's notation: 'eeg ~ s(time)'. Repeat it for each linear predictor."),
 ]
 _Channels = Annotated[str | None, _flag("NAMES", "Cz,Pz or a range, FP1..CPZ.  [default: all]")]
 _Family = Annotated[str | None, _flag("NAME", "The response's distribution.  [default: gaussian]")]
 _Link = Annotated[str | None, _flag("NAME", "The link function.  [default: the family's, as in R]")]
-_Method = Annotated[str | None, _flag("NAME", "auto, pql or pirls.  [default: auto]")]
+_Method = Annotated[
+    str | None, _flag("NAME", "auto, pql, pirls, newton or lqefs.  [default: auto]")
+]
 _Weights = Annotated[str | None, _flag("COLUMN", "The column of prior weights.")]
+_Event = Annotated[str | None, _flag("COLUMN", "For cox: 1 for an event, 0 for a censored time.")]
 _Select = Annotated[bool, Option("--select", help="Let whole smooths shrink to zero.")]
 _Ar1 = Annotated[
     str | None, _flag("RHO", "AR(1) errors within series: a correlation, or 'estimate'.")
@@ -59,6 +63,7 @@ def fit(
     family: _Family = None,
     link: _Link = None,
     weights: _Weights = None,
+    event: _Event = None,
     select: _Select = False,
     ar1: _Ar1 = None,
     method: _Method = None,
@@ -75,12 +80,13 @@ def fit(
     cluster on this machine, and prints a line for each channel at the end.
     """
     given = {
-        "formula": formula,
+        "formula": formula or None,
         "channels": flags.channels(channels),
         "family": family,
         "link": link,
         "method": method,
         "weights": weights,
+        "event": event,
         "select": select or None,
         "ar1": flags.ar1(ar1),
         "solver": solver,

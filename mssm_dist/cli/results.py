@@ -66,7 +66,9 @@ def summary(
         rows = [_row_of(channel, rows)]
     for warning in outcomes.shared_warnings(rows):
         terminal.note(f"Warning: {warning}")
-    terminal.result(" ".join(results.job["formula"].split()) + "\n")
+    from mssm_dist.model.specification import one_line
+
+    terminal.result(one_line(results.job["formula"]) + "\n")
     outcomes.print_table(rows)
     if channel is not None and rows[0]["status"] not in ("failed", "pending"):
         _print_terms(results[channel])

@@ -38,6 +38,11 @@ class Design:
         """The number of linear predictors."""
         return self.terms[-1].parameter + 1
 
+    @cached_property
+    def parameters(self) -> Ints:
+        """The linear predictor of each coefficient."""
+        return np.repeat([term.parameter for term in self.terms], np.diff(self.starts))
+
     def columns_of(self, terms: Sequence[int]) -> Ints:
         runs = [np.arange(self.starts[index], self.starts[index + 1]) for index in terms]
         return np.concatenate([np.empty(0, dtype=int), *runs])
@@ -126,8 +131,7 @@ class Design:
 
     def linear_predictors(self, rows: Rows, coef: Floats) -> Floats:
         """Shape (n_rows, n_parameters)."""
-        owners = np.repeat([term.parameter for term in self.terms], np.diff(self.starts))
-        apart = coef[:, None] * np.eye(self.n_parameters)[owners]
+        apart = coef[:, None] * np.eye(self.n_parameters)[self.parameters]
         starts = range(0, len(rows), _ROWS_AT_ONCE)
         pieces = (rows.take(slice(start, start + _ROWS_AT_ONCE)) for start in starts)
         return np.vstack([self.matrix(piece) @ apart for piece in pieces]) + self.offsets_of(rows)

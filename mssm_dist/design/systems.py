@@ -39,7 +39,7 @@ def cholesky_system(
         levels = LocalLevels(_extract_levels(matrix, columns, border), vector[columns])
         matrix, vector = submatrix(matrix, border, border), vector[border]
     factorize: Callable[[Matrix], Factor]
-    if solver == "sparse" or len(border) > DENSE_BORDER:
+    if solver == "sparse" or (len(border) > DENSE_BORDER and sparse.issparse(matrix)):
         matrix, factorize = sparse.csr_array(matrix), SparseCholesky(border=solver != "sparse")
     else:
         matrix, factorize = dense(matrix), DenseFactor.of

@@ -1,15 +1,26 @@
 """Distributions of the response. `fit` takes one of these, or its name."""
 
 from mssm_dist.families.binomial import Binomial
+from mssm_dist.families.checking import check_derivatives
 from mssm_dist.families.continuous import Gamma, Gaussian, InverseGaussian, ScaledT
 from mssm_dist.families.counts import NegativeBinomial, Poisson
+from mssm_dist.families.cox import Cox
+from mssm_dist.families.likelihood import Likelihood
+from mssm_dist.families.location_scale import GammaLS, GaussianLS
+from mssm_dist.families.multinomial import Multinomial
 
 __all__ = [
     "Binomial",
+    "Cox",
     "Gamma",
+    "GammaLS",
     "Gaussian",
+    "GaussianLS",
     "InverseGaussian",
+    "Likelihood",
+    "Multinomial",
     "NegativeBinomial",
     "Poisson",
     "ScaledT",
+    "check_derivatives",
 ]

@@ -1,28 +1,32 @@
 """What a fit needs of any distribution. Linear predictors η have shape (n_rows, n_parameters)."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
-from mssm_dist.arrays import Bools, Floats
+from mssm_dist.arrays import Bools, Floats, Matrix, Sparse
+from mssm_dist.families.links import Link
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The values of some rows, and their prior weights."""
+    """The values of some rows, their prior weights and, for times, 1 where the event was seen."""
 
     y: Floats
     weights: Floats
+    event: Floats | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Moments:
-    """The weighted mean and standard deviation of the whole response."""
+    """The weighted mean and standard deviation of the response, and the family's own means."""
 
     mean: float
     sd: float
+    averages: Sequence[float] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +40,26 @@ class Derivatives:
     information: Floats
 
 
+@dataclass(frozen=True)
+class ResponseScale:
+    """The link of one parameter, and the open range of the values that it can take."""
+
+    link: Link
+    attainable: tuple[float, float]
+
+    @property
+    def predictor_range(self) -> tuple[float, float]:
+        with np.errstate(divide="ignore"):
+            low, high = np.sort(self.link.function(np.array(self.attainable)))
+        return float(low), float(high)
+
+
 class Family(ABC):
     """A *shape* is a parameter that all rows share, such as θ. Shapes move as logarithms."""
 
     name: ClassVar[str]
     n_parameters: int = 1
-    methods: ClassVar[tuple[str, ...]] = ("pql", "pirls")
-    """The default comes first."""
+    sums_over_rows: bool = True
     has_scale: ClassVar[bool] = False
     """Whether the variance has a factor φ that must be estimated."""
     is_discrete: ClassVar[bool] = False
@@ -51,6 +68,19 @@ class Family(ABC):
     """Whether the response may be a factor, with one level more than there are predictors."""
     support: ClassVar[str] = "finite"
     """Completes the sentence "The response must be ..."."""
+    residual_kinds: ClassVar[tuple[str, ...]] = ("deviance", "pearson", "response", "working")
+    ridges: ClassVar[tuple[float, ...]] = (1.0,)
+    """For Newton's method: ever safer changes of the Hessian, as the family's shard reads them."""
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The default comes first."""
+        is_all_coefficients = not (self.has_scale or len(self.shapes))
+        return ("pql", "pirls", "newton", *["lqefs"] * is_all_coefficients)
+
+    def with_formulas(self, count: int) -> Self:
+        """For a family whose number of linear predictors follows the formulas."""
+        return self
 
     def is_outside(self, y: Floats) -> Bools:
         """Where the response breaks the rule in `support`."""
@@ -60,38 +90,30 @@ class Family(ABC):
         """Where what should be a count is not a whole number."""
         return np.zeros(len(response.y), dtype=bool)
 
+    def averages(self, response: Response) -> Floats:
+        """Weighted means over the rows, which come back in `Moments`."""
+        return np.empty(0)
+
     @abstractmethod
     def typical(self, moments: Moments) -> Floats:
         """A value of each linear predictor that suits the response as a whole."""
-
-    @abstractmethod
-    def first_guess(self, response: Response, moments: Moments) -> Floats:
-        """η for each row, from which the first working model is made."""
-
-    @abstractmethod
-    def deviances(self, eta: Floats, response: Response) -> Floats:
-        """−2 times each row's log likelihood at unit scale, less a term that is free of η."""
-
-    @abstractmethod
-    def derivatives(self, eta: Floats, response: Response) -> Derivatives: ...
-
-    @abstractmethod
-    def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats: ...
 
     @abstractmethod
     def means(self, eta: Floats) -> Floats:
         """The fitted values."""
 
     @abstractmethod
+    def response_scale(self, parameter: int) -> ResponseScale: ...
+
+    @abstractmethod
     def residuals(self, kind: str, eta: Floats, response: Response) -> Floats: ...
 
-    def allows(self, eta: Floats) -> bool:
-        """Whether every row's distribution exists."""
-        return True
+    @abstractmethod
+    def deviance(self, eta: Floats, response: Response) -> float:
+        """As it is reported."""
 
-    @property
-    def steady_information(self) -> float | None:
-        """Each row's information for a prior weight of 1, if that does not depend on η."""
+    def null_deviance(self, eta: Floats, constant: Floats, response: Response) -> float | None:
+        """Given the offsets plus the typical values. None has the best constant searched for."""
         return None
 
     def pearson_sums(self, eta: Floats, response: Response) -> Floats:
@@ -101,6 +123,11 @@ class Family(ABC):
     def n_mistaken(self, eta: Floats, response: Response) -> int:
         """With `is_discrete`: the rows that are not wholly of their most likely class."""
         return len(eta)
+
+    @property
+    def steady_information(self) -> float | None:
+        """Each row's information for a prior weight of 1, if that does not depend on η."""
+        return None
 
     @property
     def shapes(self) -> Floats:
@@ -114,6 +141,63 @@ class Family(ABC):
         """A row for each shape: its lowest value, its start, and its highest."""
         return np.empty((0, 3))
 
+
+class RowFamily(Family):
+    """Independent rows, each with derivatives of its own."""
+
+    def first_guess(self, response: Response, moments: Moments) -> Floats:
+        """η for each row, from which the first working model is made."""
+        return np.tile(self.typical(moments), (len(response.y), 1))
+
+    @abstractmethod
+    def deviances(self, eta: Floats, response: Response) -> Floats:
+        """−2 times each row's log likelihood at unit scale, less a term that is free of η."""
+
+    @abstractmethod
+    def derivatives(self, eta: Floats, response: Response) -> Derivatives:
+        """With the expected information."""
+
+    def observed_information(
+        self, eta: Floats, response: Response, expected: Derivatives
+    ) -> Floats:
+        """Minus the Hessian of each row. A ridge r takes 1 − r of it, and r of the expected one."""
+        return expected.information
+
+    @abstractmethod
+    def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats: ...
+
+    def deviance(self, eta: Floats, response: Response) -> float:
+        return float(self.deviances(eta, response).sum())
+
+    def allows(self, eta: Floats) -> bool:
+        """Whether every row's distribution exists."""
+        return True
+
     def shape_scores(self, eta: Floats, response: Response) -> Floats:
         """Two rows of slopes in the shapes: of the log likelihood, and of Σ log information."""
         return np.empty((2, 0))
+
+
+class Joint(Protocol):
+    """The log likelihood of one response, with a model matrix for each linear predictor."""
+
+    def value(self, eta: Floats) -> float: ...
+
+    def gradient(self, eta: Floats, designs: Sequence[Sparse]) -> Floats:
+        """In the coefficients."""
+
+    def information(self, eta: Floats, designs: Sequence[Sparse]) -> Matrix:
+        """Minus the Hessian in the coefficients."""
+
+
+class JointFamily(Family):
+    """A likelihood of all rows at once. A ridge r adds r times the Hessian's typical diagonal."""
+
+    ridges = (0.0, 1e-6, 1e-4, 1e-2, 0.1, 1.0, 10.0, 1e3, 1e6)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return "newton", "lqefs"
+
+    @abstractmethod
+    def given(self, response: Response) -> Joint: ...

@@ -9,12 +9,19 @@ import numpy as np
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.families.family import Derivatives, Family, Moments, Response
+from mssm_dist.families.family import (
+    Derivatives,
+    Family,
+    Moments,
+    Response,
+    ResponseScale,
+    RowFamily,
+)
 from mssm_dist.families.links import LINKS, OTHER_SPELLINGS, UNBOUNDED, Link
 
 
 @dataclass(frozen=True, kw_only=True)
-class MeanFamily(Family):
+class MeanFamily(RowFamily):
     """The information is the expected one, which makes the coefficient step Fisher's scoring."""
 
     link: str
@@ -57,9 +64,10 @@ class MeanFamily(Family):
 
     @property
     def predictor_range(self) -> tuple[float, float]:
-        with np.errstate(divide="ignore"):
-            low, high = np.sort(self.link_function.function(np.array(self.attainable)))
-        return float(low), float(high)
+        return self.response_scale(0).predictor_range
+
+    def response_scale(self, parameter: int) -> ResponseScale:
+        return ResponseScale(self.link_function, self.attainable)
 
     def allows(self, eta: Floats) -> bool:
         low, high = self.predictor_range

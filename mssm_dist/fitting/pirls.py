@@ -1,10 +1,15 @@
-"""The coefficient step for a likelihood that is not Gaussian: Algorithm 2 of the paper.
+"""The coefficient step for a likelihood that is not Gaussian: the paper's Algorithms 2 and 3.
 
 Around the current coefficients the deviance is replaced by a quadratic, the *working model*. The
 EFS update and its step control see that model alone. It is renewed after each update, once (PQL)
-or until the coefficients have converged (PIRLS).
+or until the coefficients have converged (PIRLS, and Newton's method).
+
+Newton's method takes the observed Hessian, which may be indefinite. Ever larger ridges are then
+tried, until the system can be solved and the EFS update is defined.
 """
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -20,6 +25,8 @@ TO_CONVERGENCE = 100
 _WARM_UP = 20
 # A step that still promises this much is about 0.01 standard errors long.
 _HIDDEN_DECREMENT = 1e-4
+# A ridge that the EFS update has needed this often stays, or λ could swing with it for ever.
+_MOST_SETBACKS = 3
 
 
 class WorkingModel(Protocol):
@@ -33,8 +40,11 @@ class WorkingModel(Protocol):
 class Surface(Protocol):
     """The deviance, as a function of the coefficients and the family's shapes."""
 
-    def linearize(self, coef: Floats, shapes: Floats, smoothing: Floats) -> WorkingModel:
-        """A working model whose system can be solved at the penalties' `smoothing`."""
+    @property
+    def ridges(self) -> Sequence[float]:
+        """The last one must make the Hessian positive semi-definite."""
+
+    def linearize(self, coef: Floats, shapes: Floats, ridge: float) -> WorkingModel: ...
 
     def shape_scores(self, coef: Floats) -> ShapeScores: ...
 
@@ -68,8 +78,8 @@ class Pirls:
     ) -> None:
         self._surface, self._coef, self._repeats = surface, coef, repeats
         self.shapes, self.best = shapes, coef
-        self.working = surface.linearize(coef, shapes.values, smoothing)
-        self.leaves_range = False
+        self._ridges, self._setbacks, self.leaves_range = surface.ridges, 0, False
+        self._renew(smoothing, self._ridges)
         self._decrement, self._tolerance = np.inf, np.inf
 
     @property
@@ -79,30 +89,69 @@ class Pirls:
     def start(self, log_smoothing: Floats, tolerance: float) -> Evaluation:
         """Come within about a standard error of each coefficient, so that λ is not led astray."""
         self._damping = _Damping(log_smoothing, 0 * log_smoothing, np.ones(len(log_smoothing)))
-        at = self.evaluate(log_smoothing)
+        at = self._defined(log_smoothing)
         self._tolerance = self._edf(at)
         moved = self._converge(at, _WARM_UP)
         self._tolerance = tolerance
-        return moved or at
+        return self._defined(log_smoothing) if moved else at
 
     def evaluate(self, log_smoothing: Floats) -> Evaluation:
         return self.working.reml.evaluate(log_smoothing)
 
     def advance(self, at: Evaluation) -> Evaluation | None:
         damped = self._damping.applied(at.log_smoothing)
-        if np.array_equal(damped, at.log_smoothing):
-            return self._converge(at, self._repeats)
-        at = self.evaluate(damped)
-        return self._converge(at, self._repeats) or at
+        is_damped = not np.array_equal(damped, at.log_smoothing)
+        if is_damped:
+            at = self._defined(damped)
+        if not self._converge(at, self._repeats) and self._is_safe(at):
+            return at if is_damped else None
+        ridge, at = self.ridge, self._defined(at.log_smoothing)
+        self._setbacks += self.ridge > ridge
+        if self._setbacks >= _MOST_SETBACKS:
+            self._ridges = [each for each in self._ridges if each >= self.ridge]
+        return at
 
-    def _converge(self, at: Evaluation, repeats: int) -> Evaluation | None:
+    def _converge(self, at: Evaluation, repeats: int) -> bool:
+        """Whether the coefficients have moved."""
         solution = at.solution
         for count in range(repeats):
             if count:
-                solution = self.working.reml.system.solve(solution.smoothing)
+                solution = self._solved or self.working.reml.system.solve(solution.smoothing)
             if not self._update(solution, at):
-                return self.evaluate(at.log_smoothing) if count else None
-        return self.evaluate(at.log_smoothing)
+                return count > 0
+        return True
+
+    def _renew(self, smoothing: Floats, ridges: Sequence[float]) -> None:
+        """Linearize, with the first of the ridges that makes the system positive definite."""
+        self._solved: Solution | None = None
+        for ridge in ridges:
+            self.ridge = ridge
+            self.working = self._surface.linearize(self._coef, self.shapes.values, ridge)
+            with suppress(np.linalg.LinAlgError):
+                if ridge != ridges[-1]:
+                    self._solved = self.working.reml.system.solve(smoothing)
+                return
+
+    def _defined(self, log_smoothing: Floats) -> Evaluation:
+        """Evaluate, with a larger ridge for as long as the EFS update is not defined."""
+        while larger := [ridge for ridge in self._ridges if ridge > self.ridge]:
+            with suppress(np.linalg.LinAlgError):
+                if self._is_safe(at := self.evaluate(log_smoothing)):
+                    return at
+            self._renew(self.working.reml.links @ np.exp(log_smoothing), larger)
+        return self.evaluate(log_smoothing)
+
+    def _is_safe(self, at: Evaluation) -> bool:
+        """No penalty leaves negative freedom, and half of S would outweigh negative curvature.
+
+        Nearer to a singular system, its log-determinant would draw λ towards the singularity.
+        """
+        if self.ridge == self._ridges[-1]:
+            return True
+        with suppress(np.linalg.LinAlgError):
+            self.working.reml.system.solve(at.solution.smoothing / 2)
+            return bool(at.allowed.min(initial=0) > -1e-6)
+        return False
 
     def _update(self, solution: Solution, at: Evaluation) -> bool:
         """Move towards the working model's solution and renew it, unless nothing is to gain."""
@@ -123,7 +172,7 @@ class Pirls:
         if self._decrement < self._tolerance or is_stuck or only_rounding:
             return False
         self._coef, self.shapes = self.best, shapes
-        self.working = self._surface.linearize(self._coef, shapes.values, solution.smoothing)
+        self._renew(solution.smoothing, self._ridges)
         return True
 
     def _edf(self, at: Evaluation) -> float:

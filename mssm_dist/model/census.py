@@ -53,10 +53,11 @@ class Census:
         y, weights, offsets = response.y, response.weights, plan.design.offsets_of(observed.rows)
         weight = float(weights.sum())
         mean = float(weights @ y / weight)
+        sd = float(np.sqrt(weights @ (y - mean) ** 2 / weight))
         return Census(
             Extent.of(y, offsets[:, 0]),
             weight,
-            Moments(mean, float(np.sqrt(weights @ (y - mean) ** 2 / weight))),
+            Moments(mean, sd, family.averages(response).tolist()),
             weights @ offsets / weight,
             Offenders.among(observed, y, family.is_outside(y)),
             Offenders.among(observed, y, family.is_fractional(response)),
@@ -68,10 +69,11 @@ class Census:
         shares = np.array([part.weight for part in parts]) / weight
         means, sds = np.array([[part.moments.mean, part.moments.sd] for part in parts]).T
         mean = float(shares @ means)
+        sd = float(np.sqrt(shares @ (sds**2 + (means - mean) ** 2)))
         return Census(
             Extent.total([part.extent for part in parts]),
             weight,
-            Moments(mean, float(np.sqrt(shares @ (sds**2 + (means - mean) ** 2)))),
+            Moments(mean, sd, (shares @ np.array([p.moments.averages for p in parts])).tolist()),
             shares @ np.array([part.offsets for part in parts]),
             Offenders.total([part.outside for part in parts]),
             Offenders.total([part.fractional for part in parts]),
@@ -88,6 +90,7 @@ class Census:
         # Equal counts from unequal exposures are rates that vary.
         if not (family.is_discrete and plan.design.offsets and self.extent.low > 0):
             self.extent.require_variation(name)
+        family.typical(self.moments)
 
     def centres(self, plan: Plan) -> Floats:
         """What the constant of each linear predictor starts from, or 0 if it has none."""

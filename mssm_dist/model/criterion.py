@@ -23,9 +23,10 @@ def singular(plan: Plan) -> Exception:
     """What to raise when the equations cannot be solved."""
     if plan.may_switch_to_qr:
         return NeedsQRError()
+    last = ', or use solver="qr"' if plan.spec.allows_qr else ""
     return InputError(
         "The normal equations are singular to working precision. Centre the numeric columns, "
-        'remove terms that repeat each other, or use solver="qr".'
+        f"remove terms that repeat each other{last}."
     )
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from mssm_dist.arrays import Floats
 from mssm_dist.design.design import Design
+from mssm_dist.families.cox import Baseline
 from mssm_dist.families.family import Family
 from mssm_dist.linalg.posterior import Posterior
 from mssm_dist.model.specification import Specification
@@ -37,3 +38,4 @@ class Estimate:
     solver: str
     condition: float
     warnings: tuple[str, ...]
+    baseline: Baseline | None = None

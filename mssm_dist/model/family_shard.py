@@ -10,7 +10,7 @@ from mssm_dist.arrays import Floats
 from mssm_dist.design.chunks import Chunk, make_chunk
 from mssm_dist.design.products import Gram, Responses
 from mssm_dist.design.weighting import Weighting
-from mssm_dist.families.family import Derivatives, Family, Response
+from mssm_dist.families.family import Derivatives, Family, Response, RowFamily
 from mssm_dist.fitting.line_search import Probe
 from mssm_dist.model.census import Census
 from mssm_dist.model.observations import Observations
@@ -41,15 +41,29 @@ class Tally:
     """Sums over the rows of a finished fit, and the range of its linear predictor."""
 
     deviance: float
+    null_deviance: float | None
     pearson: Floats
     n_mistaken: int
     low: float
     high: float
 
     @staticmethod
+    def of(family: Family, eta: Floats, constant: Floats, response: Response) -> "Tally":
+        return Tally(
+            family.deviance(eta, response),
+            family.null_deviance(eta, constant, response),
+            family.pearson_sums(eta, response),
+            family.n_mistaken(eta, response),
+            float(eta.min()),
+            float(eta.max()),
+        )
+
+    @staticmethod
     def total(parts: Sequence["Tally"]) -> "Tally":
+        nulls = [part.null_deviance for part in parts if part.null_deviance is not None]
         return Tally(
             sum(part.deviance for part in parts),
+            sum(nulls) if nulls else None,
             np.sum([part.pearson for part in parts], axis=0),
             sum(part.n_mistaken for part in parts),
             min(part.low for part in parts),
@@ -57,7 +71,7 @@ class Tally:
         )
 
 
-def deviances(family: Family, eta: Floats, response: Response) -> Floats:
+def deviances(family: RowFamily, eta: Floats, response: Response) -> Floats:
     """All infinite where the distribution does not exist, or its numbers overflow."""
     with np.errstate(all="ignore"):
         values = family.deviances(eta, response) if family.allows(eta) else np.array([np.inf])
@@ -80,42 +94,40 @@ class FamilyShard:
             for part, shifts in pieces_of(plan, observed, offsets)
         ]
 
-    def deviance(self, family: Family, coef: Floats) -> float:
+    def deviance(self, family: RowFamily, coef: Floats) -> float:
         return float(sum(deviances(family, p.eta(coef), p.response).sum() for p in self.pieces))
 
-    def linearize(self, family: Family, coef: Floats | None) -> "Working":
+    def gradient(self, family: RowFamily, coef: Floats) -> Floats:
+        """Of the log likelihood. The layout must keep no levels apart."""
+        scores = ((p, family.derivatives(p.eta(coef), p.response).score) for p in self.pieces)
+        return np.sum([p.chunk.transposed(score, 0.0).vectors[0] for p, score in scores], axis=0)
+
+    def linearize(self, family: RowFamily, coef: Floats | None, ridge: float) -> "Working":
         """Without `coef`, around the family's first guess for each row."""
         moments = self._census.moments
         etas = [
             family.first_guess(piece.response, moments) if coef is None else piece.eta(coef)
             for piece in self.pieces
         ]
-        found = [self._derivatives(family, *each) for each in zip(self.pieces, etas, strict=True)]
+        pairs = zip(self.pieces, etas, strict=True)
+        found = [self._derivatives(family, piece, eta, ridge) for piece, eta in pairs]
         build = self._triangle if self._plan.solver == "qr" else self._statistics
         return Working(build(family, etas, found), self, family, etas, found)
 
-    def shape_scores(self, families: Sequence[Family], coef: Floats) -> Floats:
+    def shape_scores(self, families: Sequence[RowFamily], coef: Floats) -> Floats:
         etas = [(piece.eta(coef), piece.response) for piece in self.pieces]
         return np.sum([[family.shape_scores(*each) for family in families] for each in etas], 0)
 
-    def tally(self, family: Family, coef: Floats) -> Tally:
-        def of(piece: _Piece) -> Tally:
-            eta, response = piece.eta(coef), piece.response
-            return Tally(
-                float(family.deviances(eta, response).sum()),
-                family.pearson_sums(eta, response),
-                family.n_mistaken(eta, response),
-                float(eta.min()),
-                float(eta.max()),
-            )
+    def tally(self, family: RowFamily, coef: Floats) -> Tally:
+        return Tally.total(
+            [Tally.of(family, p.eta(coef), p.offsets, p.response) for p in self.pieces]
+        )
 
-        return Tally.total([of(piece) for piece in self.pieces])
-
-    def log_likelihoods(self, family: Family, coef: Floats, scales: Sequence[float]) -> Floats:
+    def log_likelihoods(self, family: RowFamily, coef: Floats, scales: Sequence[float]) -> Floats:
         etas = [(piece.eta(coef), piece.response) for piece in self.pieces]
         return np.sum([[family.log_likelihoods(*e, s).sum() for s in scales] for e in etas], 0)
 
-    def null_model(self, family: Family, level: float) -> Floats:
+    def null_model(self, family: RowFamily, level: float) -> Floats:
         """The deviance, score and information of the offsets plus a constant."""
         sums = np.zeros(3)
         for piece in self.pieces:
@@ -126,17 +138,23 @@ class FamilyShard:
             sums += deviance, found.score.sum(), found.information.sum()
         return sums
 
-    def _derivatives(self, family: Family, piece: _Piece, eta: Floats) -> Derivatives:
+    def _derivatives(
+        self, family: RowFamily, piece: _Piece, eta: Floats, ridge: float
+    ) -> Derivatives:
         found = family.derivatives(eta, piece.response)
+        if ridge < 1:
+            observed = family.observed_information(eta, piece.response, found)
+            found = Derivatives(found.score, observed + ridge * (found.information - observed))
         if family.is_discrete:
             typical = family.typical(self._census.moments)[None]
             one = Response(np.array([self._census.moments.mean]), np.ones(1))
             least = _LEAST_WEIGHT * family.derivatives(typical, one).information[0, 0, 0]
-            np.maximum(found.information, least, out=found.information)
+            diagonals = np.einsum("ijj->ij", found.information)
+            np.maximum(diagonals, least, out=diagonals)
         return found
 
     def _statistics(
-        self, family: Family, etas: Sequence[Floats], found: Sequence[Derivatives]
+        self, family: RowFamily, etas: Sequence[Floats], found: Sequence[Derivatives]
     ) -> Statistics:
         """With u = η − offset and the score s: X'WX, X'(Wu + s), and u'(Wu + 2s) + s'W⁻¹s.
 
@@ -158,7 +176,7 @@ class FamilyShard:
         return Statistics([gram], [Responses.total(responses)])
 
     def _triangle(
-        self, family: Family, etas: Sequence[Floats], found: Sequence[Derivatives]
+        self, family: RowFamily, etas: Sequence[Floats], found: Sequence[Derivatives]
     ) -> Floats:
         parts = []
         for piece, eta, derivatives in zip(self.pieces, etas, found, strict=True):
@@ -181,7 +199,7 @@ class Working(Products):
         self,
         summed: Statistics | Floats,
         shard: FamilyShard,
-        family: Family,
+        family: RowFamily,
         etas: Sequence[Floats],
         found: Sequence[Derivatives],
     ) -> None:

@@ -94,7 +94,8 @@ def _merged(groups: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
 
 
 def fit_warnings(plan: Plan, health: Health, ar1: float) -> list[str]:
-    doubt = "" if plan.solver == "qr" else ' If they are only nearly so, use solver="qr".'
+    offers_qr = plan.spec.allows_qr and plan.solver != "qr"
+    doubt = ' If they are only nearly so, use solver="qr".' if offers_qr else ""
     found = [
         f"The terms {listing(labels, most=50)} are collinear, so the fit leaves out the part of "
         f"{labels[-1]!r} that the others already hold. Remove one of them to silence this.{doubt}"
@@ -104,7 +105,7 @@ def fit_warnings(plan: Plan, health: Health, ar1: float) -> list[str]:
         for labels in health.collinear
     ]
     if health.is_ill_conditioned:
-        remedy = "" if plan.solver == "qr" else ' The fit may have lost digits: try solver="qr".'
+        remedy = ' The fit may have lost digits: try solver="qr".' if offers_qr else ""
         found.append(
             f"The model is ill-conditioned (condition number about {health.condition:.0e}), "
             f"through {listing(health.worst_terms, most=50)}. Centre numeric columns, or remove "

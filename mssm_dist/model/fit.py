@@ -12,7 +12,8 @@ from threadpoolctl import ThreadpoolController
 from mssm_dist.design.chunks import cut
 from mssm_dist.errors import InputError, ModelWarning, suggestion
 from mssm_dist.families.catalogue import resolve
-from mssm_dist.families.family import Family
+from mssm_dist.families.family import Family, JointFamily
+from mssm_dist.families.likelihood import Likelihood
 from mssm_dist.fitting.control import Control
 from mssm_dist.fitting.reml import Watcher
 from mssm_dist.model.census import Census
@@ -20,7 +21,8 @@ from mssm_dist.model.criterion import NeedsQRError
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.family_shard import FamilyShard
 from mssm_dist.model.gaussian import fit_gaussian
-from mssm_dist.model.generalized import fit_generalized
+from mssm_dist.model.generalized import AnyShard, fit_generalized
+from mssm_dist.model.joint_shard import JointShard
 from mssm_dist.model.model import Model
 from mssm_dist.model.observations import Observations, as_frame, model_table, observe
 from mssm_dist.model.plan import Plan, make_plan
@@ -31,12 +33,13 @@ _ROWS_PER_SHARD = 2**16
 
 
 def fit(
-    formula: str,
+    formula: str | Sequence[str],
     data: pd.DataFrame,
-    family: str | Family = "gaussian",
+    family: str | Family | Likelihood = "gaussian",
     *,
     link: str | None = None,
     weights: str | None = None,
+    event: str | None = None,
     select: bool = False,
     series: str | Sequence[str] | None = None,
     time: str | None = None,
@@ -51,13 +54,14 @@ def fit(
     Parameters
     ----------
     formula
-        In mgcv's notation, such as ``'y ~ group + s(time, by=group) + s(subject, bs="re")'``.
+        In mgcv's notation, such as ``'y ~ group + s(time, by=group) + s(subject, bs="re")'``. A
+        family with several linear predictors takes a list: ``["y ~ s(x)", "~ s(z)"]``.
     data
         Rows with a missing value in a used column are dropped, and counted in `Model.n_dropped`.
     family, link
         The response's distribution, by name or from `families`, and its link if not R's default.
-    weights
-        The column of prior weights.
+    weights, event
+        The column of prior weights and, for "cox", the one that is 0 where a time is censored.
     select
         Also penalize each smooth's null space, so that whole terms can shrink to zero.
     series, time
@@ -66,6 +70,7 @@ def fit(
         The correlation of neighbouring errors within a series, or "estimate".
     method
         "pql" renews the working weights once for each update of λ, and "pirls" until they settle.
+        "newton" uses the observed Hessian, and "lqefs" only the gradient.
     solver
         "auto", "blocked", "sparse" or "qr".
     control
@@ -75,10 +80,11 @@ def fit(
         known = Specification.__dataclass_fields__
         raise InputError(f"fit() has no argument {name!r}. {suggestion(name, known)}")
     spec = Specification(
-        formula=formula,
+        formula=formula,  # type: ignore[arg-type]
         family=resolve(family),
         link=link,
         weights=weights,
+        event=event,
         select=select,
         series=as_keys(series),
         time=time,
@@ -110,6 +116,8 @@ def fit_table(spec: Specification, table: pd.DataFrame, name: str | None = None)
 
 
 def fit_planned(plan: Plan, observed: Observations, name: str | None = None) -> Estimate:
+    if isinstance(plan.spec.family, JointFamily):
+        observed = observed.in_table_order()
     census = Census.of(plan, observed)
     census.require_fit(plan, name or repr(plan.spec.response.label))
     # Series with grids of their own gain nothing from one another, and small shards fit the cache.
@@ -121,8 +129,10 @@ def fit_planned(plan: Plan, observed: Observations, name: str | None = None) -> 
         return fit_planned(plan.by_qr(), observed, name)
 
 
-def make_shard(plan: Plan, observed: Observations, census: Census) -> Shard | FamilyShard:
+def make_shard(plan: Plan, observed: Observations, census: Census) -> Shard | AnyShard:
     """`census` is that of all shards together."""
+    if isinstance(plan.spec.family, JointFamily):
+        return JointShard(plan, observed, census)
     if not plan.spec.is_linear:
         return FamilyShard(plan, observed, census)
     values = observed.rows.numbers(plan.spec.response.text) - plan.design.offset(observed.rows)

@@ -1,13 +1,15 @@
 """Fitting a model whose working weights change, over shards of rows that stay where they are."""
 
 from dataclasses import dataclass, replace
-from operator import methodcaller
+from operator import itemgetter, methodcaller
+from typing import TypeAlias
 
 import numpy as np
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
-from mssm_dist.families.family import Family
+from mssm_dist.families.cox import Cox
+from mssm_dist.families.family import Family, JointFamily
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.line_search import Probe
 from mssm_dist.fitting.pirls import TO_CONVERGENCE, Pirls
@@ -18,11 +20,15 @@ from mssm_dist.model.criterion import Criterion, NeedsQRError, singular
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.family_shard import FamilyShard, Tally, Working
 from mssm_dist.model.findings import Health, fit_warnings
+from mssm_dist.model.joint_shard import JointShard
 from mssm_dist.model.plan import Plan
 from mssm_dist.model.separation import boundary_warnings
 from mssm_dist.model.shards import Shards, added, sharded_equations
 
+AnyShard: TypeAlias = FamilyShard | JointShard
 _HALVINGS = 30
+# The ridge that leaves only the expected information.
+_EXPECTED = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +43,18 @@ class _WorkingModel:
 @dataclass(frozen=True, eq=False)
 class _Surface:
     criterion: Criterion
-    shards: Shards[FamilyShard]
+    shards: Shards[AnyShard]
 
     def family(self, shapes: Floats) -> Family:
         return self.criterion.plan.spec.family.with_shapes(shapes)
 
-    def linearize(self, coef: Floats, shapes: Floats, smoothing: Floats) -> _WorkingModel:
-        parts = _working_parts(self.shards, self.family(shapes), coef)
+    @property
+    def ridges(self) -> tuple[float, ...]:
+        spec = self.criterion.plan.spec
+        return spec.family.ridges if spec.method == "newton" else (_EXPECTED,)
+
+    def linearize(self, coef: Floats, shapes: Floats, ridge: float) -> _WorkingModel:
+        parts = _working_parts(self.shards, self.family(shapes), coef, ridge)
         return _WorkingModel(
             self.criterion.reml(sharded_equations(self.criterion.plan, parts)), parts
         )
@@ -57,12 +68,12 @@ class _Surface:
 
 
 def fit_generalized(
-    plan: Plan, shards: Shards[FamilyShard], census: Census, watch: Watcher | None = None
+    plan: Plan, shards: Shards[AnyShard], census: Census, watch: Watcher | None = None
 ) -> Estimate:
     spec = plan.spec
     shapes = Shapes.starting(spec.family.shapes, spec.family.shape_ranges(census.moments))
     family = spec.family.with_shapes(shapes.values)
-    guessed = sharded_equations(plan, _working_parts(shards, family, None))
+    guessed = sharded_equations(plan, _working_parts(shards, family, None, _EXPECTED))
     criterion = Criterion.of(plan, guessed.system, watch)
     try:
         reml = criterion.reml(guessed)
@@ -81,13 +92,13 @@ def fit_generalized(
 
 
 def _working_parts(
-    shards: Shards[FamilyShard], family: Family, coef: Floats | None
+    shards: Shards[AnyShard], family: Family, coef: Floats | None, ridge: float
 ) -> Shards[Working]:
-    return shards.map(methodcaller("linearize", family, coef), "cross-products")
+    return shards.map(methodcaller("linearize", family, coef, ridge), "cross-products")
 
 
 def _first_coefficients(
-    reml: Reml, shards: Shards[FamilyShard], family: Family, smoothing: Floats
+    reml: Reml, shards: Shards[AnyShard], family: Family, smoothing: Floats
 ) -> Floats:
     """The fit to the first guess, drawn in towards the constant model until it is no worse."""
     coef = reml.system.coefficients(reml.system.solve(smoothing))
@@ -109,7 +120,7 @@ def _first_coefficients(
     )
 
 
-def _null_deviance(plan: Plan, shards: Shards[FamilyShard], family: Family) -> float:
+def _null_deviance(plan: Plan, shards: Shards[AnyShard], family: Family) -> float:
     """That of the offsets and, if the model has one, the best constant. NaN if there is none."""
 
     def at(level: float) -> Floats:
@@ -138,7 +149,7 @@ def _scale(family: Family, tally: Tally, n_rows: int, edf: float) -> float:
 
 
 def _estimate(
-    criterion: Criterion, shards: Shards[FamilyShard], census: Census, step: Pirls, optimum: Optimum
+    criterion: Criterion, shards: Shards[AnyShard], census: Census, step: Pirls, optimum: Optimum
 ) -> Estimate:
     plan, at, reml, coef = criterion.plan, optimum.at, step.working.reml, step.best
     design, family = plan.design, plan.spec.family.with_shapes(step.shapes.values)
@@ -148,6 +159,12 @@ def _estimate(
         health = health.excusing_condition()
     if plan.may_switch_to_qr and health.calls_for_qr:
         raise NeedsQRError
+    if isinstance(family, JointFamily) and step.ridge:
+        boundaries.append(
+            "The Hessian is not positive definite at the estimate, and took a ridge, so standard "
+            "errors are too small where the likelihood is flat. Check its derivatives, and that "
+            "the data identify each of its parameters."
+        )
     edf = criterion.term_edf(at.slopes.traces)
     # Each of the two likelihoods takes the scale that about maximizes it.
     penalty = float(coef @ design.penalties.times(at.solution.smoothing, coef))
@@ -155,6 +172,9 @@ def _estimate(
     scales = np.maximum(scales, 1e-300).tolist() if family.has_scale else [1.0, 1.0]
     work = methodcaller("log_likelihoods", family, coef, scales)
     log_likelihood, restricted = shards.total(work, added, "likelihood")
+    null, baseline = tally.null_deviance, None
+    if isinstance(family, Cox):
+        baseline = shards.total(methodcaller("baseline", coef), itemgetter(0), "baseline")
     return Estimate(
         spec=plan.spec,
         design=design,
@@ -169,7 +189,7 @@ def _estimate(
         reml=reml.laplace(at.solution, restricted, penalty, scales[1]),
         log_likelihood=float(log_likelihood),
         deviance=tally.deviance,
-        null_deviance=_null_deviance(plan, shards, family),
+        null_deviance=_null_deviance(plan, shards, family) if null is None else null,
         n_obs=plan.n_rows,
         n_dropped=plan.n_dropped,
         n_iter=optimum.n_iter,
@@ -177,4 +197,5 @@ def _estimate(
         solver=plan.solver,
         condition=health.condition,
         warnings=(*plan.warnings, *census.doubts(), *boundaries, *fit_warnings(plan, health, 0.0)),
+        baseline=baseline,
     )

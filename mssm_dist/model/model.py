@@ -12,10 +12,8 @@ from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.observations import Observations, observe
 from mssm_dist.model.prediction import Request, predict, refuse_unknown
 from mssm_dist.model.response import response_of
-from mssm_dist.model.specification import choose
+from mssm_dist.model.specification import choose, one_line
 from mssm_dist.model.survival import survival
-
-RESIDUALS = ("deviance", "pearson", "response", "working", "whitened")
 
 
 class Model:
@@ -68,7 +66,7 @@ class Model:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         return (
-            f"<Model {' '.join(self.formula.split())}: {self.family.name}, {self.n_obs:,} rows, "
+            f"<Model {one_line(self.formula)}: {self.family.name}, {self.n_obs:,} rows, "
             f"edf {self.edf:.1f}, "
             f"scale {self.scale:.4g}, {state} after {self.n_iter} iterations, {self.solver} solver>"
         )
@@ -92,16 +90,22 @@ class Model:
         return pd.Series(self._estimate.smoothing, index=names, name="smoothing", copy=True)
 
     def fitted(self) -> Floats:
-        """The fitted mean of each row of the data, in their order. NaN for a dropped row."""
+        """The fitted mean of each row of the data, in their order. NaN for a dropped row.
+
+        "multinomial" gives a column of chances for each class, "cox" the hazard relative to the
+        baseline, and a likelihood of your own its linear predictors.
+        """
         return self._by_row(lambda eta, _: self.family.means(eta))
 
     def residuals(self, kind: str = "deviance") -> Floats:
         """The residual of each row of the data, in their order. NaN for a dropped row.
 
         `kind` is "deviance", "pearson", "response" or "working", as in mgcv, or "whitened": the
-        Pearson residuals with the AR(1) correlation removed.
+        Pearson residuals with the AR(1) correlation removed. A Cox model has "deviance" and
+        "martingale".
         """
-        choose("kind", kind, RESIDUALS)
+        if kinds := self.family.residual_kinds:
+            choose("kind", kind, (*kinds, "whitened") if "pearson" in kinds else kinds)
 
         def residuals(eta: Floats, observed: Observations) -> Floats:
             response = response_of(self._estimate.spec, self._estimate.classes, observed)
@@ -125,7 +129,7 @@ class Model:
         type: str = "link",
         exclude: str | Sequence[str] = (),
         random: bool = True,
-        *,
+        parameter: int = 0,
         level: float = 0.95,
         **unknown: Any,
     ) -> pd.DataFrame:
@@ -142,11 +146,16 @@ class Model:
             Labels of terms to leave out, as in `term_edf`.
         random
             False leaves out all random terms, and does not need their columns.
+        parameter
+            The linear predictor, counted from 0 as the formulas stand. On the response scale of
+            "multinomial" it gives the chance of class `parameter` + 1, and so -1 that of the first.
         level
             The coverage of the pointwise interval.
         """
         refuse_unknown("predict", unknown)
-        return predict(self._estimate, {"newdata": newdata}, Request(type, exclude, random, level))
+        return predict(
+            self._estimate, {"newdata": newdata}, Request(type, exclude, random, level, parameter)
+        )
 
     def difference(
         self,
@@ -155,13 +164,15 @@ class Model:
         type: str = "link",
         exclude: str | Sequence[str] = (),
         random: bool = True,
-        *,
+        parameter: int = 0,
         level: float = 0.95,
         **unknown: Any,
     ) -> pd.DataFrame:
         """As `predict`, for each row of `a` minus the row of `b` in the same place."""
         refuse_unknown("difference", unknown)
-        return predict(self._estimate, {"a": a, "b": b}, Request(type, exclude, random, level))
+        return predict(
+            self._estimate, {"a": a, "b": b}, Request(type, exclude, random, level, parameter)
+        )
 
     def survival(
         self,
@@ -175,15 +186,16 @@ class Model:
     ) -> pd.DataFrame:
         """The chance of no event up to each of `times`, for each row of `newdata`.
 
-        The model is a Poisson fit to the rows from `expand_intervals`. The result has the columns
-        `row` (the label in `newdata`), `time`, `fit`, `se`, `lower` and `upper`.
+        The model is a Cox model, or a Poisson fit to the rows from `expand_intervals`. The result
+        has the columns `row` (the label in `newdata`), `time`, `fit`, `se`, `lower` and
+        `upper`.
 
         Parameters
         ----------
         time
-            The formula's time column. By default it is the one that `newdata` lacks.
+            The time column of a Poisson model's formula. By default it is the one that `newdata` lacks.
         exclude, random, level
             As in `predict`.
         """
         request = Request("response", exclude, random, level)
-        return survival(self._estimate, self._table(), newdata, times, time, request)
+        return survival(self._estimate, self._table, newdata, times, time, request)

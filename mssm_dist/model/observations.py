@@ -39,6 +39,10 @@ class Observations:
     def weighted(self, weighting: Weighting) -> "Observations":
         return replace(self, weighting=weighting)
 
+    def in_table_order(self) -> "Observations":
+        """With each row on its own. Not for whitened rows."""
+        return self.regrouped(self.positions, None)
+
     def series(self) -> Ints:
         return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
 
@@ -77,7 +81,7 @@ def model_table(spec: Specification, data: pd.DataFrame) -> pd.DataFrame:
     table = data[plain].copy()
     if not spec.series:
         return table
-    if SERIES in data.columns and SERIES in spec.parsed.columns and spec.series != (SERIES,):
+    if SERIES in data.columns and SERIES in spec.variables and spec.series != (SERIES,):
         raise InputError(
             f"'series' is a column, and also the factor made from {listing(spec.series)}. "
             "Rename the column, with data.rename(columns={'series': 'block'})."

@@ -8,6 +8,8 @@ from mssm_dist.design.design import Design
 from mssm_dist.design.layout import Layout, choose_layout, is_wide
 from mssm_dist.design.systems import DENSE_BORDER
 from mssm_dist.errors import InputError, listing
+from mssm_dist.families.cox import Cox
+from mssm_dist.families.family import JointFamily
 from mssm_dist.fitting.control import by_name
 from mssm_dist.model.observations import Observations
 from mssm_dist.model.response import classes_of
@@ -17,6 +19,7 @@ from mssm_dist.terms.series import SERIES
 from mssm_dist.terms.size import dense_bytes, require_memory
 
 MAX_QR_COEFFICIENTS = 5000
+MAX_COX_COEFFICIENTS = 10_000
 # Operations, of about ten seconds in all, that `auto` spends on a second fit by QR.
 _QR_BUDGET = 2e11
 
@@ -49,7 +52,8 @@ class Plan:
         n_coef = self.design.n_coef
         n_passes = 1 if self.spec.is_linear and self.spec.ar1 != "estimate" else 20
         work = 2 * n_coef**2 * (self.n_rows + 20 * n_coef) * n_passes
-        return self.spec.solver == "auto" and self.solver != "qr" and work <= _QR_BUDGET
+        is_free = self.spec.solver == "auto" and self.spec.allows_qr
+        return is_free and self.solver != "qr" and work <= _QR_BUDGET
 
     def by_qr(self) -> "Plan":
         return replace(self, solver="qr", layout=Layout(self.design))
@@ -64,34 +68,39 @@ def make_plan(
         raise InputError(
             f"No row has a value in each of {listing(spec.columns)}. Check these columns."
         )
-    terms = build_terms(spec.parsed, rows, select=spec.select)
-    offsets = tuple(offset.text for offset in spec.parsed.offsets)
-    design = Design(terms, offsets, (0,) * len(offsets))
+    is_cox, is_joint = isinstance(spec.family, Cox), isinstance(spec.family, JointFamily)
+    terms = build_terms(spec.formulas, rows, select=spec.select, has_baseline=is_cox)
+    offsets = [
+        (each.text, k) for k, formula in enumerate(spec.formulas) for each in formula.offsets
+    ]
+    design = Design(terms, tuple(text for text, _ in offsets), tuple(k for _, k in offsets))
     design.offsets_of(rows)
     for margin in (margin for term in terms for margin in term.margins):
         rows.points(margin.variables)  # Values that are not finite are refused here, and not later.
     for given in (spec.control.fixed_smoothing, spec.control.start_smoothing):
         by_name(given, design.smoothing_names)
     keep_series = keep_series or gaps is not None
-    layout, series = choose_layout(
-        design,
-        rows,
-        observed.series() if spec.series and SERIES in rows.frame else None,
-        eliminate=spec.solver in ("auto", "blocked"),
-        keep_series=keep_series,
-        whitened=gaps is not None,
-        reweighted=not spec.is_linear,
-    )
+    layout, series = Layout(design), None
+    if not is_joint:
+        layout, series = choose_layout(
+            design,
+            rows,
+            observed.series() if spec.series and SERIES in rows.frame else None,
+            eliminate=spec.solver in ("auto", "blocked") and spec.method != "lqefs",
+            keep_series=keep_series,
+            whitened=gaps is not None,
+            reweighted=not spec.is_linear,
+        )
     plan = Plan(
         spec=spec,
         layout=layout,
-        solver=_solver(spec.solver, layout),
+        solver=_solver(spec, layout),
         n_rows=len(rows),
         n_dropped=n_table_rows - len(rows),
         interval=observed.interval,
         has_gaps=gaps is not None and bool(gaps.max() > 1),
         has_own_grids=layout.shared and (spec.weights_vary or _differ_by_series(layout, observed)),
-        warnings=doubts(spec.parsed, rows),
+        warnings=tuple(dict.fromkeys(w for each in spec.formulas for w in doubts(each, rows))),
         classes=classes_of(spec, rows),
     )
     if keep_series:
@@ -107,8 +116,15 @@ def _differ_by_series(layout: Layout, observed: Observations) -> bool:
     return weighting.weights is not None or max([*n_values, 10 * n_gaps]) > len(rows) / 20
 
 
-def _solver(asked: str, layout: Layout) -> str:
-    design = layout.design
+def _solver(spec: Specification, layout: Layout) -> str:
+    asked, design = spec.solver, layout.design
+    is_dense = spec.method == "newton" and isinstance(spec.family, Cox)
+    if is_dense and design.n_coef > MAX_COX_COEFFICIENTS:
+        raise InputError(
+            f"The Hessian of a Cox model is dense. With {design.n_coef:,} coefficients, Newton's "
+            f"method would need about {dense_bytes(design.n_coef) / 1e9:,.0f} GB, and it takes up "
+            f'to {MAX_COX_COEFFICIENTS:,}. Use method="lqefs".'
+        )
     if asked == "qr" and design.n_coef > MAX_QR_COEFFICIENTS:
         raise InputError(
             f'solver="qr" is dense, and takes up to {MAX_QR_COEFFICIENTS:,} coefficients. This '
@@ -121,7 +137,7 @@ def _solver(asked: str, layout: Layout) -> str:
         f"The {n_fixed:,} coefficients outside of random terms",
         'Lower k, or make a factor with many levels random, with bs="re" or bs="fs".',
     )
-    if asked != "auto":
-        return asked
+    if asked != "auto" or is_dense:
+        return "blocked" if asked == "auto" else asked
     n_wide = sum(term.n_coef for term in design.terms if is_wide(term))
     return "sparse" if layout.grouping is None and n_wide > DENSE_BORDER else "blocked"

@@ -1,8 +1,8 @@
 """Predictions and differences with standard errors, at new rows."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ from scipy import sparse, special
 
 from mssm_dist.arrays import Floats, Sparse
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.families.one_mean import MeanFamily
+from mssm_dist.families.family import ResponseScale
+from mssm_dist.families.links import LINKS
+from mssm_dist.families.multinomial import Multinomial
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.observations import as_frame
 from mssm_dist.model.specification import choose
@@ -20,6 +22,7 @@ from mssm_dist.terms.series import SERIES, label_series
 
 COLUMNS = ("fit", "se", "lower", "upper")
 _ROWS_AT_ONCE = 2**15
+_AS_IT_IS = ResponseScale(LINKS["identity"], (-np.inf, np.inf))
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Request:
     exclude: str | Sequence[str]
     random: bool
     level: float
+    parameter: int = 0
 
     def __post_init__(self) -> None:
         choose("type", self.type, ("link", "response"))
@@ -50,7 +54,7 @@ def refuse_unknown(method: str, arguments: Iterable[str]) -> None:
 
 def predict(estimate: Estimate, frames: dict[str, object], request: Request) -> pd.DataFrame:
     """The prediction at the first of the named frames, minus that at the second if there is one."""
-    left_out = _left_out(estimate, request)
+    estimate, left_out = _narrowed(estimate, request)
     tables = [_table(estimate, as_frame(frame, name), left_out) for name, frame in frames.items()]
     if len(tables[0]) != len(tables[-1]):
         raise InputError(
@@ -60,7 +64,7 @@ def predict(estimate: Estimate, frames: dict[str, object], request: Request) -> 
     values = np.full((len(tables[0]), len(COLUMNS)), np.nan)
     for start in range(0, len(complete), _ROWS_AT_ONCE):
         rows = complete[start : start + _ROWS_AT_ONCE]
-        sides = [_Linear.at(estimate, Rows(table.iloc[rows]), left_out) for table in tables]
+        sides = [_linear(estimate, Rows(table.iloc[rows]), left_out, request) for table in tables]
         values[rows] = np.column_stack(_columns(estimate, sides, request))
     return pd.DataFrame(values, index=tables[0].index, columns=COLUMNS)
 
@@ -72,18 +76,13 @@ class _Linear:
     values: Floats
     slopes: Sparse
 
-    @staticmethod
-    def at(estimate: Estimate, rows: Rows, left_out: set[str]) -> "_Linear":
-        matrix = estimate.design.matrix(rows, left_out)
-        return _Linear(matrix @ estimate.coef + estimate.design.offset(rows), matrix)
-
-    def through(self, family: MeanFamily) -> "_Linear":
+    def through(self, scale: ResponseScale) -> "_Linear":
         """The means. They are NaN where a prediction leaves the range of the link."""
-        low, high = family.predictor_range
+        low, high = scale.predictor_range
         eta = np.where((low < self.values) & (self.values < high), self.values, np.nan)
         with np.errstate(over="ignore"):
-            mean = family.link_function.inverse(eta)
-            slope = family.link_function.slope(eta, mean)
+            mean = scale.link.inverse(eta)
+            slope = scale.link.slope(eta, mean)
         return _Linear(
             mean, sparse.diags_array(np.where(np.isfinite(slope), slope, 0)) @ self.slopes
         )
@@ -95,21 +94,53 @@ class _Linear:
         return [self.values, se, self.values - margin, self.values + margin]
 
 
+def _narrowed(estimate: Estimate, request: Request) -> tuple[Estimate, set[str]]:
+    """Without the offsets of the other linear predictors, and all the parts to leave out."""
+    design, wanted, left_out = estimate.design, request.parameter, _left_out(estimate, request)
+    needs_all = request.type == "response" and isinstance(estimate.family, Multinomial)
+    choices = range(-needs_all, design.n_parameters)
+    given: Any = wanted
+    if isinstance(given, bool) or not isinstance(given, Integral) or wanted not in choices:
+        raise InputError(
+            f"parameter={wanted!r}: linear predictors count from 0, as the formulas stand. Use "
+            f"{' or '.join(map(str, choices))}."
+        )
+    if needs_all or design.n_parameters == 1:
+        return estimate, left_out
+    pairs = zip(design.offsets, design.offset_parameters, strict=True)
+    offsets = tuple(text for text, parameter in pairs if parameter == wanted)
+    design = replace(design, offsets=offsets, offset_parameters=(wanted,) * len(offsets))
+    left_out |= {label for label, term, _ in design.parts() if term.parameter != wanted}
+    return replace(estimate, design=design), left_out
+
+
+def _linear(estimate: Estimate, rows: Rows, left_out: set[str], request: Request) -> _Linear:
+    """A linear predictor, or the log odds of one class of several."""
+    design, family, coef = estimate.design, estimate.family, estimate.coef
+    matrix = design.matrix(rows, left_out)
+    if not (request.type == "response" and isinstance(family, Multinomial)):
+        return _Linear(matrix @ coef + design.offset(rows, request.parameter), matrix)
+    eta = matrix @ (coef[:, None] * np.eye(design.n_parameters)[design.parameters])
+    log_odds, slopes = family.log_odds(eta + design.offsets_of(rows), request.parameter + 1)
+    entry_rows, entry_columns = matrix.tocoo().coords
+    matrix.data *= slopes[entry_rows, design.parameters[entry_columns]]
+    return _Linear(log_odds, matrix)
+
+
 def _columns(estimate: Estimate, sides: Sequence[_Linear], request: Request) -> list[Floats]:
-    family, level = estimate.family, request.level
-    assert isinstance(family, MeanFamily)
-    on_response = request.type == "response"
+    level, on_response = request.level, request.type == "response"
+    scale = estimate.family.response_scale(request.parameter) if on_response else _AS_IT_IS
     if len(sides) == 2:
-        a, b = (side.through(family) if on_response else side for side in sides)
+        a, b = (side.through(scale) if on_response else side for side in sides)
         columns = _Linear(a.values - b.values, a.slopes - b.slopes).with_limits(estimate, level)
-        width = np.ptp(family.attainable) if on_response else np.inf
+        width = np.ptp(scale.attainable)
         return [*columns[:2], *np.clip(columns[2:], -width, width)]
     eta, se, *limits = sides[0].with_limits(estimate, level)
     if not on_response:
         return [eta, se, *limits]
-    link, mean = family.link_function, sides[0].through(family).values
+    link, mean = scale.link, sides[0].through(scale).values
     with np.errstate(over="ignore", divide="ignore"):
-        ends = np.sort(link.inverse(np.clip(limits, *family.predictor_range)), axis=0)
+        ends = np.sort(link.inverse(np.clip(limits, *scale.predictor_range)), axis=0)
         spread = se * np.abs(link.slope(eta, mean))
     return [mean, *np.where(np.isnan(mean), np.nan, [spread, *ends])]
 

@@ -9,6 +9,7 @@ from mssm_dist.arrays import Floats
 from mssm_dist.design.design import Design
 from mssm_dist.errors import InputError, listing
 from mssm_dist.families.family import Response
+from mssm_dist.families.multinomial import Multinomial
 from mssm_dist.model.observations import Observations
 from mssm_dist.model.specification import Specification
 from mssm_dist.terms.rows import Rows
@@ -70,9 +71,14 @@ def classes_of(spec: Specification, rows: Rows) -> tuple[str, ...]:
     if not response.as_factor and (response.column is None or rows.is_boolean(response.column)):
         return ()
     if len(names) != spec.family.n_parameters + 1:
+        remedy = (
+            "Give one formula less than there are levels with rows."
+            if isinstance(spec.family, Multinomial)
+            else 'Set one level against the rest, or use family="multinomial".'
+        )
         raise InputError(
-            f"The response {response.label!r} has {len(names)} levels, {listing(names)}, but the "
-            f"family {spec.family.name!r} takes two. Make a column with one level against the rest."
+            f"The response {response.label!r} has rows of {len(names)} levels, {listing(names)}, "
+            f"but this model takes {spec.family.n_parameters + 1}. {remedy}"
         )
     return names
 
@@ -86,4 +92,17 @@ def response_of(spec: Specification, classes: Sequence[str], observed: Observati
         y = rows.numbers(spec.response.text)
     if spec.parsed.failures is not None:
         y = y / (y + rows.numbers(spec.parsed.failures.text))
-    return Response(y, np.ones(len(y)) if weights is None else weights)
+    event = None if spec.event is None else _events(spec.event, rows)
+    return Response(y, np.ones(len(y)) if weights is None else weights, event)
+
+
+def _events(column: str, rows: Rows) -> Floats:
+    values = rows.column(column)
+    if (other := (values != 0) & (values != 1)).any():
+        row = int(np.argmax(other))
+        raise InputError(
+            f"The event column {column!r} is neither 0 nor 1 in {other.sum():,} rows, first in row "
+            f"{rows.frame.index[row]} ({values[row]:g}). Use 1 where the event was seen, and 0 "
+            "where the time is censored."
+        )
+    return values

@@ -1,5 +1,6 @@
 """What a user asks of a model, checked and held as plain data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
@@ -9,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.errors import InputError, suggestion
-from mssm_dist.families import Binomial, Gaussian
+from mssm_dist.families import Binomial, Cox, Gaussian
 from mssm_dist.families.catalogue import resolve
 from mssm_dist.families.family import Family
+from mssm_dist.families.one_mean import MeanFamily
+from mssm_dist.families.own import Own
 from mssm_dist.fitting.control import Control
 from mssm_dist.formula import Expression, Formula, parse_formula
 from mssm_dist.terms.series import SERIES
@@ -23,10 +26,11 @@ SOLVERS = ("auto", "blocked", "sparse", "qr")
 class Specification:
     """`family` may be given as a name or a table, and `method` as "auto". Both are resolved."""
 
-    formula: str
+    formula: str | tuple[str, ...]
     family: Family = field(default_factory=Gaussian)
     link: str | None = None
     weights: str | None = None
+    event: str | None = None
     select: bool = False
     series: tuple[str, ...] = ()
     time: str | None = None
@@ -36,26 +40,38 @@ class Specification:
     control: Control = field(default_factory=Control)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.formula, str):
-            kind = type(self.formula).__name__
-            raise InputError(f"The formula must be text such as 'y ~ s(x)', not a {kind}.")
-        if self.parsed.response is None:
-            raise InputError(f"The formula {self.formula!r} has no response. Name one before '~'.")
+        self._check_formulas()
         self._resolve_family()
         choose("solver", self.solver, SOLVERS)
         if not isinstance(self.select, bool | np.bool_):
             raise InputError(f"select={self.select!r}: use True or False.")
         if not isinstance(self.control, Control):
             raise InputError(f"control={self.control!r}: use md.Control(...).")
-        names = [("weights", self.weights), ("time", self.time)]
+        names = [("weights", self.weights), ("event", self.event), ("time", self.time)]
         for option, name in [*names, *(("series", key) for key in self.series)]:
             if name is not None and not isinstance(name, str):
                 raise InputError(f"{option} must name a column, not be a {type(name).__name__}.")
         self._check_ar1()
         object.__setattr__(self, "select", bool(self.select))
 
+    def _check_formulas(self) -> None:
+        given: Any = self.formula
+        texts = tuple(given) if isinstance(given, list | tuple) and given else (given,)
+        for text in texts:
+            if not isinstance(text, str):
+                kind = type(text).__name__
+                raise InputError(f"The formula must be text such as 'y ~ s(x)', not a {kind}.")
+        object.__setattr__(self, "formula", texts if len(texts) > 1 else texts[0])
+        if self.parsed.response is None:
+            raise InputError(f"The formula {texts[0]!r} has no response. Name one before '~'.")
+        for formula in self.formulas[1:]:
+            if formula.response is not None:
+                raise InputError(
+                    f"Only the first formula has a response. Begin {formula.text!r} with '~'."
+                )
+
     def _resolve_family(self) -> None:
-        family = resolve(self.family, self.link)
+        family = resolve(self.family, self.link).with_formulas(len(self.formulas))
         object.__setattr__(self, "family", family)
         choose("method", self.method, ("auto", *family.methods))
         if self.method == "auto":
@@ -67,6 +83,32 @@ class Specification:
             )
         if self.parsed.failures is not None and not isinstance(family, Binomial):
             raise InputError('A response cbind(successes, failures) needs family="binomial".')
+        if family.n_parameters != len(self.formulas):
+            example = ["y ~ s(x)", *["~ s(z)"] * (family.n_parameters - 1)]
+            raise InputError(
+                f"The family {family.name!r} takes {family.n_parameters} formulas, one for each "
+                f"linear predictor, and not {len(self.formulas)}. Write them as in {example}."
+                if family.n_parameters > 1
+                else f"The family {family.name!r} takes one formula, and not {len(self.formulas)}. "
+                'To model the spread too, use family="gaussian_ls" or "gamma_ls".'
+            )
+        self._check_options_of(family)
+
+    def _check_options_of(self, family: Family) -> None:
+        if isinstance(family, Cox) and self.event is None:
+            raise InputError(
+                "A Cox model needs `event`: the column that is 1 where the event was seen, and 0 "
+                "where the time is censored."
+            )
+        if self.event is not None and not isinstance(family, Cox):
+            raise InputError('`event` marks censored times, which only family="cox" takes.')
+        if self.weights is not None and isinstance(family, Own):
+            raise InputError("Your own likelihood is not given weights. Apply them in the class.")
+        if self.solver == "qr" and not self.allows_qr:
+            raise InputError(
+                'solver="qr" needs one weight for each row, which this family and method do not '
+                'have. Use solver="auto".'
+            )
 
     def _check_ar1(self) -> None:
         given: Any = self.ar1
@@ -98,9 +140,24 @@ class Specification:
         """Whether the rows' weights change during the fit, other than all in proportion."""
         return not self.is_linear and self.family.steady_information is None
 
+    @property
+    def allows_qr(self) -> bool:
+        return isinstance(self.family, MeanFamily) and self.method != "lqefs"
+
     @cached_property
+    def formulas(self) -> tuple[Formula, ...]:
+        texts = (self.formula,) if isinstance(self.formula, str) else self.formula
+        return tuple(map(parse_formula, texts))
+
+    @property
     def parsed(self) -> Formula:
-        return parse_formula(self.formula)
+        """The first formula, which has the response."""
+        return self.formulas[0]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns that the formulas name."""
+        return tuple(dict.fromkeys(name for formula in self.formulas for name in formula.columns))
 
     @property
     def response(self) -> Expression:
@@ -111,8 +168,13 @@ class Specification:
     def columns(self) -> tuple[str, ...]:
         """The columns that the fit reads, with the derived factor `series` among them."""
         clock = (SERIES, self.time) if self.ar1 is not None else ()
-        names = (*self.parsed.columns, self.weights, *clock)
+        names = (*self.variables, self.weights, self.event, *clock)
         return tuple(dict.fromkeys(name for name in names if name is not None))
+
+
+def one_line(formula: str | Sequence[str]) -> str:
+    """One formula, or several, for display."""
+    return " ".join((formula if isinstance(formula, str) else ", ".join(formula)).split())
 
 
 def as_keys(series: Any) -> tuple[str, ...]:

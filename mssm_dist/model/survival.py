@@ -1,6 +1,6 @@
 """Survival curves with intervals, from a model of the hazard."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import sparse, special
 from mssm_dist.arrays import Floats, Sparse
 from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.families.counts import Poisson
+from mssm_dist.families.cox import Baseline
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.intervals import ROUNDING, as_times
 from mssm_dist.model.observations import as_frame, observe
@@ -19,6 +20,7 @@ from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SERIES
 
 _ROWS_AT_ONCE = 2**15
+_ENTRIES_AT_ONCE = 2**20
 _EXPOSURE_TOLERANCE = 1e-3
 
 
@@ -32,21 +34,26 @@ class CumulativeHazard:
 
 def survival(
     estimate: Estimate,
-    data: pd.DataFrame,
+    data: Callable[[], pd.DataFrame],
     newdata: object,
     times: ArrayLike,
     time: str | None,
     request: Request,
 ) -> pd.DataFrame:
-    """`data` is the table that was fitted."""
+    """`data` gives the table that was fitted."""
     frame, moments = as_frame(newdata, "newdata"), as_times(times, "times")
     family = estimate.family
+    if estimate.baseline is not None:
+        if time is not None:
+            raise InputError(f"time={time!r}: a Cox model's time is its response. Leave it out.")
+        hazard = _proportional_hazard(estimate, estimate.baseline, frame, moments, request)
+        return survival_table(hazard, frame.index, moments, request.level)
     if not isinstance(family, Poisson) or family.link != "log":
         raise InputError(
-            'Survival curves need a model of the hazard. Fit family="poisson", with its log link, '
-            "to the rows from expand_intervals."
+            'Survival curves need a model of the hazard. Fit family="cox", or "poisson" with its '
+            "log link to the rows from expand_intervals."
         )
-    intervals = _Intervals.of(estimate, data, _time_column(estimate, frame, time))
+    intervals = _Intervals.of(estimate, data(), _time_column(estimate, frame, time))
     hazard = _piecewise_hazard(estimate, intervals, frame, moments, request)
     return survival_table(hazard, frame.index, moments, request.level)
 
@@ -62,6 +69,32 @@ def survival_table(
         columns = fit, fit * spread, np.exp(-values * ratio), np.exp(-values / ratio)
     keys = {"row": index.to_flat_index().repeat(len(times)), "time": np.tile(times, len(index))}
     return pd.DataFrame(keys | dict(zip(COLUMNS, columns, strict=True)))
+
+
+def _proportional_hazard(
+    estimate: Estimate, baseline: Baseline, frame: pd.DataFrame, times: Floats, request: Request
+) -> CumulativeHazard:
+    """H = exp(η)h for the baseline's h, whose slopes in the coefficients are −a."""
+    design, left_out = estimate.design, _left_out(estimate, request)
+    table = _table(estimate, frame, left_out)
+    complete = np.flatnonzero(table.notna().all(axis=1))
+    values, variances = np.full((2, len(frame), len(times)), np.nan)
+    if not len(complete):
+        return CumulativeHazard(values, variances)
+    rows = Rows(table.iloc[complete])
+    matrix = design.matrix(rows, left_out)
+    ratios = np.exp(matrix @ estimate.coef + design.offset(rows) - baseline.level)[:, None]
+    posterior, step = estimate.posterior, max(1, _ENTRIES_AT_ONCE // design.n_coef)
+    own = posterior.variances(matrix)[:, None]
+    for run in (slice(start, start + step) for start in range(0, len(times), step)):
+        hazard, noise, slopes = baseline.at(times[run])
+        slopes = slopes[:, posterior.border]
+        solved = posterior.factor.solve(slopes.T)
+        mixed, of_baseline = matrix[:, posterior.border] @ solved, (slopes.T * solved).sum(axis=0)
+        through_coef = np.maximum(hazard**2 * own - 2 * hazard * mixed + of_baseline, 0)
+        values[complete, run] = ratios * hazard
+        variances[complete, run] = ratios**2 * (noise + through_coef)
+    return CumulativeHazard(values, variances)
 
 
 @dataclass(frozen=True, eq=False)

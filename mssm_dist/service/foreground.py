@@ -59,7 +59,7 @@ def listed(client: Client, prepared: Prepared, report: Reporter) -> Iterator[Rep
     """A reporter that also tells the scheduler, and that raises once the job is cancelled there."""
     job, output = prepared.job, files.locate(prepared.job.output)
     courier = _Courier(
-        client, {"study": prepared.study.path, "output": output, "formula": job.formula}
+        client, {"study": prepared.study.path, "output": output, "formula": one_line(job.formula)}
     )
     correspondent = Correspondent(courier.send, output)
 

@@ -30,11 +30,27 @@ def _as_names(value: Any) -> Any:
 
 
 def _as_family(value: Any) -> Any:
-    if isinstance(value, str):
-        return value
-    from mssm_dist.families.catalogue import as_plain, resolve
+    """An instance of one of our families becomes its table. A user's likelihood stays as it is."""
+    if isinstance(value, str | Mapping):
+        return value if isinstance(value, str) else dict(value)
+    from mssm_dist.families import Likelihood, catalogue
 
-    return as_plain(resolve(value))
+    family = catalogue.resolve(value)
+    return value if isinstance(value, Likelihood) else catalogue.as_plain(family)
+
+
+def _as_record(family: Any) -> Any:
+    if isinstance(family, str | dict):
+        return family
+    from mssm_dist.families import catalogue
+
+    return catalogue.as_plain(family)
+
+
+def _as_formulas(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return value[0] if len(value) == 1 else tuple(value)
+    return value
 
 
 def _as_control(value: Any) -> Any:
@@ -56,11 +72,13 @@ def _as_control(value: Any) -> Any:
 
 _Path = Annotated[str, pydantic.BeforeValidator(_as_text), pydantic.AfterValidator(checked)]
 _Names = Annotated[tuple[str, ...] | None, pydantic.BeforeValidator(_as_names)]
+_Family = Annotated[Any, pydantic.BeforeValidator(_as_family), pydantic.PlainSerializer(_as_record)]
 
 # For these keys pydantic's own words name only one of the forms that are allowed.
 _WANTED = {
     "ar1": "should be a number or 'estimate'",
     "channels": "should be a name or a list of names",
+    "formula": "should be a formula or a list of formulas",
     "series": "should be a name or a list of names",
 }
 
@@ -76,8 +94,9 @@ class Job(pydantic.BaseModel):
         As in `fit`, with `eeg` for the channel's signal and `series` for the trial.
     channels
         Names, or ranges such as "FP1..CPZ". All by default.
-    family, link, weights, select, ar1, method, solver, control
-        As in `fit`. A family with settings may be a table: {"name": "scaled_t", "df": 4}.
+    family, link, weights, event, select, ar1, method, solver, control
+        As in `fit`. A family with settings may be a table: {"name": "scaled_t", "df": 4}. A
+        likelihood of your own is an instance or, also for `submit`, a path: "module:Class".
     strategy
         "channels" fits each channel as one task, and "sharded" spreads each fit over the workers.
     series, time
@@ -88,11 +107,12 @@ class Job(pydantic.BaseModel):
 
     study: _Path
     output: _Path
-    formula: str
+    formula: Annotated[str | tuple[str, ...], pydantic.BeforeValidator(_as_formulas)]
     channels: _Names = None
-    family: Annotated[str | dict[str, Any], pydantic.BeforeValidator(_as_family)] = "gaussian"
+    family: _Family = "gaussian"
     link: str | None = None
     weights: str | None = None
+    event: str | None = None
     select: bool = False
     series: _Names = None
     time: str | None = None

@@ -68,6 +68,11 @@ def _specification(job: Job, study: Study) -> Specification:
     options = {name: getattr(job, name) for name in Specification.__dataclass_fields__}
     options.update(series=study.series_keys, time=study.time)
     spec = Specification(**options)
+    if job.strategy == "sharded" and not spec.family.sums_over_rows:
+        raise InputError(
+            'strategy="sharded" needs a likelihood that is a sum over rows, and this one is not. '
+            'Use strategy="channels", or declare sums_over_rows = True in a class of your own.'
+        )
     for name in spec.columns:
         if name in study.channels and name not in study.columns:
             raise InputError(

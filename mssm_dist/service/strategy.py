@@ -34,6 +34,8 @@ def choose_strategy(
 ) -> Strategy:
     if asked != "auto":
         return Strategy(asked, "as the job asks")
+    if not plan.spec.family.sums_over_rows:
+        return Strategy("channels", "the likelihood needs all rows at once")
     if len(workers) < 2:
         return Strategy("channels", "there is no second worker to share a fit with")
     n_bytes = 0 if shares_a_pass(plan) else BYTES_PER_ROW * plan.n_rows

@@ -3,6 +3,7 @@
 from typing import Any
 
 from mssm_dist.errors import InputError
+from mssm_dist.families import Likelihood
 from mssm_dist.model.specification import Specification
 from mssm_dist.service.job import Job
 from mssm_dist.service.job_file import is_url
@@ -24,6 +25,13 @@ def checked_record(job: Job, *, overwrite: bool) -> dict[str, Any]:
         raise InputError(f"overwrite={overwrite!r}: use True or False.")
     places = {"study": files.locate(job.study), "output": files.locate(job.output)}
     record = job.model_dump(mode="json") | places
+    if isinstance(job.family, Likelihood) and not isinstance(record["family"], str):
+        raise InputError(
+            f"A submitted job is plain data, and cannot carry this {type(job.family).__name__}. "
+            "Put the class in a module that the cluster can import, and give its import path: "
+            "family='module:Class', or family={'name': 'module:Class', ...} with its arguments. "
+            "run() takes any instance."
+        )
     options = {name: getattr(job, name) for name in Specification.__dataclass_fields__}
     # The study's own roles are not known yet, and any will do to check the other options.
     options.update(series=("series",), time="time")
@@ -33,7 +41,7 @@ def checked_record(job: Job, *, overwrite: bool) -> dict[str, Any]:
         return record
     study = Study.open(places["study"])
     if study.n_samples > _MOST_ROWS_TO_PLAN:
-        require_columns(spec.parsed.columns, [*study.columns, *study.channels, EEG])
+        require_columns(spec.variables, [*study.columns, *study.channels, EEG])
         return record
     prepared = prepare(job)
     if not overwrite and not is_url(places["output"]):

@@ -20,6 +20,8 @@ from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.family_shard import FamilyShard
 from mssm_dist.model.fit import fit_planned, make_shard, one_blas_thread
 from mssm_dist.model.gaussian import fit_gaussian
+from mssm_dist.model.generalized import AnyShard
+from mssm_dist.model.joint_shard import JointShard
 from mssm_dist.model.observations import Observations, observe
 from mssm_dist.model.plan import Plan, make_plan
 from mssm_dist.model.response import Extent
@@ -154,7 +156,7 @@ def census(context: Context, series: slice, channel: Channel) -> Census | None:
     return Census.of(context.plan, observed) if len(observed.rows) else None
 
 
-def shard(context: Context, series: slice, channel: Channel, whole: Census) -> Shard | FamilyShard:
+def shard(context: Context, series: slice, channel: Channel, whole: Census) -> Shard | AnyShard:
     with one_blas_thread():
         return make_shard(context.plan, _observe_channel(context, series, channel), whole)
 
@@ -217,4 +219,4 @@ def _size_of_fields(value: Any) -> int:
 
 
 sizeof.register((ChunkProducts, Gram, Responses), _size_of_fields)
-sizeof.register((Shard, FamilyShard), lambda held: BYTES_PER_ROW * held.n_rows)
+sizeof.register((Shard, FamilyShard, JointShard), lambda held: BYTES_PER_ROW * held.n_rows)

@@ -16,7 +16,7 @@ class TrackedJob:
             state="running",
             study=job["study"],
             output=job["output"],
-            formula=job["formula"],
+            formula=text if isinstance(text := job["formula"], str) else ", ".join(text),
             submitted=datetime.now(UTC).isoformat(timespec="seconds"),
             seconds_elapsed=0.0,
             seconds_left=None,

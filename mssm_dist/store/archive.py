@@ -20,6 +20,8 @@ from scipy import sparse
 
 from mssm_dist.design.design import Design
 from mssm_dist.families.catalogue import BY_NAME
+from mssm_dist.families.cox import Baseline
+from mssm_dist.families.own import Own
 from mssm_dist.fitting.control import Control
 from mssm_dist.linalg.coupling import GeneralCoupling, SharedCoupling
 from mssm_dist.linalg.factor import DenseFactor
@@ -36,6 +38,7 @@ from mssm_dist.terms.term import Factor, Margin, Penalty, Term
 from mssm_dist.terms.thin_plate import ThinPlate
 
 _CLASSES: dict[str, Any] = {
+    "baseline": Baseline,
     "control": Control,
     "dense_factor": DenseFactor,
     "design": Design,
@@ -54,7 +57,7 @@ _CLASSES: dict[str, Any] = {
     "term": Term,
     "thin_plate": ThinPlate,
     "tiling": Tiling,
-} | {f"family_{name}": kind for name, kind in BY_NAME.items()}
+} | {f"family_{name}": kind for name, kind in (BY_NAME | {Own.name: Own}).items()}
 _TAGS = {kind: tag for tag, kind in _CLASSES.items()}
 _SPARSE = {"csr": sparse.csr_array, "csc": sparse.csc_array}
 _SHARED = (Design, LevelMatrices, Tiling)

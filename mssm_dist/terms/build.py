@@ -1,6 +1,7 @@
 """All terms of a formula, and the doubts that the formula raises on these rows."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,12 +15,53 @@ from mssm_dist.terms.smooths import smooth_terms
 from mssm_dist.terms.term import Term
 
 
-def build_terms(formula: Formula, rows: Rows, *, select: bool) -> tuple[Term, ...]:
-    terms = parametric_terms(formula, rows)
-    terms += _labelled_apart(smooth_terms(formula.smooths, rows, select=select))
-    if not terms:
-        raise InputError(f"The formula {formula.text!r} has no terms. Add an intercept or a term.")
-    return tuple(terms)
+def build_terms(
+    formulas: Sequence[Formula], rows: Rows, *, select: bool, has_baseline: bool = False
+) -> tuple[Term, ...]:
+    """A model with a baseline of its own codes its factors as if it had an intercept."""
+    _refuse_shared_ids(formulas)
+    found: list[Term] = []
+    for parameter, formula in enumerate(formulas):
+        coded = replace(formula, intercept=True) if has_baseline else formula
+        terms = parametric_terms(coded, rows)[has_baseline:]
+        terms += _labelled_apart(smooth_terms(formula.smooths, rows, select=select))
+        if not terms:
+            remedy = "Add a term." if has_baseline else "Add an intercept or a term."
+            raise InputError(f"The formula {formula.text!r} has no terms. {remedy}")
+        found += [_of_parameter(term, parameter) if parameter else term for term in terms]
+    return tuple(found)
+
+
+def _refuse_shared_ids(formulas: Sequence[Formula]) -> None:
+    ids = Counter(name for formula in formulas for name in {s.id for s in formula.smooths})
+    for name, count in ids.items():
+        if name is not None and count > 1:
+            raise InputError(
+                f"id={name} stands in {count} formulas, but links smooths within one only. Give "
+                "each formula ids of its own."
+            )
+
+
+def _of_parameter(term: Term, parameter: int) -> Term:
+    """With mgcv's labels for a later linear predictor: s.1(x), and x.1."""
+    if term.smooth:
+        labelled = _relabelled(term, term.label.replace("(", f".{parameter}(", 1))
+    else:
+        parts = tuple(f"{part}.{parameter}" for part in term.parts)
+        labelled = replace(term, label=f"{term.label}.{parameter}", parts=parts)
+    return replace(labelled, parameter=parameter)
+
+
+def _relabelled(term: Term, label: str) -> Term:
+    return replace(
+        term,
+        label=label,
+        parts=tuple(part.replace(term.label, label, 1) for part in term.parts),
+        penalties=tuple(
+            replace(penalty, name=penalty.name.replace(term.label, label, 1))
+            for penalty in term.penalties
+        ),
+    )
 
 
 def _labelled_apart(terms: list[Term]) -> list[Term]:
@@ -28,16 +70,7 @@ def _labelled_apart(terms: list[Term]) -> list[Term]:
     for index, term in enumerate(terms):
         seen[term.label] += 1
         if seen[term.label] > 1:
-            label = f"{term.label}[{seen[term.label]}]"
-            terms[index] = replace(
-                term,
-                label=label,
-                parts=tuple(part.replace(term.label, label, 1) for part in term.parts),
-                penalties=tuple(
-                    replace(penalty, name=penalty.name.replace(term.label, label, 1))
-                    for penalty in term.penalties
-                ),
-            )
+            terms[index] = _relabelled(term, f"{term.label}[{seen[term.label]}]")
     return terms
 
 

@@ -9,7 +9,7 @@ import pytest
 from tests.mgcv.agreement import TOLERANCES, assert_agrees, fit_case, with_ordered
 
 REFERENCE = Path(__file__).resolve().parents[3] / "shared" / "reference"
-GROUPS = ("eeg", "gaussian", "family")
+GROUPS = ("eeg", "gaussian", "family", "general")
 
 if not REFERENCE.is_dir():
     pytest.skip("the reference cases in ../shared are absent", allow_module_level=True)

@@ -1,0 +1,67 @@
+"""Checking a user's derivatives against finite differences."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mssm_dist.arrays import Floats
+from mssm_dist.errors import InputError
+from mssm_dist.families.likelihood import Likelihood, has_method
+from mssm_dist.families.own import Checked, Own, differences
+from mssm_dist.linalg.matrices import dense
+
+_COLUMNS = 4
+_STEPS = (1e-3, 1e-5, 1e-7)
+_TOLERANCE = 1e-4
+
+
+def check_derivatives(
+    likelihood: Likelihood, y: Any, eta: Any = None, *, seed: int = 0
+) -> pd.DataFrame:
+    """Compare the `gradient` and `information` that a likelihood has with finite differences.
+
+    Returns a row for each method and linear predictor, with the relative `error` and whether it is
+    `ok`. The information is compared with differences of the gradient, so mend that first.
+
+    Parameters
+    ----------
+    y
+        Values of the response.
+    eta
+        Where to check, of shape (n_obs, n_parameters). By default near the likelihood's `start`.
+    """
+    if not isinstance(likelihood, Likelihood):
+        raise InputError(f"Expected an instance of a subclass of Likelihood, not {likelihood!r}.")
+    y, random = np.asarray(y, dtype=float), np.random.default_rng(seed)
+    shape, checked = (len(y), Own.of(likelihood).n_parameters), Checked(likelihood, y)
+    eta = (
+        checked.start() + 0.1 * random.normal(size=shape) if eta is None else np.asarray(eta, float)
+    )
+    if y.ndim != 1 or eta.shape != shape:
+        raise InputError(f"y must have one dimension, and eta the shape {shape}, not {eta.shape}.")
+    designs = [sparse.csr_array(random.normal(size=(len(y), _COLUMNS))) for _ in range(shape[1])]
+    comparisons = {
+        "gradient": (checked.gradient, checked.value),
+        "information": (checked.information, lambda at: -checked.gradient(at, designs)),
+    }
+    rows = []
+    for method, (own, below) in comparisons.items():
+        if has_method(likelihood, method):
+            given = dense(own(eta, designs))
+            errors = [_errors(given, differences(below, eta, designs, step)) for step in _STEPS]
+            rows += [(method, *each) for each in enumerate(np.fmin.reduce(errors))]
+    table = pd.DataFrame(rows, columns=["method", "parameter", "error"])
+    return table.assign(ok=table.error < _TOLERANCE).set_index(["method", "parameter"])
+
+
+def _errors(given: Floats, expected: Floats) -> Floats:
+    """For each linear predictor, the largest error among its blocks, relative to their size."""
+    if expected.ndim == 2:
+        sizes = np.sqrt(np.abs(expected.diagonal()).reshape(-1, _COLUMNS).max(axis=1))
+        size = np.outer(*[np.repeat(sizes, _COLUMNS)] * 2)
+    else:
+        size = np.repeat(np.abs(expected).reshape(-1, _COLUMNS).max(axis=1), _COLUMNS)
+    relative = np.abs(given - expected) / np.maximum(size, 1e-150)
+    return relative.reshape(len(expected) // _COLUMNS, -1).max(axis=1)

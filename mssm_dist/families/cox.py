@@ -1,0 +1,158 @@
+"""Cox's proportional hazards, with Breslow's rule for ties.
+
+With rᵢ = wᵢ exp(ηᵢ), the risk at the event time tₗ is γₗ = Σ rᵢ over all tᵢ ≥ tₗ, and dₗ is the
+weight of its events. All else is a running sum over the event times.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+from mssm_dist.arrays import Floats, Sparse
+from mssm_dist.errors import InputError
+from mssm_dist.families.family import JointFamily, Moments, Response, ResponseScale
+from mssm_dist.families.links import LINKS
+
+_ENTRIES_AT_ONCE = 2**21
+# Less of a column's square than this is what rounding leaves of a constant.
+_CANCELLED = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """Breslow's estimate for the linear predictor `level`, with a value for each of the `times`.
+
+    `leaving` has Σ rᵢxᵢ over the rows whose last time at risk that is.
+    """
+
+    times: Floats
+    events: Floats
+    risks: Floats
+    leaving: Sparse
+    level: float
+
+    def at(self, times: Floats) -> tuple[Floats, Floats, Floats]:
+        """The cumulative hazard, its variance at known β, and minus its derivatives in β."""
+        passed = np.searchsorted(self.times, times, side="right")
+        hazard, variance = (np.r_[0, np.cumsum(self.events / self.risks**p)] for p in (1, 2))
+        shares = variance[np.minimum(passed[:, None], np.arange(len(self.times)) + 1)]
+        return hazard[passed], variance[passed], shares @ self.leaving
+
+
+class RiskSets:
+    """The partial likelihood of one response."""
+
+    def __init__(self, response: Response) -> None:
+        assert response.event is not None
+        self._weights, self._observed = response.weights, response.weights * response.event
+        self._times = np.unique(response.y[response.event > 0])
+        # How many event times each row is at risk for.
+        self._stays = np.searchsorted(self._times, response.y, side="right")
+        self._events = self._by_time(self._observed)
+
+    def value(self, eta: Floats) -> float:
+        level, _, risks = self._risks(eta)
+        return float(self._observed @ (eta[:, 0] - level) - self._events @ np.log(risks))
+
+    def expected(self, eta: Floats) -> Floats:
+        """Each row's cumulative hazard at its own time, times its weight."""
+        _, own, risks = self._risks(eta)
+        return own * np.r_[0, np.cumsum(self._events / risks)][self._stays]
+
+    def gradient(self, eta: Floats, designs: Sequence[Sparse]) -> Floats:
+        return (self._observed - self.expected(eta)) @ designs[0]
+
+    def information(self, eta: Floats, designs: Sequence[Sparse]) -> Floats:
+        """X'diag(expected)X − Σ dₗbₗbₗ'/γₗ², where bₗ = Σ rᵢxᵢ over all tᵢ ≥ tₗ."""
+        baseline, matrix = self.baseline(eta, designs[0]), designs[0]
+        information = _weighted_gram(matrix, self.expected(eta))
+        squares, carried = np.diag(information).copy(), np.zeros(matrix.shape[1])
+        step = max(1, _ENTRIES_AT_ONCE // matrix.shape[1])
+        for stop in range(len(self._times), 0, -step):
+            run = slice(max(0, stop - step), stop)
+            sums = carried + np.cumsum(baseline.leaving[run].toarray()[::-1], axis=0)
+            carried = sums[-1].copy()
+            sums *= (np.sqrt(baseline.events[run]) / baseline.risks[run])[::-1, None]
+            information -= sums.T @ sums
+        informed = np.diag(information) > _CANCELLED * squares
+        return information * np.outer(informed, informed)
+
+    def baseline(self, eta: Floats, matrix: Sparse) -> Baseline:
+        level, own, risks = self._risks(eta)
+        entries = own, (self._stays, np.arange(len(own)))
+        grouping = sparse.csr_array(entries, shape=(len(self._times) + 1, len(own)))[1:]
+        return Baseline(self._times, self._events, risks, grouping @ matrix, level)
+
+    def _risks(self, eta: Floats) -> tuple[float, Floats, Floats]:
+        """The level that is taken from η so that nothing overflows, each rᵢ, and each γₗ."""
+        level = float(eta.max() + eta.min()) / 2
+        own = self._weights * np.exp(eta[:, 0] - level)
+        return level, own, np.cumsum(self._by_time(own)[::-1])[::-1]
+
+    def _by_time(self, values: Floats) -> Floats:
+        return np.bincount(self._stays, values, len(self._times) + 1)[1:].astype(float)
+
+
+def _weighted_gram(matrix: Sparse, weights: Floats) -> Floats:
+    """By BLAS on blocks of rows, unless hardly any entry is filled."""
+    rooted = sparse.diags_array(np.sqrt(weights)) @ matrix
+    if rooted.nnz < 0.05 * np.prod(rooted.shape):
+        return (rooted.T @ rooted).toarray()
+    step = max(1, _ENTRIES_AT_ONCE // rooted.shape[1])
+    gram = np.zeros((rooted.shape[1],) * 2)
+    for start in range(0, rooted.shape[0], step):
+        block = rooted[start : start + step].toarray()
+        gram += block.T @ block
+    return gram
+
+
+@dataclass(frozen=True)
+class Cox(JointFamily):
+    """Times until an event, whose hazard is a free baseline times exp(η).
+
+    The column that `event` names is 1 where the event was seen, and 0 where the time is censored.
+    """
+
+    name = "cox"
+    sums_over_rows = False
+    is_discrete = True
+    residual_kinds = ("deviance", "martingale")
+
+    def given(self, response: Response) -> RiskSets:
+        return RiskSets(response)
+
+    def averages(self, response: Response) -> Floats:
+        assert response.event is not None
+        return np.array([np.average(response.event, weights=response.weights)])
+
+    def typical(self, moments: Moments) -> Floats:
+        if not moments.averages[0]:
+            raise InputError(
+                "The event column is 0 in every row, so there are no events to fit. It must be 1 "
+                "where the event was seen."
+            )
+        return np.zeros(1)
+
+    def response_scale(self, parameter: int) -> ResponseScale:
+        return ResponseScale(LINKS["log"], (0.0, np.inf))
+
+    def means(self, eta: Floats) -> Floats:
+        """The hazard, relative to the baseline."""
+        return np.exp(eta[:, 0])
+
+    def residuals(self, kind: str, eta: Floats, response: Response) -> Floats:
+        assert response.event is not None
+        expected = RiskSets(response).expected(eta) / response.weights
+        martingale = response.event - expected
+        if kind == "martingale":
+            return martingale
+        squares = 2 * response.weights * special.kl_div(response.event, expected)
+        return np.sign(martingale) * np.sqrt(np.maximum(squares, 0))
+
+    def deviance(self, eta: Floats, response: Response) -> float:
+        return float(np.sum(self.residuals("deviance", eta, response) ** 2))
+
+    def null_deviance(self, eta: Floats, constant: Floats, response: Response) -> float:
+        return self.deviance(constant, response)

@@ -1,0 +1,97 @@
+"""The multinomial family: a response that falls into one of several unordered classes."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from mssm_dist.arrays import Bools, Floats
+from mssm_dist.errors import InputError
+from mssm_dist.families.family import Derivatives, Moments, Response, ResponseScale, RowFamily
+from mssm_dist.families.links import LINKS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Multinomial(RowFamily):
+    """Formula k gives the log odds of class k + 1 against class 0.
+
+    The response is a factor, or holds the numbers of the classes. `n_parameters`, one less than
+    the number of classes, follows the formulas.
+    """
+
+    n_parameters: int = 0
+    name = "multinomial"
+    is_discrete = True
+    takes_classes = True
+    support = "a factor, or a whole number from 0 to the number of formulas"
+    residual_kinds = ("deviance",)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return "newton", "pql", "pirls", "lqefs"
+
+    def with_formulas(self, count: int) -> Self:
+        return replace(self, n_parameters=self.n_parameters or count)
+
+    def is_outside(self, y: Floats) -> Bools:
+        return ~np.isin(y, np.arange(self.n_parameters + 1))
+
+    def averages(self, response: Response) -> Floats:
+        return response.weights @ self._indicators(response) / response.weights.sum()
+
+    def typical(self, moments: Moments) -> Floats:
+        shares = np.array(moments.averages)
+        if not shares.all():
+            raise InputError(
+                f"The response has no row of class {np.argmin(shares)}, but {self.n_parameters} "
+                f"formulas make the classes 0 to {self.n_parameters}. Number the classes from 0 "
+                "without gaps, and give one formula less than there are classes."
+            )
+        return np.log(shares[1:] / shares[0])
+
+    def response_scale(self, parameter: int) -> ResponseScale:
+        return ResponseScale(LINKS["logit"], (0.0, 1.0))
+
+    def means(self, eta: Floats) -> Floats:
+        """A column of chances for each class."""
+        return special.softmax(_with_reference(eta), axis=1)
+
+    def log_odds(self, eta: Floats, of_class: int) -> tuple[Floats, Floats]:
+        """Those of one class against all others, and their derivatives in η."""
+        others = _with_reference(eta)
+        own, others[:, of_class] = others[:, of_class].copy(), -np.inf
+        slopes = -special.softmax(others, axis=1)
+        slopes[:, of_class] = 1
+        return own - special.logsumexp(others, axis=1), slopes[:, 1:]
+
+    def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats:
+        logs = special.log_softmax(_with_reference(eta), axis=1)
+        return response.weights * logs[np.arange(len(eta)), response.y.astype(int)]
+
+    def deviances(self, eta: Floats, response: Response) -> Floats:
+        return -2 * self.log_likelihoods(eta, response, 1.0)
+
+    def derivatives(self, eta: Floats, response: Response) -> Derivatives:
+        chances, weights = self.means(eta)[:, 1:], response.weights[:, None]
+        score = weights * (self._indicators(response)[:, 1:] - chances)
+        spread = np.eye(self.n_parameters) - chances[:, None, :]
+        return Derivatives(score, (weights * chances)[:, :, None] * spread)
+
+    def residuals(self, kind: str, eta: Floats, response: Response) -> Floats:
+        """As in mgcv, positive where the row is of its most likely class."""
+        size = np.sqrt(np.maximum(self.deviances(eta, response), 0))
+        return np.where(_with_reference(eta).argmax(axis=1) == response.y, size, -size)
+
+    def null_deviance(self, eta: Floats, constant: Floats, response: Response) -> float:
+        return self.deviance(constant, response)
+
+    def n_mistaken(self, eta: Floats, response: Response) -> int:
+        return int(np.sum(_with_reference(eta).argmax(axis=1) != response.y))
+
+    def _indicators(self, response: Response) -> Bools:
+        return response.y[:, None] == np.arange(self.n_parameters + 1)
+
+
+def _with_reference(eta: Floats) -> Floats:
+    return np.column_stack([np.zeros(len(eta)), eta])
