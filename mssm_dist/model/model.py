@@ -193,7 +193,7 @@ class Model:
         Parameters
         ----------
         time
-            The time column of a Poisson model's formula. By default it is the one that `newdata` lacks.
+            A Poisson model's time column. By default it is the one that `newdata` lacks.
         exclude, random, level
             As in `predict`.
         """

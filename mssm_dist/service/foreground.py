@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from distributed import Client
 
 from mssm_dist import __version__
+from mssm_dist.model.specification import one_line
 from mssm_dist.service.connection import JobService
 from mssm_dist.service.correspondent import Correspondent, News
 from mssm_dist.service.interrupts import uninterrupted

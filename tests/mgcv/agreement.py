@@ -43,9 +43,10 @@ def assert_agrees(model, newdata, expected, tolerance):
     """Compare with whatever `expected` holds. lme4 gives neither edf nor standard errors."""
     assert model.converged
     assert model.n_obs == expected["n_obs"]
-    predicted = model.predict(newdata)
-    se = np.ravel(expected.get("se", predicted["se"]))
-    gap = (predicted["fit"].to_numpy() - np.ravel(expected["fit"])) / se
+    parameters = range(model.family.n_parameters)
+    predicted = pd.concat([model.predict(newdata, parameter=k) for k in parameters])
+    se = np.ravel(expected.get("se", predicted["se"]), order="F")
+    gap = (predicted["fit"].to_numpy() - np.ravel(expected["fit"], order="F")) / se
     np.testing.assert_allclose(gap, 0, atol=tolerance.fit)
     np.testing.assert_allclose(predicted["se"], se, rtol=tolerance.se)
     assert model.scale == pytest.approx(expected["scale"], rel=tolerance.scale)
