@@ -4,12 +4,14 @@ import argparse
 import math
 import subprocess
 import sys
+import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from workflows.bench import report
 from workflows.bench.bench import FULL, ROOT, TINY, Bench, UnavailableError
 from workflows.bench.cases import CASES
+from workflows.bench.measure import foreign_cpu_seconds
 from workflows.bench.report import Outcome
 
 RECORDS = ROOT / "build" / "bench"
@@ -42,6 +44,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def run_case(name: str, bench: Bench) -> Outcome:
     print(f"{name}: {CASES[name].__doc__}", file=sys.stderr, flush=True)
+    start, foreign = time.perf_counter(), foreign_cpu_seconds()
     try:
         figures = CASES[name](bench)
     except UnavailableError as reason:
@@ -49,7 +52,10 @@ def run_case(name: str, bench: Bench) -> Outcome:
     except subprocess.CalledProcessError as error:
         print(error.stdout or "", error.stderr or "", sep="\n", file=sys.stderr)
         return Outcome(name, failed=f"a program exited with status {error.returncode}")
-    return Outcome(name, [figure.untargeted() for figure in figures] if bench.tiny else figures)
+    if bench.tiny:
+        figures = [figure.untargeted() for figure in figures]
+    foreign_cores = (foreign_cpu_seconds() - foreign) / (time.perf_counter() - start)
+    return Outcome(name, figures, foreign_cores=foreign_cores)
 
 
 def main() -> int:

@@ -56,5 +56,12 @@ def _resident_bytes(root: psutil.Process) -> list[int]:
     return sizes
 
 
+def foreign_cpu_seconds() -> float:
+    """A clock of the CPU time of all but this program and its finished children."""
+    machine, own = psutil.cpu_times(), os.times()
+    busy = sum(getattr(machine, kind, 0) for kind in ("user", "nice", "system", "steal"))
+    return busy - (own.user + own.system + own.children_user + own.children_system)
+
+
 def bytes_in(folder: Path) -> int:
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())

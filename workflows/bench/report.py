@@ -14,6 +14,8 @@ import psutil
 
 from workflows.bench.bench import PEER_VERSION, TINY, Sizes
 
+_QUIET_CORES = 0.1
+
 
 @dataclass(frozen=True)
 class Figure:
@@ -42,12 +44,13 @@ class Figure:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A case's figures, or the reason why it has none."""
+    """A case's figures, or the reason why it has none. Other programs used `foreign_cores`."""
 
     case: str
     figures: list[Figure] = field(default_factory=list)
     skipped: str | None = None
     failed: str | None = None
+    foreign_cores: float = 0.0
 
     @property
     def passed(self) -> bool:
@@ -60,6 +63,9 @@ def markdown(outcomes: list[Outcome], sizes: Sizes) -> str:
         rows += [[outcome.case, *_cells(figure)] for figure in outcome.figures]
         if reason := outcome.skipped or outcome.failed:
             rows.append([outcome.case, "skipped" if outcome.skipped else "FAILED", "", "", reason])
+        if outcome.foreign_cores > _QUIET_CORES:
+            load = f"other programs kept {outcome.foreign_cores:.2f} cores busy"
+            rows.append([outcome.case, "DISTURBED", "", "", load])
     lines = [f"| {' | '.join(row)} |" for row in rows]
     lines += ["", f"Machine: {_machine()}.", f"Software: {_software()}."]
     if sizes == TINY:
