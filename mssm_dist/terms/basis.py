@@ -9,11 +9,21 @@ from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy import linalg
 
 from mssm_dist.arrays import Floats, Ints
 
 _POINTS_AT_ONCE = 2**14
+_POINTS_PER_NODE = 8
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """Functions of one variable that are polynomials between ascending `breaks`."""
+
+    breaks: Floats
+    degree: int
 
 
 class Functions(Protocol):
@@ -21,6 +31,9 @@ class Functions(Protocol):
 
     @property
     def width(self) -> int: ...
+
+    @property
+    def pieces(self) -> Polynomials | None: ...
 
     def __call__(self, points: Floats) -> Floats:
         """Values of shape (n_points, width) at points of shape (n_points, n_variables)."""
@@ -39,6 +52,10 @@ class Linear:
     def width(self) -> int:
         return self.weights.shape[1]
 
+    @property
+    def pieces(self) -> None:
+        return None
+
     def __call__(self, points: Floats) -> Floats:
         return points @ self.weights
 
@@ -53,20 +70,47 @@ class Sample:
     points: Floats
     counts: Ints
 
-    def pieces(self) -> Iterator[tuple[Floats, Floats]]:
-        """A few points at a time, with their shares of all rows."""
-        shares = self.counts / self.counts.sum()
-        for start in range(0, len(shares), _POINTS_AT_ONCE):
-            piece = slice(start, start + _POINTS_AT_ONCE)
-            yield self.points[piece], shares[piece]
-
     def mean(self, functions: Functions) -> Floats:
-        return np.sum([shares @ functions(points) for points, shares in self.pieces()], axis=0)
+        runs = _runs(*self._quadrature(functions.pieces, power=1))
+        return np.sum([shares @ functions(points) for points, shares in runs], axis=0)
 
     def gram(self, functions: Functions) -> Floats:
         """X'X/n."""
-        roots = (functions(points) * np.sqrt(shares)[:, None] for points, shares in self.pieces())
-        return np.sum([root.T @ root for root in roots], axis=0)
+        runs = _runs(*self._quadrature(functions.pieces, power=2))
+        evaluated = ((functions(points), shares) for points, shares in runs)
+        total = np.sum([values.T * shares @ values for values, shares in evaluated], axis=0)
+        return (total + total.T) / 2
+
+    def _quadrature(self, pieces: Polynomials | None, power: int) -> tuple[Floats, Floats]:
+        """Points and shares that give the rows' mean of any product of `power` such functions.
+
+        Where the points are many, a few Chebyshev nodes in each interval do so exactly.
+        """
+        shares = self.counts / self.counts.sum()
+        if pieces is None:
+            return self.points, shares
+        breaks, degree = pieces.breaks, power * pieces.degree
+        if len(shares) < max(_POINTS_AT_ONCE, _POINTS_PER_NODE * len(breaks) * (degree + 1)):
+            return self.points, shares
+        middles, halves = (breaks[1:] + breaks[:-1]) / 2, np.diff(breaks) / 2
+        moments = np.zeros((degree + 1, len(middles)))
+        for x, share in _runs(self.points[:, 0], shares):
+            interval = np.searchsorted(breaks[1:-1], x, side="right")
+            values = chebvander((x - middles[interval]) / halves[interval], degree).T * share
+            moments += [np.bincount(interval, row, len(middles)) for row in values]
+        used = moments[0] > 0
+        middles, halves = middles[used, None], halves[used, None]
+        nodes = middles + halves * chebpts1(degree + 1)
+        # Far from the origin the nodes are rounded, and the weights must be those of the results.
+        at_nodes = chebvander((nodes - middles) / halves, degree)
+        weights = np.linalg.solve(at_nodes.mT, moments.T[used, :, None])
+        return nodes.reshape(-1, 1), weights.ravel()
+
+
+def _runs(points: Floats, shares: Floats) -> Iterator[tuple[Floats, Floats]]:
+    for start in range(0, len(shares), _POINTS_AT_ONCE):
+        run = slice(start, start + _POINTS_AT_ONCE)
+        yield points[run], shares[run]
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 
 from mssm_dist.arrays import Floats
-from mssm_dist.terms.basis import Basis
+from mssm_dist.terms.basis import Basis, Polynomials
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,10 @@ class Spline:
     @property
     def width(self) -> int:
         return self.weights.shape[1]
+
+    @property
+    def pieces(self) -> Polynomials:
+        return Polynomials(np.unique(self.knots), self.degree)
 
     def times(self, matrix: Floats) -> "Spline":
         return replace(self, weights=self.weights @ matrix)

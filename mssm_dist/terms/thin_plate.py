@@ -9,7 +9,7 @@ from scipy import linalg
 from scipy.sparse.linalg import eigsh
 
 from mssm_dist.arrays import Floats, Ints
-from mssm_dist.terms.basis import Basis, Sample
+from mssm_dist.terms.basis import Basis, Polynomials, Sample
 
 MAX_KNOTS = 2000
 _KERNEL_ENTRIES = 2**18
@@ -28,6 +28,12 @@ class ThinPlate:
     @property
     def width(self) -> int:
         return self.radial.shape[1]
+
+    @property
+    def pieces(self) -> Polynomials | None:
+        if len(self.centre) > 1:
+            return None
+        return Polynomials(self.centre + self.knots[:, 0], 2 * self.order - 1)
 
     def times(self, matrix: Floats) -> "ThinPlate":
         return replace(self, radial=self.radial @ matrix, polynomial=self.polynomial @ matrix)
