@@ -1,8 +1,10 @@
 """Sending one job's tasks to Dask under readable names, and waiting for them without going deaf."""
 
+import asyncio
 import queue
 import uuid
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import wait
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -50,13 +52,11 @@ class Dispatcher:
         return self.submit(name, _itself, value)
 
     def result(self, future: Pending) -> Any:
-        while True:
-            try:
-                return future.result(timeout=_TICK_SECONDS)
-            except TimeoutError:
-                if future.status == "error":
-                    return future.result()
-                self._tick()
+        """A timeout on `Future.result` would break off every transfer that outlasts a tick."""
+        transfer = asyncio.run_coroutine_threadsafe(_fetched(future), event_loop_of(self._client))
+        while wait([transfer], _TICK_SECONDS).not_done:
+            self._tick()
+        return transfer.result()
 
     def as_completed(self, futures: Iterable[Pending]) -> Iterator[Pending]:
         """Holds on to no future that it has given, so that the workers can free its data."""
@@ -86,6 +86,14 @@ class Dispatcher:
         if self._client.status != "running":
             raise ConnectionError("The connection to the Dask scheduler was lost.")
         self.report()
+
+
+def event_loop_of(client: Client) -> asyncio.AbstractEventLoop:
+    return client.loop.asyncio_loop  # type: ignore[union-attr]
+
+
+async def _fetched(future: Pending) -> Any:
+    return await future
 
 
 def _itself(value: object) -> object:

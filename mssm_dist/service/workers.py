@@ -11,6 +11,7 @@ from distributed import Client
 
 from mssm_dist import __version__
 from mssm_dist.errors import InputError
+from mssm_dist.service.dispatch import event_loop_of
 from mssm_dist.store import files
 from mssm_dist.store.results_format import RESULTS, Origin, ResultsWriter
 from mssm_dist.store.study import Study
@@ -54,7 +55,7 @@ class Watch:
 
     def settle(self) -> None:
         """Give the workers that are there now the time to answer, and raise what they found."""
-        answers = asyncio.run_coroutine_threadsafe(self._answers(), self.loop)
+        answers = asyncio.run_coroutine_threadsafe(self._answers(), event_loop_of(self._client))
         deadline = time.monotonic() + _ANSWER_SECONDS
         try:
             while not answers.done() and time.monotonic() < deadline:
@@ -63,10 +64,6 @@ class Watch:
         finally:
             answers.cancel()
         self.check()
-
-    @property
-    def loop(self) -> asyncio.AbstractEventLoop:
-        return self._client.loop.asyncio_loop  # type: ignore[union-attr]
 
     async def keep_looking(self) -> None:
         try:
@@ -133,11 +130,12 @@ class Watch:
 def watching(client: Client, study: Study, writer: ResultsWriter) -> Iterator[Watch]:
     watch = Watch(client, study, writer)
     watch.check()
-    looking = asyncio.run_coroutine_threadsafe(watch.keep_looking(), watch.loop)
+    loop = event_loop_of(client)
+    looking = asyncio.run_coroutine_threadsafe(watch.keep_looking(), loop)
     try:
         yield watch
     finally:
-        if not watch.loop.is_closed():
+        if not loop.is_closed():
             looking.cancel()
 
 
