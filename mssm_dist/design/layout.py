@@ -15,6 +15,9 @@ from mssm_dist.terms.term import Factor, Margin, Term, cell_codes
 _PASSES_OVER_LEVELS = 40
 _BUILDS_IF_REWEIGHTED = 12
 _NEGLIGIBLE_COST = 1e7
+_MANY_ROWS = 2**16
+# 2³² over the golden ratio, whose multiples spread evenly.
+_SCRAMBLER = 0x9E3779B9
 
 
 @dataclass(frozen=True)
@@ -215,7 +218,19 @@ def _ways_to_cut(design: Design, grouping: Grouping | None, rows: Rows) -> Itera
     for time in dict.fromkeys(variable for margin in smoothed for variable in margin.variables):
         if 4 * len(rows.points((time,)).values) < len(rows):
             others = [rows.codes(variable) for variable in _variables(design) if variable != time]
-            yield combine_codes(others, len(rows))
+            if len(rows) < _MANY_ROWS or _has_repeats(others):
+                yield combine_codes(others, len(rows))
+
+
+def _has_repeats(codes: Sequence[Ints]) -> bool:
+    """Whether combinations have two rows or more on average, judged by a sample of whole ones."""
+    mixed = np.zeros(len(codes[0]) if codes else 0, dtype=np.uint32)
+    for code in codes:
+        mixed += code.astype(np.uint32)
+        mixed *= _SCRAMBLER
+    sample = np.flatnonzero(mixed < 2**32 // 64)
+    found = combine_codes([code[sample] for code in codes], len(sample))
+    return 2 * len(examples(found)) <= len(sample)
 
 
 def is_wide(term: Term) -> bool:

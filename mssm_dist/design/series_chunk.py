@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, Ints, Sparse
+from mssm_dist.design.cells import Cells, arrange, padded_batches
 from mssm_dist.design.layout import Layout, Pieces, divide, positions
 from mssm_dist.design.products import Gram, Responses
 from mssm_dist.design.weighting import Weighting
@@ -20,11 +21,6 @@ from mssm_dist.linalg.matrices import DENSE_GRAM, congruence
 from mssm_dist.linalg.tiling import Tiling
 from mssm_dist.terms.rows import Rows, combine_codes, examples
 from mssm_dist.terms.term import dense_columns, kronecker_columns
-
-# Small enough for a batch to stay in the processor's cache.
-_ROWS_IN_BATCH = 1024
-# A table of all series by all distinct times may be this many times as large as the rows.
-_MOST_PADDING = 12
 
 
 @dataclass(frozen=True)
@@ -43,11 +39,9 @@ class _Columns:
     """The coefficients that `transform` takes."""
 
     @cached_property
-    def runs(self) -> list[Ints | slice]:
+    def runs(self) -> list[Ints]:
         """The columns of T that belong to each linear predictor."""
         owners = np.repeat([p.parameter for p in self.times], [p.width for p in self.times])
-        if not owners.any():
-            return [slice(None)]
         return [np.flatnonzero(owners == parameter) for parameter in range(owners.max() + 1)]
 
 
@@ -128,18 +122,14 @@ class SeriesChunk:
 
     def curvature(self, information: Floats) -> Gram:
         runs, width = self._columns.runs, self._times.shape[1]
-        kernels = np.zeros((len(self._bounds) - 1, width, width))
-        for batch in self._plain_batches:
-            times = self._times.take(self._codes[batch.rows], axis=0)
-            weights = information[batch.rows] * batch.own[:, :, None, None]
-            if len(runs) == 1:
-                kernels[batch.members] = times.mT @ (times * weights[:, :, 0])
-                continue
-            apart = [times[:, :, run] for run in runs]
-            for i, j in combinations_with_replacement(range(len(runs)), 2):
-                block = apart[i].mT @ (apart[j] * weights[:, :, i, j, None])
-                kernels[np.ix_(batch.members, runs[i], runs[j])] = block  # type: ignore[arg-type]
-                kernels[np.ix_(batch.members, runs[j], runs[i])] = block.mT  # type: ignore[arg-type]
+        if len(runs) == 1:
+            kernels = self._cells.kernels(information[:, 0, 0], self._times, self._times)
+            return self._assembled(kernels, self._apart, self._own_keys)
+        kernels = np.empty((len(self._bounds) - 1, width, width))
+        for i, j in combinations_with_replacement(range(len(runs)), 2):
+            block = self._cells.kernels(information[:, i, j], self._by_run[i], self._by_run[j])
+            kernels[:, runs[i][:, None], runs[j]] = block
+            kernels[:, runs[j][:, None], runs[i]] = block.mT
         return self._assembled(kernels, self._apart, self._own_keys)
 
     def times(self, coef: Floats) -> Floats:
@@ -148,28 +138,14 @@ class SeriesChunk:
         if self._level_columns is not None:
             per_series = np.hstack([coef[self._level_columns], per_series])
         values = np.empty((len(self._codes), len(columns.runs)))
-        for parameter, run in enumerate(columns.runs):
-            times, curves = self._times[:, run], per_series[:, run]
-            if self._cells is not None:
-                values[:, parameter] = (curves @ times.T).take(self._cells)
-                continue
-            for batch in self._plain_batches:
-                padded = (
-                    times.take(self._codes[batch.rows], axis=0) @ curves[batch.members, :, None]
-                )
-                values[batch.rows, parameter] = padded[:, :, 0]
+        for parameter, (run, times) in enumerate(zip(columns.runs, self._by_run, strict=True)):
+            values[:, parameter] = self._cells.curves(per_series[:, run], times)
         return values
 
     def transposed(self, values: Floats, squares: float) -> Responses:
-        shape = len(self._bounds) - 1, len(self._times)
-        products = np.empty((shape[0], self._times.shape[1]))
-        for column, run in zip(values.T, self._columns.runs, strict=True):
-            times = self._times[:, run]
-            if self._cells is not None:
-                table = np.bincount(self._cells, column, shape[0] * shape[1]).reshape(shape)
-            else:
-                table = sparse.csr_array((column, self._codes, self._bounds), shape=shape)
-            products[:, run] = table @ times
+        products = np.empty((len(self._bounds) - 1, self._times.shape[1]))
+        for column, run, times in zip(values.T, self._columns.runs, self._by_run, strict=True):
+            products[:, run] = self._cells.sums(column, times)
         return self._collected(products[:, :, None], np.array([squares]))
 
     def _assembled(self, kernels: Floats, tiling: Tiling, keys: list[bytes]) -> Gram:
@@ -198,17 +174,13 @@ class SeriesChunk:
         return Responses(vectors.T, squares, z)
 
     @cached_property
-    def _cells(self) -> Ints | None:
-        """Each row's place in a table of series by distinct times, unless that is mostly empty."""
-        lengths, n_distinct = np.diff(self._bounds), len(self._times)
-        if len(lengths) * n_distinct > _MOST_PADDING * len(self._codes):
-            return None
-        return np.repeat(np.arange(len(lengths)) * n_distinct, lengths) + self._codes
+    def _cells(self) -> Cells:
+        return arrange(self._codes, self._bounds, self._times.shape[1])
 
     @cached_property
-    def _plain_batches(self) -> list[_Batch]:
-        everyone = np.arange(len(self._bounds) - 1)
-        return list(self._batches(everyone, Weighting(len(self._codes)), 0.0))
+    def _by_run(self) -> list[Floats]:
+        runs = self._columns.runs
+        return [self._times] if len(runs) == 1 else [self._times.take(run, axis=1) for run in runs]
 
     @cached_property
     def _own_keys(self) -> list[bytes]:
@@ -222,18 +194,10 @@ class SeriesChunk:
 
     def _batches(self, series: Ints, weighting: Weighting, ar1: float) -> Iterator[_Batch]:
         own, before = weighting.bands(ar1)
-        lengths = np.diff(self._bounds)
-        series = series[np.argsort(-lengths[series], kind="stable")]
-        done = 0
-        while done < len(series):
-            longest = lengths[series[done]]
-            members = series[done : done + max(1, _ROWS_IN_BATCH // longest)]
-            real = np.arange(longest) < lengths[members, None]
-            rows = self._bounds[members, None] + np.arange(longest) * real
+        for members, rows, real in padded_batches(self._bounds, series):
             yield _Batch(
                 members, rows, own[rows] * real, None if before is None else before[rows] * real
             )
-            done += len(members)
 
     def _identify(self, distinct: Rows) -> Floats:
         """The values that decide each distinct row of T, the same in every chunk."""
