@@ -15,6 +15,8 @@ from mssm_dist.linalg.matrices import block_diagonal, congruence, dense
 from mssm_dist.linalg.tiling import Tiling
 
 _ENTRIES_AT_ONCE = 2**20
+# Gathering an entry takes about as long as this many multiplications in BLAS.
+_GATHER_COST = 100
 
 
 class Coupling(Protocol):
@@ -117,6 +119,27 @@ class SharedCoupling:
 
 
 @dataclass(frozen=True, eq=False)
+class _Narrow:
+    """Each level's block on just the border columns that it touches, padded to one width.
+
+    `places` are those of the pairs of these columns in a flattened matrix of the border.
+    """
+
+    blocks: Floats
+    places: Ints
+
+    @classmethod
+    def of(cls, blocks: Floats) -> "_Narrow | None":
+        """None unless levels touch so few columns that gathering them outruns BLAS on all."""
+        (n_levels, size, n_border), touched = blocks.shape, blocks.any(axis=1)
+        width = int(touched.sum(axis=1).max())
+        if not 0 < width**2 <= min(size * n_border**2 / _GATHER_COST, _ENTRIES_AT_ONCE / n_levels):
+            return None
+        columns = np.argsort(~touched, axis=1, kind="stable")[:, None, :width]
+        return cls(np.take_along_axis(blocks, columns, axis=2), columns.mT * n_border + columns)
+
+
+@dataclass(frozen=True, eq=False)
 class GeneralCoupling:
     """Any blocks of `size` rows, one below the other. Each level is a grid of its own."""
 
@@ -133,12 +156,19 @@ class GeneralCoupling:
     def sandwich(self, middle: Floats, moments: Floats, *, is_dense: bool) -> tuple[Matrix, Floats]:
         if sparse.issparse(self.blocks):
             weighted = block_diagonal(middle) @ self.blocks
+        elif is_dense and (narrow := self._narrow):
+            parts, n_border = narrow.blocks.mT @ (middle @ narrow.blocks), self.blocks.shape[1]
+            summed = np.bincount(narrow.places.ravel(), parts.ravel(), n_border**2)
+            vector = (moments[:, None] @ middle).ravel() @ self.blocks
+            return summed.reshape(n_border, n_border), vector
         else:
             weighted = (middle @ self._by_level(self.blocks)).reshape(self.blocks.shape)
         matrix = self._transposed @ weighted
         return dense(matrix) if is_dense else sparse.csr_array(matrix), moments.ravel() @ weighted
 
     def project(self, covariance: Floats) -> Floats:
+        if narrow := self._narrow:
+            return narrow.blocks @ covariance.take(narrow.places) @ narrow.blocks.mT
         step = self.size * max(1, _ENTRIES_AT_ONCE // (self.size * max(1, len(covariance))))
         pieces = (self.blocks[at : at + step] for at in range(0, self.blocks.shape[0], step))
         return np.concatenate(
@@ -160,6 +190,10 @@ class GeneralCoupling:
 
     def keeping(self, columns: Ints) -> "GeneralCoupling":
         return replace(self, blocks=self.blocks[:, columns])
+
+    @cached_property
+    def _narrow(self) -> _Narrow | None:
+        return None if sparse.issparse(self.blocks) else _Narrow.of(self._by_level(self.blocks))
 
     @cached_property
     def _transposed(self) -> Matrix:

@@ -133,6 +133,8 @@ def _even_ends(width: object, times: Floats, row_bytes: int) -> Floats:
 
 def _given_ends(breaks: Any) -> Floats:
     given = as_times(breaks, "breaks")
+    if not np.ndim(breaks):
+        raise InputError(f"breaks={breaks!r}: give a list of numbers, or else a width.")
     if (np.diff(given) <= 0).any() or not given[-1]:
         raise InputError("breaks must rise, and reach beyond 0. Sort them, and drop duplicates.")
     return given[given > 0]

@@ -2,11 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mssm_dist.families import Poisson
 from mssm_dist.model.observations import model_table, observe
 from mssm_dist.model.plan import make_plan
 from mssm_dist.model.specification import Specification
 from mssm_dist.store.simulate import simulate_frame
 from tests.linalg.dense import study
+from workflows import hazard
 
 PAPER = """
     Cz ~ type + s(time, by=type, bs="ps", k=21) + s(w, by=type, bs="ps", k=11)
@@ -47,3 +49,9 @@ def test_auto_is_sparse_for_many_levels_that_cannot_be_eliminated():
     formula, frame = 'y ~ s(word, bs="re")', frame.assign(trial=rows // 100)
     assert plan_of(formula, frame, **options).solver == "blocked"
     assert plan_of(formula, frame, ar1=0.5, **options).solver == "sparse"
+
+
+def test_the_hazard_model_finds_its_trials_from_its_covariates_alone():
+    rows = hazard.rows_at_risk(hazard.simulate_trials(400)).sample(frac=1, random_state=0)
+    layout = plan_of(hazard.FORMULA, rows, family=Poisson()).layout
+    assert (layout.varying, layout.grouping.variables) == ({"t"}, ("subject_type",))
