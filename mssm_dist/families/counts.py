@@ -72,7 +72,7 @@ class NegativeBinomial(_Counts):
 
     def unit_deviances(self, y: Floats, mean: Floats) -> Floats:
         theta = self._theta
-        return 2 * (special.rel_entr(y, mean) - special.rel_entr(y + theta, mean + theta))
+        return 2 * (special.rel_entr(y, mean) - (y + theta) * _log_ratio(y, mean, theta))
 
     def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats:
         y, mean, theta = response.y, self.means(eta), self._theta
@@ -92,6 +92,19 @@ class NegativeBinomial(_Counts):
 
     def shape_scores(self, eta: Floats, response: Response) -> Floats:
         y, mean, theta = response.y, self.means(eta), self._theta
-        slopes = special.digamma(y + theta) - special.digamma(theta) - np.log1p(mean / theta)
-        slopes += (mean - y) / (mean + theta)
+        slopes = _log_ratio(y, mean, theta) - (y - mean) / (mean + theta)
+        slopes += _digamma_less_log(y, theta)
         return np.array([[theta * (response.weights @ slopes)], [np.sum(mean / (mean + theta))]])
+
+
+def _log_ratio(y: Floats, mean: Floats, theta: float) -> Floats:
+    """log((y + θ)/(μ + θ)), which keeps its digits however large or small θ is."""
+    gap = y - mean
+    return np.copysign(np.log1p(np.abs(gap) / (np.minimum(y, mean) + theta)), gap)
+
+
+def _digamma_less_log(y: Floats, theta: float) -> Floats:
+    """The rise of ψ(x) − log x from θ to θ + y. For a large θ, its series avoids cancellation."""
+    if theta < 1e3:
+        return special.digamma(y + theta) - special.digamma(theta) - np.log1p(y / theta)
+    return y / (2 * theta * (y + theta)) * (1 + (1 / theta + 1 / (y + theta)) / 6)

@@ -19,6 +19,9 @@ from mssm_dist.families.family import (
 )
 from mssm_dist.families.links import LINKS, OTHER_SPELLINGS, UNBOUNDED, Link
 
+# η stays this far inside its range, relative to its size, so that rounding cannot take it out.
+_CLEARANCE = 1e-12
+
 
 @dataclass(frozen=True, kw_only=True)
 class MeanFamily(RowFamily):
@@ -70,8 +73,9 @@ class MeanFamily(RowFamily):
         return ResponseScale(self.link_function, self.attainable)
 
     def allows(self, eta: Floats) -> bool:
-        low, high = self.predictor_range
-        return bool(low < eta.min() and eta.max() < high)
+        (low, high), least, most = self.predictor_range, eta.min(), eta.max()
+        margin = _CLEARANCE * max(most, -least)
+        return bool(low + margin < least and most < high - margin)
 
     def means(self, eta: Floats) -> Floats:
         return self.link_function.inverse(eta[:, 0])

@@ -24,7 +24,8 @@ def boundary_warnings(criterion: Criterion, step: Pirls, census: Census, tally: 
             f"Some means have reached the edge of what the link {family.link!r} allows, where "
             f"standard errors do not hold. Use the link {family.safe_link!r}."
         ]
-    if not family.is_discrete:
+    # With these links, a mean of 0 is at the edge and not at infinity.
+    if not family.is_discrete or getattr(family, "link", None) in ("identity", "sqrt"):
         return []
     remedy = (
         "The fit is finite only because it stopped, so do not trust those coefficients or their "
