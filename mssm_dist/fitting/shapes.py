@@ -3,6 +3,10 @@
 They maximize the Laplace approximation of REML. Its log-determinant moves with them through the
 working weights, which is taken as edf times the mean change of the weights' logarithms. That is
 exact where all weights change in proportion, as those of the scaled t do.
+
+A shape takes one short step for each step of the coefficients, and even a given one comes down from
+its start in such steps. A row pulls hardly at all from many times sigma away, so a sigma that fell
+faster would strand the coefficients where outliers had first put them.
 """
 
 from collections.abc import Callable
@@ -18,13 +22,11 @@ ShapeScores: TypeAlias = Callable[[Floats], Floats]
 
 _DIFFERENCE = 1e-3
 _LONGEST_STEP = 1.0
-_NEAR = 0.3
-_MOST_STEPS = 40
 
 
 @dataclass(frozen=True)
 class Shapes:
-    """The logarithms of the shapes, which of them are estimated, and their limits."""
+    """The logarithms of the shapes, which of them may still move, and their limits."""
 
     values: Floats
     estimated: Bools
@@ -34,18 +36,20 @@ class Shapes:
     @classmethod
     def starting(cls, given: Floats, ranges: Floats) -> "Shapes":
         low, start, high = ranges.T
-        return cls(np.where(np.isnan(given), start, given), np.isnan(given), low, high)
+        is_open = np.isnan(given)
+        values = np.where(is_open | (given < start - _LONGEST_STEP), start, given)
+        limits = (np.where(is_open, limit, given) for limit in (low, high))
+        return cls(values, values != given, *limits)
 
     def updated(self, scores: ShapeScores, edf: float) -> tuple["Shapes", float]:
-        """Newton's steps until they are short, and about twice the gain in REML."""
-        shapes, gain = self, 0.0
-        for _ in range(_MOST_STEPS):
-            change, gradient = shapes._step(scores, edf)
-            shapes = replace(shapes, values=shapes.values + change)
-            gain += float(change @ gradient)
-            if np.abs(change).max() < _NEAR:
-                break
-        return shapes, abs(gain)
+        """After one step, and about twice the gain in REML."""
+        if (excess := np.maximum(self.values - self.high, 0)).max() > 1e-9:
+            values = np.where(excess > _LONGEST_STEP, self.values - _LONGEST_STEP, self.high)
+            values = np.minimum(values, self.values)
+            estimated = (values > self.high) | (self.low < self.high)
+            return replace(self, values=values, estimated=estimated), np.inf
+        change, gradient = self._step(scores, edf)
+        return replace(self, values=self.values + change), abs(float(change @ gradient))
 
     def _step(self, scores: ShapeScores, edf: float) -> tuple[Floats, Floats]:
         nudges = _DIFFERENCE * np.eye(len(self.values))
