@@ -36,8 +36,8 @@ LINKS = {
     ),
     "cloglog": Link(
         lambda mean: np.log(-np.log1p(-mean)),
-        lambda eta: -np.expm1(-np.exp(eta)),
-        lambda eta, _: np.exp(eta - np.exp(eta)),
+        lambda eta: -np.expm1(-np.exp(np.minimum(eta, 700))),
+        lambda eta, _: np.exp(eta - np.exp(np.minimum(eta, 700))),
         _UNIT,
     ),
     "inverse": Link(np.reciprocal, np.reciprocal, lambda _, mean: -(mean**2), _POSITIVE),

@@ -21,6 +21,8 @@ from mssm_dist.families.links import LINKS, OTHER_SPELLINGS, UNBOUNDED, Link
 
 # η stays this far inside its range, relative to its size, so that rounding cannot take it out.
 _CLEARANCE = 1e-12
+# Beyond this, the cube of a mean leaves the range of floating point.
+_LARGEST_LOG = 200.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +76,8 @@ class MeanFamily(RowFamily):
 
     def allows(self, eta: Floats) -> bool:
         (low, high), least, most = self.predictor_range, eta.min(), eta.max()
+        if self.link == "log":
+            low, high = -np.inf if self.is_discrete else -_LARGEST_LOG, min(high, _LARGEST_LOG)
         margin = _CLEARANCE * max(most, -least)
         return bool(low + margin < least and most < high - margin)
 

@@ -4,7 +4,7 @@ They maximize the Laplace approximation of REML. Its log-determinant moves with 
 working weights, which is taken as edf times the mean change of the weights' logarithms. That is
 exact where all weights change in proportion, as those of the scaled t do.
 
-A shape takes one short step for each step of the coefficients, and even a given one comes down from
+A shape falls by one short step for each step of the coefficients, and even a given one comes down from
 its start in such steps. A row pulls hardly at all from many times sigma away, so a sigma that fell
 faster would strand the coefficients where outliers had first put them.
 """
@@ -22,6 +22,8 @@ ShapeScores: TypeAlias = Callable[[Floats], Floats]
 
 _DIFFERENCE = 1e-3
 _LONGEST_STEP = 1.0
+_NEAR = 0.3
+_MOST_STEPS = 40
 
 
 @dataclass(frozen=True)
@@ -42,14 +44,20 @@ class Shapes:
         return cls(values, values != given, *limits)
 
     def updated(self, scores: ShapeScores, edf: float) -> tuple["Shapes", float]:
-        """After one step, and about twice the gain in REML."""
+        """Newton's steps until they are short or a shape falls, and twice the gain in REML."""
         if (excess := np.maximum(self.values - self.high, 0)).max() > 1e-9:
             values = np.where(excess > _LONGEST_STEP, self.values - _LONGEST_STEP, self.high)
             values = np.minimum(values, self.values)
             estimated = (values > self.high) | (self.low < self.high)
             return replace(self, values=values, estimated=estimated), np.inf
-        change, gradient = self._step(scores, edf)
-        return replace(self, values=self.values + change), abs(float(change @ gradient))
+        shapes, gain = self, 0.0
+        for _ in range(_MOST_STEPS):
+            change, gradient = shapes._step(scores, edf)
+            shapes = replace(shapes, values=shapes.values + change)
+            gain += float(change @ gradient)
+            if change.max() < _NEAR or change.min() < -_NEAR:
+                break
+        return shapes, abs(gain)
 
     def _step(self, scores: ShapeScores, edf: float) -> tuple[Floats, Floats]:
         nudges = _DIFFERENCE * np.eye(len(self.values))

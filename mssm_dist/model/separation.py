@@ -1,9 +1,11 @@
-"""Fits that end at a boundary: coefficients that run to infinity, and means at a link's edge."""
+"""Fits that end at a boundary: coefficients at infinity, means at a link's edge, sigma at 0."""
 
 import numpy as np
 from scipy import linalg
 
+from mssm_dist.arrays import Floats
 from mssm_dist.errors import listing
+from mssm_dist.families import ScaledT
 from mssm_dist.families.one_mean import MeanFamily
 from mssm_dist.fitting.pirls import Pirls
 from mssm_dist.model.census import Census
@@ -14,6 +16,8 @@ from mssm_dist.model.family_shard import Tally
 _COLLAPSED = 1e-2
 # Rows whose linear predictor has a standard error above 30 are not informed by the data.
 _LEAST_INFORMATION = 1e-3
+# A coefficient that runs off has a Wald statistic near 0, however large it has grown.
+_LARGEST_WALD = 4.0
 _MOST_PROBES = 20
 
 
@@ -24,19 +28,27 @@ def boundary_warnings(criterion: Criterion, step: Pirls, census: Census, tally: 
             f"Some means have reached the edge of what the link {family.link!r} allows, where "
             f"standard errors do not hold. Use the link {family.safe_link!r}."
         ]
+    if isinstance(family, ScaledT) and family.sigma is None and _is_sigma_at_limit(step):
+        return [
+            "The estimate of sigma stopped at its limit, so the standard errors mean nothing. Look "
+            "for a response that is flat in half of the rows or more, for codes of missing values "
+            "such as 1e30, and for weights that add up to less than the model's edf."
+        ]
     # With these links, a mean of 0 is at the edge and not at infinity.
-    if not family.is_discrete or getattr(family, "link", None) in ("identity", "sqrt"):
+    link = family.link if isinstance(family, MeanFamily) else None
+    if link in ("identity", "sqrt") or not (family.is_discrete or link == "log"):
         return []
+    scale = tally.deviance / criterion.plan.n_rows if family.has_scale else 1.0
     remedy = (
         "The fit is finite only because it stopped, so do not trust those coefficients or their "
         'standard errors. Merge or remove such levels, or make the factor random with bs="re".'
     )
-    if labels := _running_off(criterion, step):
+    if labels := _running_off(criterion, step, scale):
         return [
             f"Separation through {listing(labels)}: some rows are fitted perfectly, as when a "
             f"level has only zeros, and the coefficients have no finite best value. {remedy}"
         ]
-    if not tally.n_mistaken:
+    if family.is_discrete and not tally.n_mistaken:
         return [
             "Complete separation: the model puts every row in its own class, so only the "
             "penalties limit its coefficients, and their standard errors mean little. Check that "
@@ -47,13 +59,20 @@ def boundary_warnings(criterion: Criterion, step: Pirls, census: Census, tally: 
 
 def _is_at_edge(family: MeanFamily, step: Pirls, census: Census, tally: Tally) -> bool:
     low, high = family.predictor_range
+    if np.isinf([low, high]).all():
+        return False
     typical = family.typical(census.moments)[0]
     margins = [(tally.low - low, typical - low), (high - tally.high, high - typical)]
     is_near = any(left < 1e-4 * room for left, room in margins)
     return step.leaves_range or (family.is_discrete and is_near)
 
 
-def _running_off(criterion: Criterion, step: Pirls) -> list[str]:
+def _is_sigma_at_limit(step: Pirls) -> bool:
+    shapes = step.shapes
+    return not shapes.low[1] + 1e-6 < shapes.values[1] < shapes.high[1] - 1e-6
+
+
+def _running_off(criterion: Criterion, step: Pirls, scale: float) -> list[str]:
     """The terms in unpenalized directions that move some rows a long way at hardly any cost."""
     design = criterion.plan.design
     columns, first = criterion.first.without(criterion.rank.dropped).unpenalized_root()
@@ -63,11 +82,24 @@ def _running_off(criterion: Criterion, step: Pirls) -> list[str]:
     last = step.working.reml.system.unpenalized_root()[1]
     _, kept, directions = linalg.svd(linalg.solve_triangular(triangle, last.T, trans="T").T, False)
     labels: dict[str, None] = {}
+    position = triangle @ step.best[columns]
     for direction in directions[kept**2 < _COLLAPSED][::-1][:_MOST_PROBES]:
         change = np.zeros(design.n_coef)
         change[columns] = linalg.solve_triangular(triangle, direction)
-        probe = step.working.probe(change)
-        if probe.curvature < _LEAST_INFORMATION * probe.reach**2:
+        if _is_free(step, change, float(direction @ position), scale):
             sizes = np.abs(change[columns]) * np.linalg.norm(first, axis=0)
             labels |= dict.fromkeys(map(design.label_of, columns[sizes > 0.05 * sizes.max()]))
     return list(labels)
+
+
+def _is_free(step: Pirls, change: Floats, travelled: float, scale: float) -> bool:
+    """Judged by the true deviance, since the working weights have a floor.
+
+    The coefficients have `travelled` so many times `change` from the constant model.
+    """
+    reach = step.working.probe(change).reach
+    cost = min(abs(step.working.probe(sign * change / reach).change) for sign in (-1, 1))
+    return bool(
+        cost < _LEAST_INFORMATION * scale
+        and cost * (travelled * reach) ** 2 < _LARGEST_WALD * scale
+    )
