@@ -95,7 +95,7 @@ class Bench:
         self, sizes: Sizes, scratch: Path, peer: Path | None, yardstick: float | None = None
     ) -> None:
         self.sizes, self.tiny = sizes, sizes == TINY
-        self._scratch, self._given_peer = scratch, peer
+        self.scratch, self._given_peer = scratch, peer
         self._given_yardstick = yardstick
 
     @cached_property
@@ -111,7 +111,7 @@ class Bench:
         """A CSV file with the columns `eeg`, `type`, `time`, `w` and `series`."""
         frame = simulate_frame(trials=trials, channels=1)
         frame = frame.assign(eeg=frame["Cz"].astype(float), series="t" + frame["trial"].astype(str))
-        path = self._scratch / f"trials-{trials}.csv"
+        path = self.scratch / f"trials-{trials}.csv"
         frame[["eeg", "type", "time", "w", "series"]].to_csv(path, index=False)
         return path
 
@@ -122,7 +122,7 @@ class Bench:
         case = next(case for case in json.loads(listing.read_text()) if case["name"] == name)
         path = REFERENCE / case["data"]
         if self.tiny:
-            table, path = pd.read_csv(path), self._scratch / f"{name}.csv"
+            table, path = pd.read_csv(path), self.scratch / f"{name}.csv"
             table[table[tiny_by].isin(table[tiny_by].unique()[:30])].to_csv(path, index=False)
         return path, case
 
@@ -131,26 +131,29 @@ class Bench:
         return _timed(sys.executable, PROGRAMS / "fit_ours.py", table, json.dumps(options))
 
     def fit_mssm(self, table: Path) -> Fit:
-        return _timed(self._peer, PROGRAMS / "fit_mssm.py", table)
+        return _timed(self.peer, PROGRAMS / "fit_mssm.py", table)
 
-    def fit_r(self, package: str, table: Path, *arguments: object) -> Fit:
+    def require_r(self, package: str) -> None:
         if not shutil.which("Rscript"):
             raise UnavailableError("R is not installed")
         if not _succeeds("Rscript", "-e", f"library({package})"):
             raise UnavailableError(f"R lacks the package {package}")
+
+    def fit_r(self, package: str, table: Path, *arguments: object) -> Fit:
+        self.require_r(package)
         return _timed("Rscript", PROGRAMS / "fit_r.R", package, table, *arguments)
 
     @contextmanager
     def study(self, *, times: int = 1, **simulation: object) -> Iterator[Study]:
         """A study of `times` the paper's size, for as long as the block lasts."""
-        with TemporaryDirectory(dir=self._scratch) as folder:
+        with TemporaryDirectory(dir=self.scratch) as folder:
             path = Path(folder, "study.zarr")
             options = json.dumps(simulation | {"trials": times * self.sizes.head_trials})
             command = [sys.executable, PROGRAMS / "simulate.py", path, options]
             yield Study(path, measure(command, cores=1))
 
     @cached_property
-    def _peer(self) -> Path:
+    def peer(self) -> Path:
         """A Python with mssm, which never shares an environment with this package."""
         python = self._given_peer or PEER_ENVIRONMENT / "bin" / "python"
         check = (
