@@ -21,6 +21,7 @@ from mssm_dist.store.results_format import Outcome
 
 VALUES_PER_CHUNK = 2**23
 CHANNELS_PER_BATCH = 8
+GRAMS_PER_SUM = 16
 _MOST_ROWS_PER_CHUNK = 2**18
 
 
@@ -115,11 +116,19 @@ class ByChannel:
                 [submit("split-channels", tasks.take_batch, chunk, n) for n in range(len(batches))]
             )
         self._passes.update(grams)
-        total = submit("sum-design", tasks.add_grams, *grams)
+        total = self._sum_grams(grams)
         for batch, of_batch in zip(batches, zip(*pieces, strict=True), strict=True):
             responses = submit("sum-channels", tasks.add_responses, *of_batch)
             for place, channel in enumerate(channels[batch]):
                 self._submit_fit(tasks.fit_from_products, shared, channel, total, responses, place)
+
+    def _sum_grams(self, grams: Sequence[Pending]) -> Pending:
+        """As a tree: every chunk repeats the same grids, and one task could not hold them all."""
+        sums = [
+            self._dispatcher.submit("sum-design", tasks.add_grams, *grams[at : at + GRAMS_PER_SUM])
+            for at in range(0, len(grams), GRAMS_PER_SUM)
+        ]
+        return sums[0] if len(sums) == 1 else self._sum_grams(sums)
 
     def _submit_fit(
         self, task: Callable[..., Outcome], context: Pending, channel: Channel, *more: Any

@@ -20,6 +20,7 @@ def test_any_chunking_and_row_order_gives_the_fit_of_one_process(
 ):
     monkeypatch.setattr(by_channel, "VALUES_PER_CHUNK", values)
     monkeypatch.setattr(by_channel, "CHANNELS_PER_BATCH", batch)
+    monkeypatch.setattr(by_channel, "GRAMS_PER_SUM", 1 + batch)
     job = make_job(frame.sample(frac=1, random_state=seed), formula=FORMULA, channels=CHANNELS[:3])
     results = job.run(client=client, overwrite=True)
     assert_same_fit(results["Fz"], fit_alone(frame, "Fz"), frame)
@@ -53,6 +54,7 @@ def test_missing_samples_are_dropped_for_their_channels_alone(
     client, frame, make_job, monkeypatch, ar1
 ):
     monkeypatch.setattr(by_channel, "VALUES_PER_CHUNK", 4_000)
+    monkeypatch.setattr(by_channel, "GRAMS_PER_SUM", 2)
     frame = frame.copy()
     frame.loc[frame.subject == frame.subject.iloc[0], ["Pz", "Fz"]] = np.nan
     frame.loc[frame.index[::7], "Oz"] = np.nan
