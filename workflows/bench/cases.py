@@ -135,7 +135,9 @@ def _memory(run: JobRun | ClusterRun, *, at_most: float | None = None) -> Figure
 
 
 def _speed(ours: Fit, peer: Fit, name: str, *, at_least: float) -> Figure:
-    times = f"{ours.seconds:.2f} s against {peer.seconds:.2f} s"
+    """In CPU time, which on one core is the wall time less what other programs took."""
+    times = f"{ours.cpu_seconds:.2f} s against {peer.cpu_seconds:.2f} s"
     if peer.n_iter:
         times += f", {ours.n_iter} iterations against {peer.n_iter}"
-    return Figure(f"speed over {name}", peer.seconds / ours.seconds, "×", times, at_least=at_least)
+    ratio = peer.cpu_seconds / ours.cpu_seconds
+    return Figure(f"speed over {name}", ratio, "×", times, at_least=at_least)
