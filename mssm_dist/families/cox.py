@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from mssm_dist.arrays import Floats, Sparse
+from mssm_dist.arrays import Floats, Matrix, Sparse
 from mssm_dist.errors import InputError
 from mssm_dist.families.family import JointFamily, Moments, Response, ResponseScale
 from mssm_dist.families.links import LINKS
@@ -61,8 +61,11 @@ class RiskSets:
         _, own, risks = self._risks(eta)
         return own * np.r_[0, np.cumsum(self._events / risks)][self._stays]
 
+    def score(self, eta: Floats) -> Floats:
+        return (self._observed - self.expected(eta))[:, None]
+
     def gradient(self, eta: Floats, designs: Sequence[Sparse]) -> Floats:
-        return (self._observed - self.expected(eta)) @ designs[0]
+        return self.score(eta)[:, 0] @ designs[0]
 
     def information(self, eta: Floats, designs: Sequence[Sparse]) -> Floats:
         """X'diag(expected)X − Σ dₗbₗbₗ'/γₗ², where bₗ = Σ rᵢxᵢ over all tᵢ ≥ tₗ."""
@@ -76,8 +79,7 @@ class RiskSets:
             carried = sums[-1].copy()
             sums *= (np.sqrt(baseline.events[run]) / baseline.risks[run])[::-1, None]
             information -= sums.T @ sums
-        informed = np.diag(information) > _CANCELLED * squares
-        return information * np.outer(informed, informed)
+        return informed_part(information, squares)
 
     def baseline(self, eta: Floats, matrix: Sparse) -> Baseline:
         level, own, risks = self._risks(eta)
@@ -93,6 +95,12 @@ class RiskSets:
 
     def _by_time(self, values: Floats) -> Floats:
         return np.bincount(self._stays, values, len(self._times) + 1)[1:].astype(float)
+
+
+def informed_part(information: Matrix, squares: Floats) -> Matrix:
+    """With zeros for each column whose `squares` have cancelled, as those of a constant do."""
+    informed = sparse.diags_array((information.diagonal() > _CANCELLED * squares).astype(float))
+    return informed @ information @ informed
 
 
 def _weighted_gram(matrix: Sparse, weights: Floats) -> Floats:

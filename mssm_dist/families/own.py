@@ -23,6 +23,10 @@ class Checked:
     def __init__(self, likelihood: Likelihood, y: Floats) -> None:
         self._likelihood, self._y = likelihood, y
 
+    @property
+    def has_score(self) -> bool:
+        return has_method(self._likelihood, "gradient")
+
     def start(self) -> Floats:
         found = self._call("start", (self._likelihood.n_parameters,), self._y.copy())
         return self._finite("start", found)
@@ -31,7 +35,7 @@ class Checked:
         return float(self._call("log_likelihood", (), eta.copy(), self._y.copy()))
 
     def gradient(self, eta: Floats, designs: Sequence[Sparse]) -> Floats:
-        if not has_method(self._likelihood, "gradient"):
+        if not self.has_score:
             return self._finite(
                 "log_likelihood", differences(self.value, eta, designs, _FIRST_STEP)
             )

@@ -26,17 +26,27 @@ class Control:
     fixed_smoothing, start_smoothing
         Values of λ to hold, or to start from: by name as in `Model.smoothing` (some or all), as a
         list in that order, or as one number for all.
+    max_steps
+        The most steps of the coefficients between two updates of the smoothing parameters.
+    quasi_newton, memory
+        For the method "lqefs": its update, "sr1" or "bfgs", and how many steps it remembers.
     """
 
     max_iter: int = 200
     tolerance: float = 1e-6
     fixed_smoothing: Smoothing = None
     start_smoothing: Smoothing = None
+    max_steps: int = 100
+    quasi_newton: str = "sr1"
+    memory: int = 30
 
     def __post_init__(self) -> None:
-        if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
-            raise InputError(f"max_iter={self.max_iter!r}: use a whole number of 1 or more.")
-        object.__setattr__(self, "max_iter", int(self.max_iter))
+        for name in ("max_iter", "max_steps", "memory"):
+            if not isinstance(count := getattr(self, name), Integral) or count < 1:
+                raise InputError(f"{name}={count!r}: use a whole number of 1 or more.")
+            object.__setattr__(self, name, int(count))
+        if self.quasi_newton not in ("sr1", "bfgs"):
+            raise InputError(f'quasi_newton={self.quasi_newton!r}: use "sr1" or "bfgs".')
         object.__setattr__(self, "tolerance", _positive("tolerance", self.tolerance))
         for name in ("fixed_smoothing", "start_smoothing"):
             object.__setattr__(self, name, _plain(name, getattr(self, name)))

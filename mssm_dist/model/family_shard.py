@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from mssm_dist.model.census import Census
 from mssm_dist.model.observations import Observations
 from mssm_dist.model.plan import Plan
 from mssm_dist.model.response import response_of
+from mssm_dist.model.row_weights import fall, row_weights, safe_changes
 from mssm_dist.model.shards import Products
 from mssm_dist.model.statistics import Statistics, pieces_of, qr_root
 
@@ -34,6 +35,12 @@ class _Piece:
 
     def eta(self, coef: Floats) -> Floats:
         return self.chunk.times(coef) + self.offsets
+
+    def score(self, family: RowFamily, eta: Floats) -> Floats:
+        return family.derivatives(eta, self.response).score
+
+    def transposed(self, values: Floats) -> Floats:
+        return self.chunk.transposed(values, 0.0).vectors[0]
 
 
 @dataclass(frozen=True)
@@ -99,8 +106,16 @@ class FamilyShard:
 
     def gradient(self, family: RowFamily, coef: Floats) -> Floats:
         """Of the log likelihood. The layout must keep no levels apart."""
-        scores = ((p, family.derivatives(p.eta(coef), p.response).score) for p in self.pieces)
-        return np.sum([p.chunk.transposed(score, 0.0).vectors[0] for p, score in scores], axis=0)
+        return np.sum([p.transposed(p.score(family, p.eta(coef))) for p in self.pieces], axis=0)
+
+    def bend(self, family: RowFamily, coef: Floats, direction: Floats) -> Floats:
+        """The rate at which the gradient falls along a direction."""
+        total = np.zeros(len(coef))
+        for piece in self.pieces:
+            eta, score = piece.eta(coef), partial(piece.score, family)
+            change, safe = piece.chunk.times(direction), safe_changes(eta, score(eta))
+            total += piece.transposed(fall(score, eta, change, safe))
+        return total
 
     def linearize(self, family: RowFamily, coef: Floats | None, ridge: float) -> "Working":
         """Without `coef`, around the family's first guess for each row."""
@@ -142,7 +157,9 @@ class FamilyShard:
         self, family: RowFamily, piece: _Piece, eta: Floats, ridge: float
     ) -> Derivatives:
         found = family.derivatives(eta, piece.response)
-        if ridge < 1:
+        if self._plan.spec.method == "lqefs":
+            found = Derivatives(found.score, row_weights(partial(piece.score, family), eta))
+        elif ridge < 1:
             observed = family.observed_information(eta, piece.response, found)
             found = Derivatives(found.score, observed + ridge * (found.information - observed))
         if family.is_discrete:

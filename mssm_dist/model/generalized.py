@@ -13,6 +13,7 @@ from mssm_dist.families.family import Family, JointFamily
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.line_search import Probe
 from mssm_dist.fitting.pirls import TO_CONVERGENCE, Pirls
+from mssm_dist.fitting.quasi_newton import QuasiNewton
 from mssm_dist.fitting.reml import Reml, Watcher
 from mssm_dist.fitting.shapes import Shapes, ShapeScores
 from mssm_dist.model.census import Census
@@ -29,6 +30,7 @@ AnyShard: TypeAlias = FamilyShard | JointShard
 _HALVINGS = 30
 # The ridge that leaves only the expected information.
 _EXPECTED = 1.0
+_ROUGH = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,14 @@ class _Surface:
             self.criterion.reml(sharded_equations(self.criterion.plan, parts)), parts
         )
 
+    def gradient(self, coef: Floats) -> Floats:
+        work = methodcaller("gradient", self.criterion.plan.spec.family, coef)
+        return self.shards.total(work, added, "gradient")
+
+    def bend(self, coef: Floats, direction: Floats) -> Floats:
+        work = methodcaller("bend", self.criterion.plan.spec.family, coef, direction)
+        return self.shards.total(work, added, "secant")
+
     def shape_scores(self, coef: Floats) -> ShapeScores:
         def scores(shapes: Floats) -> Floats:
             work = methodcaller("shape_scores", [self.family(row) for row in shapes], coef)
@@ -80,8 +90,7 @@ def fit_generalized(
         start, estimated = criterion.starting_point(reml)
         smoothing = plan.design.links @ np.exp(start)
         coef = _first_coefficients(reml, shards, family, smoothing)
-        repeats = 1 if spec.method == "pql" else TO_CONVERGENCE
-        step = Pirls(_Surface(criterion, shards), coef, shapes, smoothing, repeats)
+        step = _step(_Surface(criterion, shards), coef, shapes, smoothing)
         # With no λ to estimate, nothing but rounding limits how well the coefficients are known.
         tolerance = spec.control.tolerance ** (1 if estimated.any() else 2)
         optimum = efs(step, step.start(start, tolerance), estimated, spec.control)
@@ -89,6 +98,14 @@ def fit_generalized(
         raise singular(plan) from error
     optimum = replace(optimum, converged=optimum.converged and step.converged)
     return _estimate(criterion, shards, census, step, optimum)
+
+
+def _step(surface: _Surface, coef: Floats, shapes: Shapes, smoothing: Floats) -> Pirls:
+    spec = surface.criterion.plan.spec
+    if spec.method == "lqefs":
+        return QuasiNewton(surface, coef, shapes, smoothing, spec.control)
+    repeats = 1 if spec.method == "pql" else spec.control.max_steps
+    return Pirls(surface, coef, shapes, smoothing, repeats)
 
 
 def _working_parts(
@@ -148,6 +165,16 @@ def _scale(family: Family, tally: Tally, n_rows: int, edf: float) -> float:
     return float(statistic / max(n_rows - edf, 1) / (1 + max(skew / n_rows, -0.9)))
 
 
+def _roughness(step: QuasiNewton, smoothing: Floats) -> list[str]:
+    if (ratio := step.worst_ratio(smoothing)) < _ROUGH:
+        return []
+    size = f"a factor of {ratio:.1f}" if ratio < 10 else "a factor of 10 or more"
+    return [
+        f"L-qEFS approximates this model's Hessian poorly: the standard errors of some contrasts "
+        f'are off by {size}. Raise memory in the control, or use method="newton".'
+    ]
+
+
 def _estimate(
     criterion: Criterion, shards: Shards[AnyShard], census: Census, step: Pirls, optimum: Optimum
 ) -> Estimate:
@@ -159,7 +186,9 @@ def _estimate(
         health = health.excusing_condition()
     if plan.may_switch_to_qr and health.calls_for_qr:
         raise NeedsQRError
-    if isinstance(family, JointFamily) and step.ridge:
+    if isinstance(step, QuasiNewton):
+        boundaries = boundaries or _roughness(step, at.solution.smoothing)
+    elif isinstance(family, JointFamily) and step.ridge:
         boundaries.append(
             "The Hessian is not positive definite at the estimate, and took a ridge, so standard "
             "errors are too small where the likelihood is flat. Check its derivatives, and that "

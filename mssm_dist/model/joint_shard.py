@@ -18,6 +18,7 @@ from mssm_dist.model.observations import Observations
 from mssm_dist.model.plan import Plan
 from mssm_dist.model.response import response_of
 from mssm_dist.model.shards import Products
+from mssm_dist.model.stand_in import StandIn
 from mssm_dist.model.statistics import Statistics
 
 
@@ -34,6 +35,9 @@ class JointShard:
         matrix = design.matrix(observed.rows)
         matrix.eliminate_zeros()
         self._designs = [matrix[:, self._owners == k] for k in range(design.n_parameters)]
+        self._stand_in = None
+        if plan.spec.method == "lqefs":
+            self._stand_in = StandIn(self._joint, plan.layout, observed.rows, self._designs)
         if not np.isfinite(self._joint.value(self._offsets)):
             raise InputError(
                 "The method log_likelihood() is not finite at the start. Check the response and "
@@ -53,12 +57,19 @@ class JointShard:
         """Of the log likelihood."""
         return self._joint.gradient(self._eta(coef), self._designs)
 
+    def bend(self, family: JointFamily, coef: Floats, direction: Floats) -> Floats:
+        """The rate at which the gradient falls along a direction."""
+        assert self._stand_in is not None
+        return self._stand_in.bend(self._eta(coef), self.times(direction))
+
     def linearize(self, family: JointFamily, coef: Floats | None, ridge: float) -> "JointWorking":
         """Without `coef`, a model at the start that has the right rank and is sure to be solvable.
 
         A user's Hessian may be indefinite there, and so X'X stands in for it.
         """
         at = np.zeros(len(self._owners)) if coef is None else coef
+        if self._stand_in is not None:
+            return JointWorking(self, family, at, self._stand_in.matrix(self._eta(at)))
         matrix = self._joint.information(self._eta(at), self._designs)
         if coef is None and not isinstance(self._joint, RiskSets):
             sizes = self._typical_weights(matrix)

@@ -22,7 +22,8 @@ class Model:
     Attributes
     ----------
     formula, method, solver
-        The formula as given, and the method and solver that were used.
+        The formula as given, and the method and solver that were used. The method "lqefs"
+        approximates the Hessian, and so the intervals and the degrees of freedom.
     family, classes
         The family with its estimated parameters, such as `theta`, and the levels of a response
         that is a factor. The chance of the second level is what a binomial model predicts.
@@ -65,10 +66,12 @@ class Model:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
+        caveat = ", approximate intervals (L-qEFS)" if self.method == "lqefs" else ""
         return (
             f"<Model {one_line(self.formula)}: {self.family.name}, {self.n_obs:,} rows, "
             f"edf {self.edf:.1f}, "
-            f"scale {self.scale:.4g}, {state} after {self.n_iter} iterations, {self.solver} solver>"
+            f"scale {self.scale:.4g}, {state} after {self.n_iter} iterations, {self.solver} solver"
+            f"{caveat}>"
         )
 
     @property

@@ -26,6 +26,7 @@ from mssm_dist.fitting.control import Control
 from mssm_dist.linalg.coupling import GeneralCoupling, SharedCoupling
 from mssm_dist.linalg.factor import DenseFactor
 from mssm_dist.linalg.levels import LevelMatrices
+from mssm_dist.linalg.low_rank import LowRank, LowRankFactor
 from mssm_dist.linalg.posterior import Posterior
 from mssm_dist.linalg.sparse_factor import SparseFactor
 from mssm_dist.linalg.tiling import Tiling
@@ -47,6 +48,8 @@ _CLASSES: dict[str, Any] = {
     "general_coupling": GeneralCoupling,
     "level_matrices": LevelMatrices,
     "linear": Linear,
+    "low_rank": LowRank,
+    "low_rank_factor": LowRankFactor,
     "margin": Margin,
     "penalty": Penalty,
     "posterior": Posterior,
