@@ -4,9 +4,9 @@ They maximize the Laplace approximation of REML. Its log-determinant moves with 
 working weights, which is taken as edf times the mean change of the weights' logarithms. That is
 exact where all weights change in proportion, as those of the scaled t do.
 
-A shape falls by one short step for each step of the coefficients, and even a given one comes down from
-its start in such steps. A row pulls hardly at all from many times sigma away, so a sigma that fell
-faster would strand the coefficients where outliers had first put them.
+A shape falls by one short step for each step of the coefficients, and even a given one comes down
+from its start in such steps. A row pulls hardly at all from many times sigma away, so a sigma that
+fell faster would strand the coefficients where outliers had first put them.
 """
 
 from collections.abc import Callable
