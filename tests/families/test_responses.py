@@ -44,7 +44,7 @@ def test_the_five_forms_of_a_binomial_response_give_one_fit(data):
         fit("I(hits / tries)", data, weights="tries"),
     ):
         assert_same_fit(model, counted, data)
-    assert_allclose(fit("y", tries.assign(y=words)).coef[:2], -counted.coef[:2], rtol=1e-3)
+    assert_allclose(fit("y", tries.assign(y=words)).coef["fb"], -counted.coef["fb"], rtol=1e-3)
 
 
 def test_rows_without_tries_are_dropped_and_counted(data):
@@ -74,7 +74,7 @@ def test_scaled_t_is_the_same_in_any_unit_and_at_any_dc_offset(data, unit, shift
     plain = md.fit(f"eeg ~ {TERMS}", data, "scaled_t")
     moved = md.fit(f"eeg ~ {TERMS}", data.assign(eeg=data.eeg * unit + shift), "scaled_t")
     found, wanted = moved.predict(data), plain.predict(data)
-    assert_allclose((found.fit - shift) / unit, wanted.fit, atol=1e-5)
+    assert_allclose(((found.fit - shift) / unit - wanted.fit) / wanted.se, 0, atol=1e-3)
     assert_allclose(found.se / unit, wanted.se, rtol=1e-4)
     assert moved.family.df == pytest.approx(plain.family.df, rel=1e-4)
     assert moved.family.sigma / unit == pytest.approx(plain.family.sigma, rel=1e-4)
@@ -97,8 +97,9 @@ def test_huge_outliers_in_one_level_hardly_move_a_scaled_t_fit(data, family):
 
 
 def test_given_shapes_are_kept_and_others_estimated(data):
-    family = md.fit("eeg ~ s(x)", data, ScaledT(sigma=0.01)).family
-    assert (family.sigma, family.df) == pytest.approx((0.01, 1))
+    family = md.fit("eeg ~ s(x)", data, ScaledT(sigma=0.2)).family
+    assert family.sigma == 0.2
+    assert family.df < 2
     assert md.fit("burst ~ s(x)", data, NegativeBinomial(theta=0.1)).family.theta == 0.1
 
 

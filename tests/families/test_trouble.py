@@ -103,9 +103,10 @@ def test_what_only_looks_like_separation_is_not_doubted(data):
     rng = np.random.default_rng(0)
     data["steep"] = rng.logistic(60 * data.x - 30) > 0
     data["sparse"] = data["count"] * (data.g != "g3")
-    data.loc[data.hit.idxmax(), "z"] = 1000
+    data["far"] = data.x.where(data.index != data.steep.idxmax(), 1000)
+    data["mild"] = (rng.logistic(4 * data.x - 2) > 0) | (data.far > 1)
     assert not doubted("steep ~ x", data, "binomial")
-    assert not doubted("hit ~ z", data, "binomial")
+    assert not doubted("mild ~ far", data, "binomial")
     assert not doubted('sparse ~ s(g, bs="re")', data, "poisson")
 
 
@@ -124,7 +125,7 @@ def test_means_at_the_edge_of_a_link_are_doubted(data, family, link, y):
 
 
 def test_a_scaled_t_that_collapses_on_a_flat_stretch_is_doubted(data):
-    data.loc[:200, "eeg"] = 0.0
+    data.loc[:200, "eeg"] = 5.0
     assert "sigma stopped at its limit" in doubted("eeg ~ s(x)", data, "scaled_t")
 
 

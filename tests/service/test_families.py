@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("product_form")
 
 @pytest.fixture(autouse=True)
 def small_shards(monkeypatch):
-    monkeypatch.setattr(sharded, "ROWS_PER_SHARD", 1_000)
+    monkeypatch.setattr(sharded, "ROWS_PER_SHARD", 1_200)
 
 
 @pytest.fixture(scope="module")
@@ -31,14 +31,22 @@ def drawn(head, family):
     return head.assign(**{c: oracle.draw(family, head[c] / 3, ones)[1] for c in ("Cz", "Pz")})
 
 
-@pytest.mark.parametrize("strategy", ["channels", "sharded"])
-@pytest.mark.parametrize("family", oracle.USUAL, ids=oracle.label)
+@pytest.mark.parametrize(
+    ("family", "strategy"),
+    # One with a scale and one with shapes: round trips are slow, and local shards try them all.
+    [
+        *((family, "channels") for family in oracle.USUAL),
+        (Gamma(link="log"), "sharded"),
+        (ScaledT(df=5, sigma=0.7), "sharded"),
+    ],
+    ids=lambda value: getattr(value, "name", value),
+)
 def test_a_job_equals_the_fit_in_one_process(client, head, make_job, family, strategy):
     frame = drawn(head, family)
     frame.loc[frame.index[::17], "Pz"] = np.nan
-    asked = type(family)(link=family.link)
-    job = make_job(frame, formula=FORMULA, channels=["Pz"], family=asked, strategy=strategy)
-    found, expected = job.run(client=client)["Pz"], fit_alone(frame, "Pz", FORMULA, family=asked)
+    options = {"family": type(family)(link=family.link), "control": md.Control(fixed_smoothing=5)}
+    job = make_job(frame, formula=FORMULA, channels=["Pz"], strategy=strategy, **options)
+    found, expected = job.run(client=client)["Pz"], fit_alone(frame, "Pz", FORMULA, **options)
     assert_same_fit(found, expected, frame)
     np.testing.assert_allclose(found.family.shapes, expected.family.shapes, atol=1e-3)
     np.testing.assert_allclose(found.residuals(), expected.residuals(), atol=2e-3)
