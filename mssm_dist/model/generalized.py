@@ -131,9 +131,12 @@ def _first_coefficients(
             return share * coef
     if np.isfinite(constant):
         return 0 * coef
+    remedy = 'Give the model an intercept, or use link="log".'
+    if getattr(family, "link", None) == "log":
+        remedy = "Offsets are on the link's scale: write offset(log(exposure))."
     raise InputError(
         f"No coefficients were found that keep every mean in the range of the family "
-        f'{family.name!r} with this link. Give the model an intercept, or use link="log".'
+        f"{family.name!r} with this link. {remedy}"
     )
 
 
