@@ -4,13 +4,19 @@ The scheduler unpickles each task on its event loop. An open call would make it 
 imports the numerical libraries, and for every large argument. So this module imports none of them.
 """
 
+import asyncio
 import io
 import pickle
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import cloudpickle
 from distributed import Future
+
+# Opening a call imports its modules. Threads that enter one package by different modules can find
+# each other's half imported.
+_OPENING = threading.Lock()
 
 
 class _Sealer(cloudpickle.Pickler):  # type: ignore[misc]
@@ -43,5 +49,16 @@ def seal(function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
 
 
 def run(call: bytes, *results: object) -> Any:
-    function, arguments = _Opener(call, results).load()
+    with _OPENING:
+        function, arguments = _Opener(call, results).load()
     return function(*arguments)
+
+
+async def run_aside(call: bytes) -> Any:
+    """For `Client.run`, which uses the worker's event loop. A slow call must not hold that up.
+
+    The call is opened in the loop all the same, since Dask unpickles data there without our lock.
+    """
+    with _OPENING:
+        function, arguments = _Opener(call, ()).load()
+    return await asyncio.to_thread(function, *arguments)

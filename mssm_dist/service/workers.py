@@ -11,6 +11,7 @@ from distributed import Client
 
 from mssm_dist import __version__
 from mssm_dist.errors import InputError
+from mssm_dist.service import sealed
 from mssm_dist.service.dispatch import event_loop_of
 from mssm_dist.store import files
 from mssm_dist.store.results_format import RESULTS, Origin, ResultsWriter
@@ -104,8 +105,9 @@ class Watch:
             return (await self._client.run(*call, workers=[worker]))[worker]
 
         if await self._require_release(who, lambda: ask(resolve_name, _VERSION)):
+            look = sealed.seal(_trouble_with_stores, (self._study, self._writer))
             try:
-                if problem := await ask(_look_at_stores, self._study, self._writer):
+                if problem := await ask(sealed.run_aside, *look):
                     self._problem = f"{who} {problem}"
             except ImportError as error:
                 self._problem = f"{who} lacks a package that the job needs: {error}."
@@ -137,11 +139,6 @@ def watching(client: Client, study: Study, writer: ResultsWriter) -> Iterator[Wa
     finally:
         if not loop.is_closed():
             looking.cancel()
-
-
-async def _look_at_stores(study: Study, writer: ResultsWriter) -> str | None:
-    """Runs in a worker's event loop, which a slow file system must not hold up."""
-    return await asyncio.to_thread(_trouble_with_stores, study, writer)
 
 
 def _trouble_with_stores(study: Study, writer: ResultsWriter) -> str | None:

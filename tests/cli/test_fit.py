@@ -142,8 +142,9 @@ def test_a_study_is_not_taken_for_results(run, study, command):
     ],
 )
 def test_bad_input_is_refused_before_a_cluster_starts(run, study, flags, message):
+    formula = () if "--formula" in flags else ("--formula", "eeg ~ s(time)")
     with mock.patch.object(running, "local_client", side_effect=AssertionError):
-        finished = run("fit", study, "fits.zarr", "--formula", "eeg ~ s(time)", *flags)
+        finished = run("fit", study, "fits.zarr", *formula, *flags)
     assert (finished.status, finished.out) == (2, "")
     assert finished.err.startswith("Error: ")
     assert message in finished.err

@@ -1,9 +1,11 @@
 import asyncio
 import operator
+import subprocess
+import sys
 
 import pytest
 
-from mssm_dist.service import dispatch
+from mssm_dist.service import dispatch, sealed, tasks, workers
 from mssm_dist.service.dispatch import Dispatcher
 
 
@@ -37,3 +39,16 @@ def test_a_tasks_own_timeout_is_its_error(client):
     dispatcher = Dispatcher(client, lambda _: None)
     with pytest.raises(TimeoutError, match="no answer"):
         dispatcher.result(dispatcher.submit("ask", give_up))
+
+
+def test_a_fresh_worker_opens_a_task_and_an_examination_at_once():
+    task, look = (sealed.seal(callable, [entry])[0] for entry in (tasks.survey, workers.Watch))
+    script = f"""
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+from mssm_dist.service import sealed
+
+running = ThreadPoolExecutor().submit(sealed.run, {task!r})
+print(asyncio.run(sealed.run_aside({look!r})), running.result())
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True True\n"
