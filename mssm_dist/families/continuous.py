@@ -8,7 +8,7 @@ from scipy import special
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.families.family import Derivatives, Moments, Response
-from mssm_dist.families.one_mean import MeanFamily, positive_or_none
+from mssm_dist.families.one_mean import MeanFamily, from_logarithm, positive_or_none
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,7 +153,7 @@ class ScaledT(MeanFamily):
         return np.log(self._known)
 
     def with_shapes(self, shapes: Floats) -> Self:
-        return replace(self, df=float(np.exp(shapes[0])), sigma=float(np.exp(shapes[1])))
+        return replace(self, df=from_logarithm(shapes[0]), sigma=from_logarithm(shapes[1]))
 
     def shape_ranges(self, moments: Moments) -> Floats:
         return np.log([[1, 5, 1e4], [share * moments.sd for share in (1e-10, 1, 1e3)]])

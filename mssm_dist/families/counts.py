@@ -8,7 +8,7 @@ from scipy import special
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.families.family import Moments, Response
-from mssm_dist.families.one_mean import MeanFamily, positive_or_none
+from mssm_dist.families.one_mean import MeanFamily, from_logarithm, positive_or_none
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +85,7 @@ class NegativeBinomial(_Counts):
         return np.log([self._theta])
 
     def with_shapes(self, shapes: Floats) -> Self:
-        return replace(self, theta=float(np.exp(shapes[0])))
+        return replace(self, theta=from_logarithm(shapes[0]))
 
     def shape_ranges(self, moments: Moments) -> Floats:
         return np.log([[1e-6, 1, 1e5 * max(1.0, moments.mean)]])

@@ -128,3 +128,8 @@ def positive_or_none(family: Family, name: str) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{name}={value!r}: use a number above 0, or None to estimate it.")
     object.__setattr__(family, name, float(value))
+
+
+def from_logarithm(shape: float) -> float:
+    """Rounded, so that a given shape comes back as it was typed."""
+    return float(f"{np.exp(shape):.14g}")
