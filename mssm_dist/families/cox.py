@@ -18,6 +18,8 @@ from mssm_dist.families.links import LINKS
 _ENTRIES_AT_ONCE = 2**21
 # Less of a column's square than this is what rounding leaves of a constant.
 _CANCELLED = 1e-12
+# Over a wider range of η the squared risks would overflow.
+_WIDEST_RANGE = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,8 @@ class RiskSets:
         self._events = self._by_time(self._observed)
 
     def value(self, eta: Floats) -> float:
+        if np.ptp(eta) > _WIDEST_RANGE:
+            return -np.inf
         level, _, risks = self._risks(eta)
         return float(self._observed @ (eta[:, 0] - level) - self._events @ np.log(risks))
 
@@ -148,7 +152,8 @@ class Cox(JointFamily):
 
     def means(self, eta: Floats) -> Floats:
         """The hazard, relative to the baseline."""
-        return np.exp(eta[:, 0])
+        with np.errstate(over="ignore"):
+            return np.exp(eta[:, 0])
 
     def residuals(self, kind: str, eta: Floats, response: Response) -> Floats:
         assert response.event is not None

@@ -2,11 +2,13 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 from scipy import special
 
 from mssm_dist.arrays import Bools, Floats
+from mssm_dist.errors import InputError
 from mssm_dist.families.family import Derivatives, Moments, Response, ResponseScale, RowFamily
 from mssm_dist.families.links import LINKS
 
@@ -20,16 +22,30 @@ def _symmetric(first: Floats, mixed: Floats | float, second: Floats) -> Floats:
     return matrices
 
 
-class _LocationScale(RowFamily):
-    """A prior weight multiplies the row's log likelihood."""
+@dataclass(frozen=True, kw_only=True)
+class LocationScale(RowFamily):
+    """A prior weight multiplies the row's log likelihood. floor² joins its squared residual."""
 
+    floor: float | None = None
     n_parameters = 2
     ridges = (0.0, 0.5, 1.0)
     residual_kinds = ("deviance", "pearson", "response")
 
+    def __post_init__(self) -> None:
+        given: object = self.floor
+        if given is None:
+            return
+        if isinstance(given, bool) or not isinstance(given, Real) or not 0 <= float(given) < np.inf:
+            raise InputError(f"floor={given!r}: use a number of 0 or more, or leave it out.")
+        object.__setattr__(self, "floor", float(given))
+
     @property
     def methods(self) -> tuple[str, ...]:
         return "newton", "pql", "pirls", "lqefs"
+
+    @abstractmethod
+    def log_spreads(self, eta: Floats) -> Floats:
+        """Of the spread that `floor` limits."""
 
     @abstractmethod
     def _standardized(self, kind: str, eta: Floats, y: Floats) -> Floats:
@@ -55,8 +71,15 @@ class _LocationScale(RowFamily):
 
 
 @dataclass(frozen=True)
-class GaussianLS(_LocationScale):
-    """The normal distribution, with formulas for its mean and its log standard deviation."""
+class GaussianLS(LocationScale):
+    """The normal distribution, with formulas for its mean and its log standard deviation.
+
+    Parameters
+    ----------
+    floor
+        The standard deviation of rows that the mean fits exactly. By default there is none, unless
+        the fit collapses without one.
+    """
 
     name = "gaussian_ls"
 
@@ -66,14 +89,18 @@ class GaussianLS(_LocationScale):
     def typical(self, moments: Moments) -> Floats:
         return np.array([moments.mean, np.log(moments.sd)])
 
+    def log_spreads(self, eta: Floats) -> Floats:
+        return eta[:, 1]
+
     def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats:
-        standard = self._standardized("pearson", eta, response.y)
-        return -response.weights * (eta[:, 1] + (standard**2 + np.log(2 * np.pi)) / 2)
+        squares = ((response.y - eta[:, 0]) ** 2 + (self.floor or 0) ** 2) * np.exp(-2 * eta[:, 1])
+        return -response.weights * (eta[:, 1] + (squares + np.log(2 * np.pi)) / 2)
 
     def derivatives(self, eta: Floats, response: Response) -> Derivatives:
         raw, weights = response.y - eta[:, 0], response.weights
         precision = weights * np.exp(-2 * eta[:, 1])
-        score = np.column_stack([raw * precision, raw**2 * precision - weights])
+        squares = raw**2 + (self.floor or 0) ** 2
+        score = np.column_stack([raw * precision, squares * precision - weights])
         return Derivatives(score, _symmetric(precision, 0.0, 2 * weights))
 
     def observed_information(
@@ -88,8 +115,14 @@ class GaussianLS(_LocationScale):
 
 
 @dataclass(frozen=True)
-class GammaLS(_LocationScale):
-    """The Gamma distribution, with formulas for log μ and log φ. Its variance is φμ²."""
+class GammaLS(LocationScale):
+    """The Gamma distribution, with formulas for log μ and log φ. Its variance is φμ².
+
+    Parameters
+    ----------
+    floor
+        As in `GaussianLS`, for the coefficient of variation √φ.
+    """
 
     name = "gamma_ls"
     support = "above 0"
@@ -103,16 +136,19 @@ class GammaLS(_LocationScale):
     def typical(self, moments: Moments) -> Floats:
         return np.log([moments.mean, (moments.sd / moments.mean) ** 2])
 
+    def log_spreads(self, eta: Floats) -> Floats:
+        return eta[:, 1] / 2
+
     def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats:
         shape = np.exp(-eta[:, 1])
         peak = -shape * (eta[:, 1] + 1) - special.gammaln(shape) - np.log(response.y)
-        return response.weights * (peak - shape * self._distance(eta, response.y))
+        return response.weights * (peak - shape * self._floored(eta, response.y))
 
     def derivatives(self, eta: Floats, response: Response) -> Derivatives:
         shape = np.exp(-eta[:, 1])
         weighted = response.weights * shape
         of_mean = weighted * (response.y / self.means(eta) - 1)
-        of_scale = weighted * (self._distance(eta, response.y) + eta[:, 1] + special.digamma(shape))
+        of_scale = weighted * (self._floored(eta, response.y) + eta[:, 1] + special.digamma(shape))
         information = _symmetric(weighted, 0.0, weighted * _trigamma_excess(shape))
         return Derivatives(np.column_stack([of_mean, of_scale]), information)
 
@@ -121,6 +157,9 @@ class GammaLS(_LocationScale):
     ) -> Floats:
         of_mean, of_scale = expected.score.T
         return expected.information + _symmetric(of_mean, of_mean, of_scale)
+
+    def _floored(self, eta: Floats, y: Floats) -> Floats:
+        return self._distance(eta, y) + (self.floor or 0) ** 2 / 2
 
     def _distance(self, eta: Floats, y: Floats) -> Floats:
         """y/μ − 1 − log(y/μ)."""

@@ -149,7 +149,7 @@ def _solve_in_box(matrix: Floats, rhs: Floats, low: Floats, high: Floats) -> Flo
         rest = rhs[free] - matrix[np.ix_(free, ~free)] @ solution[~free]
         solution[free] = np.linalg.solve(matrix[np.ix_(free, free)], rest)
         excess = np.maximum(solution / low, solution / high) * free
-        if excess.max() <= 1:
+        if not excess.max() > 1:
             break
         held = excess >= max(1, excess.max() / 2)
         solution[held] = np.clip(solution, low, high)[held]

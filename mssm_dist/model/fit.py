@@ -17,6 +17,7 @@ from mssm_dist.families.likelihood import Likelihood
 from mssm_dist.fitting.control import Control
 from mssm_dist.fitting.reml import Watcher
 from mssm_dist.model.census import Census
+from mssm_dist.model.collapse import fit_above_zero
 from mssm_dist.model.criterion import NeedsQRError
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.family_shard import FamilyShard
@@ -143,7 +144,8 @@ def fit_shards(
     plan: Plan, shards: Shards[Any], census: Census, watch: Watcher | None = None
 ) -> Estimate:
     if not plan.spec.is_linear:
-        return fit_generalized(plan, shards, census, watch)
+        fit_one = partial(fit_generalized, shards=shards, census=census, watch=watch)
+        return fit_above_zero(fit_one, plan, shards, census)
     equations_at = partial(gaussian_equations, plan, shards)
     return fit_gaussian(plan, equations_at, census.extent.centre(plan.design), watch)
 

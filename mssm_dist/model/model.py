@@ -190,8 +190,8 @@ class Model:
         """The chance of no event up to each of `times`, for each row of `newdata`.
 
         The model is a Cox model, or a Poisson fit to the rows from `expand_intervals`. The result
-        has the columns `row` (the label in `newdata`), `time`, `fit`, `se`, `lower` and
-        `upper`.
+        has the columns `row` (the label in `newdata`), `time`, `fit`, `se`, `lower`, `upper`
+        and `cumulative_hazard`. With all terms excluded, that is a Cox model's baseline.
 
         Parameters
         ----------

@@ -68,7 +68,8 @@ def survival_table(
         fit = np.exp(-values)
         columns = fit, fit * spread, np.exp(-values * ratio), np.exp(-values / ratio)
     keys = {"row": index.to_flat_index().repeat(len(times)), "time": np.tile(times, len(index))}
-    return pd.DataFrame(keys | dict(zip(COLUMNS, columns, strict=True)))
+    named = dict(zip(COLUMNS, columns, strict=True))
+    return pd.DataFrame(keys | named | {"cumulative_hazard": values})
 
 
 def _proportional_hazard(
