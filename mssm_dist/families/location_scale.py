@@ -180,5 +180,5 @@ def _trigamma_excess(a: Floats) -> Floats:
     """
     x = 1 / (a + 6)
     tail = np.polyval([7 / 6, -691 / 2730, 5 / 66, -1 / 30, 1 / 42, -1 / 30, 1 / 6], x**2)
-    steps = sum(1 / (a + step) ** 2 for step in range(6))
+    steps = sum((1 / (a + step)) ** 2 for step in range(6))
     return a * (steps + x**2 * (0.5 + x * tail)) - 6 * x

@@ -114,6 +114,7 @@ _REFUSALS = {
         "is not supported. Make the column a pandas Categorical with the order that you want.",
     ("interaction", "paste", "paste0"): f"is not supported. {_NEW_COLUMN}",
     ("cbind",): "is not supported here. It serves only as the response cbind(successes, failures).",
+    ("Surv",): 'is not supported. Make the time the response, with family="cox" and event=.',
     ("t2",): "is in mgcv, but is not supported here. Use te() or ti().",
     ("s", "te", "ti", "offset"): "must be a term of its own, on the right of the '~'.",
     ("c", "list"): "is only for the options of a smooth, such as k=c(5, 8).",

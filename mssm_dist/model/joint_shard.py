@@ -97,7 +97,8 @@ class JointShard:
         """For each linear predictor, the weight of a row that gives about this diagonal."""
         filled = self._squares > 0
         ratios = np.abs(information.diagonal())[filled] / self._squares[filled]
-        weights = np.bincount(self._owners[filled], ratios) / np.bincount(self._owners[filled])
+        owners, count = self._owners[filled], len(self._designs)
+        weights = np.bincount(owners, ratios, count) / np.bincount(owners, None, count).clip(1)
         return np.where(weights > 0, weights, 1.0)
 
     @cached_property
