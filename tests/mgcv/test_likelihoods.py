@@ -24,7 +24,10 @@ def cox():
 
 @pytest.mark.parametrize("family", RESPONSES)
 def test_parametric_fit_has_mgcvs_likelihood_and_residuals(family):
-    model, expected = md.fit([f"{RESPONSES[family]} ~ x + g", "~ z"], DATA, family), EXPECTED[family]
+    model, expected = (
+        md.fit([f"{RESPONSES[family]} ~ x + g", "~ z"], DATA, family),
+        EXPECTED[family],
+    )
     assert_agrees(model, NEW, expected, TOLERANCES["exact"])
     assert model.log_likelihood == pytest.approx(expected["log_likelihood"], rel=1e-6)
     assert model.deviance == pytest.approx(expected["deviance"], rel=1e-5)
