@@ -257,4 +257,5 @@ def _cost(layout: Layout, n_rows: int, n_series: int, n_builds: int) -> float:
     per_pass = n_series * n_times**2 * (3 + size / 5) if layout.shared else general
     build = n_series * (2000.0 + 30 * n_constant**2 + 5 * n_times**2)
     build += n_rows * (60 + 5 * n_times + n_times**2 / 10)
-    return 5e5 * len(terms) ** 2 + n_builds * build + _PASSES_OVER_LEVELS * per_pass
+    overhead = 1.25e5 * (3 + n_builds) * len(terms) ** 2
+    return overhead + n_builds * build + _PASSES_OVER_LEVELS * per_pass
