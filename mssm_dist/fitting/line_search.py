@@ -9,6 +9,7 @@ from mssm_dist.arrays import Floats
 
 _HALVINGS = 30
 _LONGEST_SHARE = 3.0
+_LONGEST_LEAP = 10.0
 
 
 @dataclass(frozen=True)
@@ -70,3 +71,26 @@ def search_line(
     if not 0.75 < vertex / share < 1.5 and (further := gain_at(vertex)) > gain:
         share, gain = vertex, further
     return Step(float(share), float(gain), decrement, leaves_range)
+
+
+def search_plane(
+    gain_of: Callable[[Floats], float], move: Floats, gain: float, slope: float, last: Floats
+) -> Floats:
+    """A better move than `move`, from the plane that it spans with the `last` one.
+
+    Where rows lie far out in a heavy tail, the expected information overstates their curvature many
+    times, and scoring zigzags. The top of a quadratic on this plane is a conjugate-gradient step.
+    `gain` is that of `move`, and `slope` the gain's slope along it.
+    """
+    ahead, behind, both = gain_of(last), gain_of(-last), gain_of(move + last)
+    if not np.isfinite([ahead, behind, both]).all():
+        return move
+    mixed = gain + ahead - both
+    values, vectors = np.linalg.eigh([[2 * (slope - gain), mixed], [mixed, -ahead - behind]])
+    along = [slope, (ahead - behind) / 2] @ vectors / np.maximum(np.abs(values), 1e-30)
+    shares = vectors @ np.clip(along, -_LONGEST_LEAP, _LONGEST_LEAP)
+    for part in (1, 1 / 3):
+        leap = move + part * ((shares[0] - 1) * move + shares[1] * last)
+        if gain_of(leap) > gain:
+            return leap
+    return move

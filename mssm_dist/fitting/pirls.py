@@ -16,13 +16,15 @@ from typing import Protocol
 import numpy as np
 
 from mssm_dist.arrays import Floats
-from mssm_dist.fitting.line_search import Probe, search_line
+from mssm_dist.fitting.line_search import Probe, Step, search_line, search_plane
 from mssm_dist.fitting.reml import Evaluation, Reml
 from mssm_dist.fitting.shapes import Shapes, ShapeScores
 from mssm_dist.linalg.system import Solution
 
 TO_CONVERGENCE = 100
 _WARM_UP = 20
+# After this many updates that each fail to halve the decrement, steps also follow the last one.
+_SLOW_UPDATES = 4
 # A step that still promises this much is about 0.01 standard errors long.
 _HIDDEN_DECREMENT = 1e-4
 # A ridge that the EFS update has needed this often stays, or λ could swing with it for ever.
@@ -81,6 +83,7 @@ class Pirls:
         self._ridges, self._setbacks, self.leaves_range = surface.ridges, 0, False
         self._renew(smoothing, self._ridges)
         self._decrement, self._tolerance = np.inf, np.inf
+        self._last_move, self._n_slow = 0 * coef, 0
 
     @property
     def converged(self) -> bool:
@@ -160,7 +163,8 @@ class Pirls:
         pull = system.penalties.times(solution.smoothing, direction)
         mixed, square = float(pull @ self._coef), float(pull @ direction)
         step = search_line(self.working.probe, direction, mixed, square)
-        self.best, self.leaves_range = self._coef + step.share * direction, step.leaves_range
+        move = self._quickened(step, direction, solution.smoothing)
+        self.best, self.leaves_range = self._coef + move, step.leaves_range
         shapes, shape_gain = self.shapes, 0.0
         if shapes.estimated.any():
             shapes, shape_gain = shapes.updated(
@@ -171,9 +175,23 @@ class Pirls:
         only_rounding = 0.9 * before < self._decrement < 1e-2 * _HIDDEN_DECREMENT
         if self._decrement < self._tolerance or is_stuck or only_rounding:
             return False
-        self._coef, self.shapes = self.best, shapes
+        self._coef, self.shapes, self._last_move = self.best, shapes, move
+        self._n_slow += self._decrement > before / 2
         self._renew(solution.smoothing, self._ridges)
         return True
+
+    def _quickened(self, step: Step, direction: Floats, smoothing: Floats) -> Floats:
+        move, penalties = step.share * direction, self.working.reml.system.penalties
+        # With a choice of ridges the information is the observed one, which needs no help.
+        if self._n_slow < _SLOW_UPDATES or len(self._surface.ridges) > 1 or step.leaves_range:
+            return move
+
+        def gain_of(change: Floats) -> float:
+            penalty = penalties.times(smoothing, change) @ (2 * self._coef + change)
+            return -float(self.working.probe(change).change + penalty)
+
+        slope = 2 * step.share * step.decrement
+        return search_plane(gain_of, move, step.gain, slope, self._last_move)
 
     def _edf(self, at: Evaluation) -> float:
         return float(self.working.reml.n_unpenalized + at.allowed.sum())

@@ -131,6 +131,15 @@ def test_methods_and_solvers_reach_the_same_estimate(family, layout, method):
     assert found.reml == pytest.approx(expected.reml, abs=0.005)
 
 
+def test_scaled_t_converges_where_whole_trials_are_artefacts():
+    rng = np.random.default_rng(0)
+    frame = study("equal", n_trials=120)
+    is_wild = frame.trial < "t012"
+    frame["y"] += is_wild * 10 * rng.normal(size=len(frame))
+    model = md.fit('y ~ s(time, k=6) + s(time, trial, bs="fs", m=1, k=4)', frame, "scaled_t")
+    assert model.converged
+
+
 def test_no_binomial_fit_to_highly_correlated_predictors_diverges():
     errors = []
     for seed in range(200):
