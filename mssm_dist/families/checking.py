@@ -8,8 +8,9 @@ from scipy import sparse
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
+from mssm_dist.families.differences import differences, natural_sizes
 from mssm_dist.families.likelihood import Likelihood, has_method
-from mssm_dist.families.own import Checked, Own, differences
+from mssm_dist.families.own import Checked, Own
 from mssm_dist.linalg.matrices import dense
 
 _COLUMNS = 4
@@ -35,12 +36,17 @@ def check_derivatives(
     if not isinstance(likelihood, Likelihood):
         raise InputError(f"Expected an instance of a subclass of Likelihood, not {likelihood!r}.")
     y, random = np.asarray(y, dtype=float), np.random.default_rng(seed)
+    if y.ndim != 1 or not len(y) or not np.isfinite(y).all():
+        raise InputError("y must be one column of finite numbers. Drop its missing values.")
     shape, checked = (len(y), Own.of(likelihood).n_parameters), Checked(likelihood, y)
-    eta = (
-        checked.start() + 0.1 * random.normal(size=shape) if eta is None else np.asarray(eta, float)
-    )
-    if y.ndim != 1 or eta.shape != shape:
-        raise InputError(f"y must have one dimension, and eta the shape {shape}, not {eta.shape}.")
+    if eta is None:
+        eta = np.tile(checked.start(), (len(y), 1))
+        eta = eta + natural_sizes(checked.value, eta).clip(max=1) * random.normal(0, 0.1, shape)
+    if (eta := np.asarray(eta, dtype=float)).shape != shape:
+        raise InputError(f"eta must have the shape {shape}, not {eta.shape}.")
+    if not np.isfinite(checked.value(eta)):
+        raise InputError("log_likelihood() is not finite there. Give an eta that suits y.")
+    steps = np.outer(_STEPS, natural_sizes(checked.value, eta))
     designs = [sparse.csr_array(random.normal(size=(len(y), _COLUMNS))) for _ in range(shape[1])]
     comparisons = {
         "gradient": (checked.gradient, checked.value),
@@ -50,7 +56,7 @@ def check_derivatives(
     for method, (own, below) in comparisons.items():
         if has_method(likelihood, method):
             given = dense(own(eta, designs))
-            errors = [_errors(given, differences(below, eta, designs, step)) for step in _STEPS]
+            errors = [_errors(given, differences(below, eta, designs, step)) for step in steps]
             rows += [(method, *each) for each in enumerate(np.fmin.reduce(errors))]
     table = pd.DataFrame(rows, columns=["method", "parameter", "error"])
     return table.assign(ok=table.error < _TOLERANCE).set_index(["method", "parameter"])

@@ -1,6 +1,6 @@
 """A user's likelihood as a family: its answers are checked, and missing derivatives supplied."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -10,6 +10,7 @@ from scipy import sparse
 
 from mssm_dist.arrays import Floats, Matrix, Sparse
 from mssm_dist.errors import InputError
+from mssm_dist.families.differences import differences, natural_sizes
 from mssm_dist.families.family import JointFamily, Moments, Response, ResponseScale
 from mssm_dist.families.likelihood import Likelihood, has_method
 
@@ -36,9 +37,8 @@ class Checked:
 
     def gradient(self, eta: Floats, designs: Sequence[Sparse]) -> Floats:
         if not self.has_score:
-            return self._finite(
-                "log_likelihood", differences(self.value, eta, designs, _FIRST_STEP)
-            )
+            steps = _FIRST_STEP * natural_sizes(self.value, eta)
+            return self._finite("log_likelihood", differences(self.value, eta, designs, steps))
         score = self.score(eta)
         return np.concatenate([score[:, k] @ design for k, design in enumerate(designs)])
 
@@ -54,7 +54,8 @@ class Checked:
             found = self._call("information", shape, eta.copy(), self._y.copy(), copies)
             found = self._finite("information", found)
         else:
-            found = -differences(lambda at: self.gradient(at, designs), eta, designs, _SECOND_STEP)
+            steps = _SECOND_STEP * natural_sizes(self.value, eta)
+            found = -differences(lambda at: self.gradient(at, designs), eta, designs, steps)
         return (found + found.T) / 2
 
     def _call(self, method: str, shape: tuple[int, ...], *arguments: Any) -> Any:
@@ -81,26 +82,6 @@ class Checked:
 
     def _named(self, method: str) -> str:
         return f"{type(self._likelihood).__name__}.{method}()"
-
-
-def differences(
-    function: Callable[[Floats], Any], eta: Floats, designs: Sequence[Sparse], step: float
-) -> Floats:
-    """Central differences in each coefficient, with steps in proportion to its predictor."""
-    found, moved = [], eta.copy()
-    for parameter, design in enumerate(designs):
-        columns = sparse.csc_array(design)
-        reach = step * max(1.0, float(np.abs(eta[:, parameter]).mean()))
-        for start, stop in zip(columns.indptr, columns.indptr[1:], strict=False):
-            rows, values = columns.indices[start:stop], columns.data[start:stop]
-            length = reach / (np.abs(values).max(initial=0) or 1)
-            sides = []
-            for sign in (1, -1):
-                moved[rows, parameter] = eta[rows, parameter] + sign * length * values
-                sides.append(function(moved))
-            moved[rows, parameter] = eta[rows, parameter]
-            found.append((sides[0] - sides[1]) / (2 * length))
-    return np.array(found)
 
 
 @dataclass(frozen=True, kw_only=True)

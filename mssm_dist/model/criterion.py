@@ -7,6 +7,7 @@ import numpy as np
 from mssm_dist.arrays import Bools, Floats, Ints
 from mssm_dist.design.design import Design
 from mssm_dist.errors import InputError
+from mssm_dist.families.own import Own
 from mssm_dist.fitting.control import by_name
 from mssm_dist.fitting.rank import Rank, find_rank
 from mssm_dist.fitting.reml import Reml, Watcher
@@ -24,6 +25,8 @@ def singular(plan: Plan) -> Exception:
     if plan.may_switch_to_qr:
         return NeedsQRError()
     last = ', or use solver="qr"' if plan.spec.allows_qr else ""
+    if isinstance(plan.spec.family, Own):
+        last = ", or give the class a method start(y) with first values that suit y"
     return InputError(
         "The normal equations are singular to working precision. Centre the numeric columns, "
         f"remove terms that repeat each other{last}."

@@ -10,10 +10,12 @@ from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
 from mssm_dist.families.cox import Cox
 from mssm_dist.families.family import Family, JointFamily
+from mssm_dist.families.own import Own
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.line_search import Probe
 from mssm_dist.fitting.pirls import TO_CONVERGENCE, Pirls
 from mssm_dist.fitting.quasi_newton import QuasiNewton
+from mssm_dist.fitting.rank import Rank
 from mssm_dist.fitting.reml import Reml, Watcher
 from mssm_dist.fitting.shapes import Shapes, ShapeScores
 from mssm_dist.model.census import Census
@@ -78,13 +80,19 @@ class _Surface:
 
 
 def fit_generalized(
-    plan: Plan, shards: Shards[AnyShard], census: Census, watch: Watcher | None = None
+    plan: Plan,
+    shards: Shards[AnyShard],
+    census: Census,
+    watch: Watcher | None = None,
+    rank: Rank | None = None,
 ) -> Estimate:
+    """`rank` says which coefficients to drop, where the start cannot tell."""
     spec = plan.spec
     shapes = Shapes.starting(spec.family.shapes, spec.family.shape_ranges(census.moments))
     family = spec.family.with_shapes(shapes.values)
     guessed = sharded_equations(plan, _working_parts(shards, family, None, _EXPECTED))
     criterion = Criterion.of(plan, guessed.system, watch)
+    criterion = replace(criterion, rank=rank or criterion.rank)
     try:
         reml = criterion.reml(guessed)
         start, estimated = criterion.starting_point(reml)
@@ -97,7 +105,25 @@ def fit_generalized(
     except np.linalg.LinAlgError as error:
         raise singular(plan) from error
     optimum = replace(optimum, converged=optimum.converged and step.converged)
+    if rank is None and (lower := _rank_at_estimate(criterion, shards, step.best)):
+        return fit_generalized(plan, shards, census, watch, lower)
     return _estimate(criterion, shards, census, step, optimum)
+
+
+def _rank_at_estimate(criterion: Criterion, shards: Shards[AnyShard], coef: Floats) -> Rank | None:
+    """That of a user's Hessian, if it is singular where the model matrices are not (Appendix C)."""
+    plan, family = criterion.plan, criterion.plan.spec.family
+    if not isinstance(family, Own) or plan.spec.method != "newton":
+        return None
+    system = sharded_equations(plan, _working_parts(shards, family, coef, 0.0)).system
+    columns = system.unpenalized_root()[0]
+    curvature = system.normal_on(columns).matrix
+    try:
+        np.linalg.cholesky(curvature + np.diag(1e-8 * np.abs(np.diag(curvature)) + 1e-300))
+    except np.linalg.LinAlgError:
+        return None  # Negative curvature is no lack of information.
+    found = Criterion.of(plan, system, None).rank
+    return found if len(found.dropped) > len(criterion.rank.dropped) else None
 
 
 def _step(surface: _Surface, coef: Floats, shapes: Shapes, smoothing: Floats) -> Pirls:

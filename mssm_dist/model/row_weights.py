@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from mssm_dist.arrays import Floats, Sparse
+from mssm_dist.families.differences import natural_sizes
 
 Score: TypeAlias = Callable[[Floats], Floats]
 """From η to the log likelihood's derivatives in η."""
@@ -15,14 +16,17 @@ _LEAST_WEIGHT = 1e-10
 _MATCHING_ROUNDS = 30
 
 
-def safe_changes(eta: Floats, score: Floats | None = None) -> Floats:
-    """For each linear predictor, a change that suits differences of the score, or of the value.
+def safe_for_values(value: Callable[[Floats], float], eta: Floats) -> Floats:
+    """For each linear predictor, a change that suits second differences of the value."""
+    return _VALUE_STEP * natural_sizes(value, eta)
+
+
+def safe_changes(eta: Floats, score: Floats) -> Floats:
+    """For each linear predictor, a change that suits differences of the score.
 
     It is small beside the predictor, and beside the standard deviation of one row's estimate.
     """
     sizes = np.maximum(np.abs(eta).mean(axis=0), 1.0)
-    if score is None:
-        return _VALUE_STEP * sizes
     return _STEP / np.maximum(1 / sizes, np.sqrt(np.mean(score**2, axis=0)))
 
 
@@ -59,7 +63,7 @@ def matching_weights(
 
     Each round multiplies a row's weight by the mean ratio that its columns are still off by.
     """
-    weights, safe = np.ones(eta.shape), safe_changes(eta)
+    weights, safe = np.ones(eta.shape), safe_for_values(value, eta)
     for parameter, design in enumerate(designs):
         wanted = np.abs(_second_differences(value, eta, design, parameter, safe[parameter]))
         squares = design * design

@@ -12,7 +12,13 @@ from mssm_dist.design.row_chunk import RowChunk
 from mssm_dist.families.cox import RiskSets, informed_part
 from mssm_dist.families.family import Joint
 from mssm_dist.families.own import Checked
-from mssm_dist.model.row_weights import fall, matching_weights, row_weights, safe_changes
+from mssm_dist.model.row_weights import (
+    fall,
+    matching_weights,
+    row_weights,
+    safe_changes,
+    safe_for_values,
+)
 from mssm_dist.terms.rows import Rows
 
 
@@ -28,7 +34,7 @@ class StandIn:
         """The rate at which the gradient falls as η changes."""
         if not self._has_score:
             gradient = partial(self._joint.gradient, designs=self._designs)
-            return fall(gradient, eta, change, safe_changes(eta))
+            return fall(gradient, eta, change, safe_for_values(self._joint.value, eta))
         rates = self._rates(eta, change)
         return np.concatenate([rates[:, k] @ design for k, design in enumerate(self._designs)])
 
