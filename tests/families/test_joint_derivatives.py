@@ -1,4 +1,4 @@
-"""Families with several linear predictors, and Cox's, against scipy.stats and finite differences."""
+"""Families with several linear predictors, and Cox's, against scipy and finite differences."""
 
 import numpy as np
 import pytest

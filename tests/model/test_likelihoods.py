@@ -1,6 +1,5 @@
 """Several linear predictors, Cox models and users' likelihoods, as their users meet them."""
 
-import re
 import sys
 from pathlib import Path
 
@@ -81,7 +80,7 @@ def test_a_likelihood_sees_all_complete_rows_in_their_order_and_units(form, monk
     complete, calls = data.dropna(), []
 
     def log_likelihood(self, eta, y):
-        assert_array_equal(y, complete["normal"])
+        assert np.array_equal(y, complete["normal"].array)
         calls.append(eta.copy())
         value = form.log_likelihood(self, eta, y)
         eta[:], y[:] = 0, 0
@@ -164,7 +163,7 @@ def test_bad_input_is_refused_with_its_cause(formula, options, message):
 
 
 def test_bad_requests_are_refused(spread):
-    with pytest.raises(md.InputError, match="parameter=2.*0 or 1"):
+    with pytest.raises(md.InputError, match=r"parameter=2.*0 or 1"):
         spread.predict(DATA, parameter=2)
     with pytest.raises(md.InputError, match="floor=-1"):
         GaussianLS(floor=-1)
