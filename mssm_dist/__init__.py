@@ -8,9 +8,11 @@ from mssm_dist.errors import InputError, ModelWarning
 if TYPE_CHECKING:
     from mssm_dist import families
     from mssm_dist.fitting.control import Control
+    from mssm_dist.inference.windows import windows
     from mssm_dist.model.fit import fit
     from mssm_dist.model.intervals import expand_intervals
     from mssm_dist.model.model import Model
+    from mssm_dist.service.comparing import compare
     from mssm_dist.service.handle import attach
     from mssm_dist.service.job import Job
     from mssm_dist.store.importing import import_study
@@ -28,6 +30,7 @@ __all__ = [
     "ModelWarning",
     "Results",
     "attach",
+    "compare",
     "expand_intervals",
     "families",
     "fit",
@@ -36,6 +39,7 @@ __all__ = [
     "open_results",
     "open_study",
     "save",
+    "windows",
 ]
 
 # Names load on first use, so that importing the package costs neither SciPy, Zarr nor Dask.
@@ -45,6 +49,7 @@ _HOMES = {
     "Model": "model.model",
     "Results": "store.results",
     "attach": "service.handle",
+    "compare": "service.comparing",
     "expand_intervals": "model.intervals",
     "fit": "model.fit",
     "import_study": "store.importing",
@@ -52,6 +57,7 @@ _HOMES = {
     "open_results": "store.results",
     "open_study": "store.study",
     "save": "store.saved_model",
+    "windows": "inference.windows",
 }
 _MODULES = ("families",)
 

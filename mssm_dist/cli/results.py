@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from mssm_dist.cli import jobs, outcomes, terminal
-from mssm_dist.errors import InputError, suggestion
+from mssm_dist.cli.csv_output import write_csv
+from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.service.status import ID_PATTERN
 
 if TYPE_CHECKING:
-    from mssm_dist import Model
+    import pandas as pd
+
+    from mssm_dist import Results
 
 Output = Annotated[str, Argument(metavar="OUTPUT", help="The results of a fit.")]
-
-_SMOOTH_LABEL = r"(?:s|te|ti)\("
 
 
 def status(
@@ -54,25 +55,47 @@ def status(
 def summary(
     output: Output,
     channel: Annotated[
-        str | None, Option(metavar="NAME", help="Show this channel's terms and coefficients.")
+        str | None, Option(metavar="NAME", help="Print this channel's summary, as R would.")
     ] = None,
+    csv: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Write the tests by term and channel. - is standard output."),
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the CSV file.")] = False,
 ) -> None:
-    """Print the table of all channels, or one channel's model."""
+    """Print the channels' numbers and the tests of their terms, or one channel's summary.
+
+    p_holm and p_fdr correct each term's p-values for the number of channels.
+    """
     from mssm_dist import open_results
+    from mssm_dist.model.specification import one_line
 
     results = open_results(output)
     rows = outcomes.rows_of(results)
     if channel is not None:
         rows = [_row_of(channel, rows)]
+    if csv is not None:
+        write_csv(_tests(results, channel), csv, overwrite=overwrite)
+        raise outcomes.exit_for(rows)
     for warning in outcomes.shared_warnings(rows):
         terminal.note(f"Warning: {warning}")
-    from mssm_dist.model.specification import one_line
-
     terminal.result(one_line(results.job["formula"]) + "\n")
     outcomes.print_table(rows)
-    if channel is not None and rows[0]["status"] not in ("failed", "pending"):
-        _print_terms(results[channel])
+    if len(rows) == 1 and rows[0]["channel"] in results.fitted_channels:
+        terminal.result(f"\n{results[rows[0]['channel']].summary()}")
+    elif any(row["status"] == outcomes.OK for row in rows):
+        tests = _tests(results, None).dropna(subset="p_value").dropna(axis="columns", how="all")
+        terminal.result()
+        terminal.table(tests.astype(object).where(tests.notna(), None).to_dict("list"))
     raise outcomes.exit_for(rows)
+
+
+def _tests(results: "Results", channel: str | None) -> "pd.DataFrame":
+    table = results.summary()
+    if left_out := table.attrs["left_out"]:
+        terminal.note(f"Not tested, since they are not ok: {listing(left_out, most=300)}.")
+    table = table.reset_index()
+    return table if channel is None else table[table.channel == channel]
 
 
 def _row_of(channel: str, rows: list[outcomes.Row]) -> outcomes.Row:
@@ -80,13 +103,3 @@ def _row_of(channel: str, rows: list[outcomes.Row]) -> outcomes.Row:
     if channel not in by_name:
         raise InputError(f"The results have no channel {channel!r}. {suggestion(channel, by_name)}")
     return by_name[channel]
-
-
-def _print_terms(model: "Model") -> None:
-    coef = model.coef
-    parametric = coef[~coef.index.str.match(_SMOOTH_LABEL)]
-    tables = (("parametric coefficient", "estimate", parametric), ("term", "edf", model.term_edf))
-    for kind, measure, values in tables:
-        if len(values):
-            terminal.result()
-            terminal.table({kind: list(values.index), measure: list(values)})

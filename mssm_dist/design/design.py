@@ -1,7 +1,7 @@
 """The terms of a model side by side: where each coefficient stands, and the model matrix."""
 
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
 
@@ -18,11 +18,15 @@ _ROWS_AT_ONCE = 2**15
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`offset_parameters` numbers the linear predictor of each of the `offsets`."""
+    """`offset_parameters` numbers the linear predictor of each of the `offsets`.
+
+    `ranges` has the least and the largest value of each numeric variable in the fitted rows.
+    """
 
     terms: tuple[Term, ...]
     offsets: tuple[str, ...] = ()
     offset_parameters: tuple[int, ...] = ()
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @cached_property
     def starts(self) -> list[int]:

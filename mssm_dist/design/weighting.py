@@ -56,7 +56,7 @@ def find_gaps(
     inside[bounds[:-1]] = False
     if interval is None and not inside.any():
         raise InputError("AR(1) errors need series of two rows or more. Check the series columns.")
-    interval = interval or _most_frequent(steps[inside])
+    interval = interval or most_frequent(steps[inside])
     multiples = np.where(inside, steps / interval, 0)
     gaps = np.round(multiples)
     if (uneven := inside & ((np.abs(multiples - gaps) > _STEP_TOLERANCE) | (gaps < 1))).any():
@@ -69,7 +69,7 @@ def find_gaps(
     return np.minimum(gaps, 2**15 - 1).astype(np.int16), interval
 
 
-def _most_frequent(steps: Floats) -> float:
+def most_frequent(steps: Floats) -> float:
     """Steps that differ only by rounding, as in times written with few digits, count as one."""
     values, counts = np.unique(steps, return_counts=True)
     totals = np.r_[0, np.cumsum(counts)]

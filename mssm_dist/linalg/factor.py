@@ -34,6 +34,15 @@ class Factor(Protocol):
     def variances(self, rows: Matrix) -> Floats:
         """x'M⁻¹x for each row x."""
 
+    def coloured(self, noise: Floats) -> Floats:
+        """Rows with the covariance M⁻¹, from rows with the identity."""
+
+    def precision_of(self, vector: Floats) -> float:
+        """x'Mx."""
+
+    def matrix(self) -> Matrix:
+        """M."""
+
 
 @dataclass(frozen=True, eq=False)
 class DenseFactor:
@@ -75,3 +84,17 @@ class DenseFactor:
     def variances(self, rows: Matrix) -> Floats:
         half = rows @ self.inverse_root.T
         return np.einsum("ij,ij->i", half, half)
+
+    def coloured(self, noise: Floats) -> Floats:
+        return noise @ self.inverse_root
+
+    def precision_of(self, vector: Floats) -> float:
+        half = vector @ self._root
+        return float(half @ half)
+
+    def matrix(self) -> Floats:
+        return self._root @ self._root.T
+
+    @cached_property
+    def _root(self) -> Floats:
+        return DenseFactor.of_root(self.inverse_root).inverse_root

@@ -70,6 +70,35 @@ class LowRankFactor:
         half = rows @ self.correction.vectors
         return self.base.variances(rows) + half**2 @ self.correction.signs
 
+    def coloured(self, noise: Floats) -> Floats:
+        axes, duals, growth = self._axes
+        draws = self.base.coloured(noise)
+        return draws + draws @ duals * (np.sqrt(growth) - 1) @ axes.T
+
+    def precision_of(self, vector: Floats) -> float:
+        return self.base.precision_of(vector) + float(vector @ self.update.times(vector))
+
+    def matrix(self) -> Floats:
+        return self.base.matrix() + self.update.among(np.arange(len(self.update.vectors)))
+
+    @cached_property
+    def update(self) -> LowRank:
+        """M less the matrix B of `base`."""
+        _, duals, growth = self._axes
+        return LowRank.of(duals, 1 / growth - 1)
+
+    @cached_property
+    def _axes(self) -> tuple[Floats, Floats, Floats]:
+        """Q with Q'BQ = I, BQ, and the factors by which the correction scales their variances."""
+        vectors, signs = self.correction.vectors, self.correction.signs
+        duals = self.base.matrix() @ vectors
+        squares, rotation = np.linalg.eigh(vectors.T @ duals)
+        kept = squares > 1e-14 * squares.max(initial=0)
+        rotation, lengths = rotation[:, kept], np.sqrt(squares[kept])
+        values, turn = np.linalg.eigh((rotation * lengths).T * signs @ (rotation * lengths))
+        mixes = rotation / lengths @ turn
+        return vectors @ mixes, duals @ mixes, 1 + values
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LowRankSystem(CholeskySystem):

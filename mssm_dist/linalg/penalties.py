@@ -83,6 +83,28 @@ class Penalties:
     def rank(self) -> int:
         return sum(block.repeats * int(block.touched.sum()) for block in self.blocks)
 
+    @cached_property
+    def starts(self) -> Ints:
+        """The first coefficient of each penalty's block."""
+        return np.array([block.start for block in self.blocks for _ in block.matrices], dtype=int)
+
+    @cached_property
+    def touched(self) -> Bools:
+        """Which coefficients are penalized."""
+        touched = np.zeros(self.n_coef, dtype=bool)
+        for block in self.blocks:
+            copies = np.tile(block.touched, block.repeats)
+            touched[block.start : block.start + len(copies)] |= copies
+        return touched
+
+    def among(self, smoothing: Floats, columns: Ints) -> Floats:
+        """S as a dense matrix, at the coefficients of whole blocks."""
+        matrix = np.diag(smoothing @ self.diagonals(columns))
+        for number, full in self.full(np.arange(self.n_coef)).items():
+            inside = full[columns][:, columns].toarray()
+            matrix += smoothing[number] * (inside - np.diag(np.diag(inside)))
+        return matrix
+
     def diagonals(self, columns: Ints) -> Floats:
         """Each penalty's diagonal at some coefficients: shape (n_penalties, n_columns)."""
         values = np.zeros((len(self), len(columns)))

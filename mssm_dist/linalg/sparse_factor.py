@@ -68,6 +68,22 @@ class SparseFactor:
         vectors = rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data
         return kernels.squared_lengths(*self._arrays, *vectors)
 
+    def coloured(self, noise: Floats) -> Floats:
+        return self.solve((self.lower @ noise.T)[np.argsort(self.order)]).T
+
+    def precision_of(self, vector: Floats) -> float:
+        half = vector[self.order] @ self.lower
+        return float(half @ half)
+
+    def matrix(self) -> Sparse:
+        """Without the fill, which cancels to rounding."""
+        lower = self.lower.tocsr()[np.argsort(self.order)]
+        matrix = sparse.coo_array(lower @ lower.T)
+        sizes = np.sqrt(matrix.diagonal())
+        kept = np.abs(matrix.data) > 1e-14 * sizes[matrix.row] * sizes[matrix.col]
+        entries = matrix.data[kept], (matrix.row[kept], matrix.col[kept])
+        return sparse.csr_array(entries, shape=matrix.shape)
+
     @cached_property
     def _arrays(self) -> tuple[Ints, Ints, Floats]:
         assert self.lower.format == "csc"

@@ -1,11 +1,17 @@
 """The outcome of a fit, as the data that stores keep."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from mssm_dist.arrays import Floats
 from mssm_dist.design.design import Design
 from mssm_dist.families.cox import Baseline
 from mssm_dist.families.family import Family
+from mssm_dist.fitting.control import by_name
+from mssm_dist.inference.smoothing import Smoothing
+from mssm_dist.inference.working import Fitted
 from mssm_dist.linalg.posterior import Posterior
 from mssm_dist.model.specification import Specification
 
@@ -39,3 +45,30 @@ class Estimate:
     condition: float
     warnings: tuple[str, ...]
     baseline: Baseline | None = None
+
+    @property
+    def deviance_explained(self) -> float:
+        return 1 - self.deviance / (self.null_deviance or np.nan)
+
+    @cached_property
+    def uncertainty(self) -> Smoothing:
+        fixed = by_name(self.spec.control.fixed_smoothing, self.design.smoothing_names)
+        fitted = Fitted(
+            design=self.design,
+            coef=self.coef,
+            posterior=self.posterior,
+            smoothing=self.smoothing,
+            estimated=np.isnan(fixed),
+            scale=self.scale,
+            has_scale=self.family.has_scale,
+            edf=float(self.term_edf.sum()),
+            n_obs=self.n_obs,
+            solver=self.solver,
+        )
+        return Smoothing(fitted)
+
+
+def not_converged(estimate: Estimate) -> str:
+    at_limit = estimate.n_iter >= estimate.spec.control.max_iter
+    remedy = "Raise max_iter in the control" if at_limit else "Simplify the model"
+    return f"The fit has not converged after {estimate.n_iter} iterations. {remedy}."

@@ -13,7 +13,7 @@ from mssm_dist.families.family import Family, JointFamily
 from mssm_dist.families.own import Own
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.line_search import Probe
-from mssm_dist.fitting.pirls import TO_CONVERGENCE, Pirls
+from mssm_dist.fitting.pirls import TO_CONVERGENCE, Pirls, Surface
 from mssm_dist.fitting.quasi_newton import QuasiNewton
 from mssm_dist.fitting.rank import Rank
 from mssm_dist.fitting.reml import Reml, Watcher
@@ -132,6 +132,14 @@ def _step(surface: _Surface, coef: Floats, shapes: Shapes, smoothing: Floats) ->
         return QuasiNewton(surface, coef, shapes, smoothing, spec.control)
     repeats = 1 if spec.method == "pql" else spec.control.max_steps
     return Pirls(surface, coef, shapes, smoothing, repeats)
+
+
+def surface_of(plan: Plan, shards: Shards[AnyShard], family: Family) -> Surface:
+    """With the expected information where there is one, so that no ridge comes and goes."""
+    if not isinstance(family, JointFamily):
+        plan = replace(plan, spec=replace(plan.spec, method="pirls"))
+    guessed = sharded_equations(plan, _working_parts(shards, family, None, _EXPECTED))
+    return _Surface(Criterion.of(plan, guessed.system, None), shards)
 
 
 def _working_parts(

@@ -8,11 +8,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mssm_dist.arrays import Floats
+from mssm_dist.inference.components import variance_components
+from mssm_dist.model.checks import Checks, check
+from mssm_dist.model.draws import sample
 from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.information import CAIC, caic
 from mssm_dist.model.observations import Observations, observe
+from mssm_dist.model.partial import partial_effect
 from mssm_dist.model.prediction import Request, predict, refuse_unknown
 from mssm_dist.model.response import response_of
-from mssm_dist.model.specification import choose, one_line
+from mssm_dist.model.specification import choose, one_line, require_level
+from mssm_dist.model.summary import Summary, summarize
 from mssm_dist.model.survival import survival
 
 
@@ -60,7 +66,7 @@ class Model:
         self.reml = estimate.reml
         self.log_likelihood = estimate.log_likelihood
         self.deviance = estimate.deviance
-        self.deviance_explained = 1 - estimate.deviance / (estimate.null_deviance or np.nan)
+        self.deviance_explained = estimate.deviance_explained
         self.condition = estimate.condition
         self.warnings = estimate.warnings
 
@@ -134,6 +140,9 @@ class Model:
         random: bool = True,
         parameter: int = 0,
         level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        unconditional: bool = False,
         **unknown: Any,
     ) -> pd.DataFrame:
         """The columns `fit`, `se`, `lower` and `upper`, for each row of `newdata`.
@@ -153,12 +162,15 @@ class Model:
             The linear predictor, counted from 0 as the formulas stand. On the response scale of
             "multinomial" it gives the chance of class `parameter` + 1, and so -1 that of the first.
         level
-            The coverage of the pointwise interval.
+            The coverage of the interval.
+        simultaneous
+            True widens the intervals into a band that covers all rows of `newdata` at once.
+        unconditional
+            True includes the uncertainty of the smoothing parameters.
         """
         refuse_unknown("predict", unknown)
-        return predict(
-            self._estimate, {"newdata": newdata}, Request(type, exclude, random, level, parameter)
-        )
+        request = Request(type, exclude, random, level, parameter, simultaneous, unconditional)
+        return predict(self._estimate, {"newdata": newdata}, request)
 
     def difference(
         self,
@@ -169,13 +181,76 @@ class Model:
         random: bool = True,
         parameter: int = 0,
         level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        unconditional: bool = False,
         **unknown: Any,
     ) -> pd.DataFrame:
         """As `predict`, for each row of `a` minus the row of `b` in the same place."""
         refuse_unknown("difference", unknown)
-        return predict(
-            self._estimate, {"a": a, "b": b}, Request(type, exclude, random, level, parameter)
-        )
+        request = Request(type, exclude, random, level, parameter, simultaneous, unconditional)
+        return predict(self._estimate, {"a": a, "b": b}, request)
+
+    def summary(self) -> Summary:
+        """The tests of the coefficients and terms. It prints as R's summary of a gam does."""
+        return summarize(self._estimate)
+
+    def partial_effect(
+        self,
+        term: str,
+        newdata: pd.DataFrame | None = None,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        unconditional: bool = False,
+    ) -> pd.DataFrame:
+        """One term's part of its linear predictor: its variables, and the columns of `predict`.
+
+        `term` is a label from `term_edf`. Without `newdata` the rows are a grid over the term's
+        levels and the range of its variables.
+        """
+        request = Request("link", (), True, level, 0, simultaneous, unconditional)
+        return partial_effect(self._estimate, term, newdata, request)
+
+    def check(self) -> Checks:
+        """Convergence, the size of each basis, concurvity, autocorrelation and heavy tails."""
+        return check(self._estimate, self._table(), self.residuals)
+
+    def variance_components(self, level: float = 0.95) -> pd.DataFrame:
+        """For each smoothing parameter and the scale: `sd`, which is √(φ/λ), `lower` and `upper`.
+
+        For `bs="re"` that is the standard deviation of the random effect.
+        """
+        require_level(level)
+        return variance_components(self._estimate.uncertainty, level)
+
+    def caic(self, correction: str = "auto", *, n_draws: int = 200, seed: int = 0) -> CAIC:
+        """The conditional AIC, with `value` (lower is better) and `edf`.
+
+        Parameters
+        ----------
+        correction
+            For the uncertainty of λ: "none", "bound", "pql", "mc" or "importance". "auto" takes
+            "pql" for a Gaussian model, "mc" for a very large one, and else "importance".
+        n_draws, seed
+            Of the values of λ that "mc" and "importance" draw.
+        """
+        return caic(self._estimate, self._table, correction, n_draws, seed)
+
+    def sample(self, n: int, seed: int | None = None, *, method: str = "normal") -> pd.DataFrame:
+        """Draws from the posterior at the fitted λ: a row for each, with the columns of `coef`.
+
+        Parameters
+        ----------
+        method
+            "normal" draws from the approximation behind the standard errors. "metropolis" corrects
+            that with the true likelihood, and so needs the data. It puts `acceptance_rate` and
+            the least `effective_sample_size` of any coefficient into the table's `attrs`.
+        """
+        draws, attrs = sample(self._estimate, self._table, n, seed, method)
+        table = pd.DataFrame(draws, columns=self.coef.index, copy=False)
+        table.attrs = attrs
+        return table
 
     def survival(
         self,

@@ -70,7 +70,7 @@ def as_frame(data: object, name: str) -> pd.DataFrame:
 
 
 def model_table(spec: Specification, data: pd.DataFrame) -> pd.DataFrame:
-    """A copy of the columns that the fit reads, with `series` derived from its keys."""
+    """A copy of the columns that a fit and its checks read, with `series` made from its keys."""
     clock = () if spec.time is None else (spec.time,)
     plain = [name for name in spec.columns if not (spec.series and name == SERIES)]
     if SERIES in plain and SERIES not in data.columns:
@@ -78,7 +78,7 @@ def model_table(spec: Specification, data: pd.DataFrame) -> pd.DataFrame:
     require_columns([*plain, *spec.series, *clock], data.columns)
     if data.empty:
         raise InputError("The table has no rows. Check how it was read or filtered.")
-    table = data[plain].copy()
+    table = data[list(dict.fromkeys([*plain, *clock]))].copy()
     if not spec.series:
         return table
     if SERIES in data.columns and SERIES in spec.variables and spec.series != (SERIES,):
@@ -89,7 +89,7 @@ def model_table(spec: Specification, data: pd.DataFrame) -> pd.DataFrame:
     series = label_series(data, spec.series)
     if spec.time is not None:
         _require_distinct_times(spec, series, data[spec.time])
-    return table.assign(**{SERIES: series}) if SERIES in spec.columns else table
+    return table.assign(**{SERIES: series})
 
 
 def observe(

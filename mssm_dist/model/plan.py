@@ -15,6 +15,7 @@ from mssm_dist.model.observations import Observations
 from mssm_dist.model.response import classes_of
 from mssm_dist.model.specification import Specification
 from mssm_dist.terms.build import build_terms, doubts
+from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SERIES
 from mssm_dist.terms.size import dense_bytes, require_memory
 
@@ -60,7 +61,12 @@ class Plan:
 
 
 def make_plan(
-    spec: Specification, observed: Observations, n_table_rows: int, *, keep_series: bool = False
+    spec: Specification,
+    observed: Observations,
+    n_table_rows: int,
+    *,
+    keep_series: bool = False,
+    design: Design | None = None,
 ) -> tuple[Plan, Observations]:
     """The plan, and the observations in the order that its layout needs."""
     rows, gaps = observed.rows, observed.weighting.gaps
@@ -68,20 +74,10 @@ def make_plan(
         raise InputError(
             f"No row has a value in each of {listing(spec.columns)}. Check these columns."
         )
-    is_cox, is_joint = isinstance(spec.family, Cox), isinstance(spec.family, JointFamily)
-    terms = build_terms(spec.formulas, rows, select=spec.select, has_baseline=is_cox)
-    offsets = [
-        (each.text, k) for k, formula in enumerate(spec.formulas) for each in formula.offsets
-    ]
-    design = Design(terms, tuple(text for text, _ in offsets), tuple(k for _, k in offsets))
-    design.offsets_of(rows)
-    for margin in (margin for term in terms for margin in term.margins):
-        rows.points(margin.variables)  # Values that are not finite are refused here, and not later.
-    for given in (spec.control.fixed_smoothing, spec.control.start_smoothing):
-        by_name(given, design.smoothing_names)
+    design = design or _design(spec, rows)
     keep_series = keep_series or gaps is not None
     layout, series = Layout(design), None
-    if not is_joint:
+    if not isinstance(spec.family, JointFamily):
         layout, series = choose_layout(
             design,
             rows,
@@ -103,10 +99,28 @@ def make_plan(
         warnings=tuple(dict.fromkeys(w for each in spec.formulas for w in doubts(each, rows))),
         classes=classes_of(spec, rows),
     )
+    if isinstance(spec.family, JointFamily):
+        return plan, observed.in_table_order()
     if keep_series:
         return plan, observed
     clocks = [name for name in sorted(layout.varying or ()) if not rows.is_factor(name)]
     return plan, observed.regrouped(series, rows.numbers(clocks[0]) if clocks else None)
+
+
+def _design(spec: Specification, rows: Rows) -> Design:
+    is_cox = isinstance(spec.family, Cox)
+    terms = build_terms(spec.formulas, rows, select=spec.select, has_baseline=is_cox)
+    offsets = [
+        (each.text, k) for k, formula in enumerate(spec.formulas) for each in formula.offsets
+    ]
+    # Values that are not finite are refused here, and not later.
+    values = {v: rows.points((v,)).values for t in terms for m in t.margins for v in m.variables}
+    ranges = {name: (float(each.min()), float(each.max())) for name, each in values.items()}
+    design = Design(terms, tuple(text for text, _ in offsets), tuple(k for _, k in offsets), ranges)
+    design.offsets_of(rows)
+    for given in (spec.control.fixed_smoothing, spec.control.start_smoothing):
+        by_name(given, design.smoothing_names)
+    return design
 
 
 def _differ_by_series(layout: Layout, observed: Observations) -> bool:

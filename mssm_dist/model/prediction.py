@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,16 @@ import pandas as pd
 from scipy import sparse, special
 
 from mssm_dist.arrays import Floats, Sparse
-from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.errors import InputError, suggestion
 from mssm_dist.families.family import ResponseScale
 from mssm_dist.families.links import LINKS
 from mssm_dist.families.multinomial import Multinomial
+from mssm_dist.inference.bands import Spread, critical_value
 from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.newdata import needed_columns, parts_left_out
 from mssm_dist.model.observations import as_frame
-from mssm_dist.model.specification import choose
-from mssm_dist.terms.rows import Rows, expression, require_columns
-from mssm_dist.terms.series import SERIES, label_series
+from mssm_dist.model.specification import choose, require_level
+from mssm_dist.terms.rows import Rows
 
 COLUMNS = ("fit", "se", "lower", "upper")
 _ROWS_AT_ONCE = 2**15
@@ -34,13 +35,15 @@ class Request:
     random: bool
     level: float
     parameter: int = 0
+    simultaneous: bool = False
+    unconditional: bool = False
 
     def __post_init__(self) -> None:
         choose("type", self.type, ("link", "response"))
-        if not isinstance(self.level, Real) or not 0 < float(self.level) < 1:
-            raise InputError(f"level={self.level!r}: use a probability such as 0.95.")
-        if not isinstance(self.random, bool | np.bool_):
-            raise InputError(f"random={self.random!r}: use True or False.")
+        require_level(self.level)
+        for name in ("random", "simultaneous", "unconditional"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name}={value!r}: use True or False.")
         given: Any = () if self.exclude is None else self.exclude
         names = given if pd.api.types.is_list_like(given) else (given,)
         object.__setattr__(self, "exclude", tuple(map(str, names)))
@@ -54,18 +57,22 @@ def refuse_unknown(method: str, arguments: Iterable[str]) -> None:
 
 def predict(estimate: Estimate, frames: dict[str, object], request: Request) -> pd.DataFrame:
     """The prediction at the first of the named frames, minus that at the second if there is one."""
+    limits = Limits(estimate, request)
     estimate, left_out = _narrowed(estimate, request)
-    tables = [_table(estimate, as_frame(frame, name), left_out) for name, frame in frames.items()]
+    tables = [
+        needed_columns(estimate, as_frame(frame, name), left_out) for name, frame in frames.items()
+    ]
     if len(tables[0]) != len(tables[-1]):
         raise InputError(
             f"a has {len(tables[0])} rows and b has {len(tables[-1])}. Give them as many rows."
         )
     complete = np.flatnonzero(np.all([table.notna().all(axis=1) for table in tables], axis=0))
     values = np.full((len(tables[0]), len(COLUMNS)), np.nan)
-    for start in range(0, len(complete), _ROWS_AT_ONCE):
-        rows = complete[start : start + _ROWS_AT_ONCE]
+    step = max(1, len(complete)) if request.simultaneous else _ROWS_AT_ONCE
+    for start in range(0, len(complete), step):
+        rows = complete[start : start + step]
         sides = [_linear(estimate, Rows(table.iloc[rows]), left_out, request) for table in tables]
-        values[rows] = np.column_stack(_columns(estimate, sides, request))
+        values[rows] = np.column_stack(_columns(limits, sides))
     return pd.DataFrame(values, index=tables[0].index, columns=COLUMNS)
 
 
@@ -87,16 +94,34 @@ class _Linear:
             mean, sparse.diags_array(np.where(np.isfinite(slope), slope, 0)) @ self.slopes
         )
 
-    def with_limits(self, estimate: Estimate, level: float) -> list[Floats]:
-        se = np.sqrt(estimate.scale * estimate.posterior.variances(self.slopes))
-        se = np.where(np.isfinite(self.values), se, np.nan)
-        margin = special.ndtri((1 + level) / 2) * se
-        return [self.values, se, self.values - margin, self.values + margin]
+
+@dataclass(frozen=True)
+class Limits:
+    """The standard errors and intervals that a request asks for."""
+
+    estimate: Estimate
+    request: Request
+
+    def around(self, values: Floats, slopes: Sparse) -> list[Floats]:
+        """`COLUMNS`, for values with these derivatives in the coefficients."""
+        estimate, request = self.estimate, self.request
+        spread: Spread = estimate.uncertainty if request.unconditional else estimate.posterior
+        se = np.sqrt(estimate.scale * spread.variances(slopes))
+        se = np.where(np.isfinite(values), se, np.nan)
+        critical = special.ndtri((1 + request.level) / 2)
+        if request.simultaneous:
+            residual_df = estimate.uncertainty.fitted.residual_df
+            critical = critical_value(spread, slopes, request.level, residual_df)
+        return [values, se, values - critical * se, values + critical * se]
 
 
 def _narrowed(estimate: Estimate, request: Request) -> tuple[Estimate, set[str]]:
     """Without the offsets of the other linear predictors, and all the parts to leave out."""
-    design, wanted, left_out = estimate.design, request.parameter, _left_out(estimate, request)
+    design, wanted, left_out = (
+        estimate.design,
+        request.parameter,
+        parts_left_out(estimate.design, request.exclude, request.random),
+    )
     needs_all = request.type == "response" and isinstance(estimate.family, Multinomial)
     choices = range(-needs_all, design.n_parameters)
     given: Any = wanted
@@ -127,57 +152,20 @@ def _linear(estimate: Estimate, rows: Rows, left_out: set[str], request: Request
     return _Linear(log_odds, matrix)
 
 
-def _columns(estimate: Estimate, sides: Sequence[_Linear], request: Request) -> list[Floats]:
-    level, on_response = request.level, request.type == "response"
+def _columns(limits: Limits, sides: Sequence[_Linear]) -> list[Floats]:
+    estimate, request = limits.estimate, limits.request
+    on_response = request.type == "response"
     scale = estimate.family.response_scale(request.parameter) if on_response else _AS_IT_IS
     if len(sides) == 2:
         a, b = (side.through(scale) if on_response else side for side in sides)
-        columns = _Linear(a.values - b.values, a.slopes - b.slopes).with_limits(estimate, level)
+        columns = limits.around(a.values - b.values, a.slopes - b.slopes)
         width = np.ptp(scale.attainable)
         return [*columns[:2], *np.clip(columns[2:], -width, width)]
-    eta, se, *limits = sides[0].with_limits(estimate, level)
+    eta, se, *ends = limits.around(sides[0].values, sides[0].slopes)
     if not on_response:
-        return [eta, se, *limits]
+        return [eta, se, *ends]
     link, mean = scale.link, sides[0].through(scale).values
     with np.errstate(over="ignore", divide="ignore"):
-        ends = np.sort(link.inverse(np.clip(limits, *scale.predictor_range)), axis=0)
+        ends = list(np.sort(link.inverse(np.clip(ends, *scale.predictor_range)), axis=0))
         spread = se * np.abs(link.slope(eta, mean))
     return [mean, *np.where(np.isnan(mean), np.nan, [spread, *ends])]
-
-
-def _left_out(estimate: Estimate, request: Request) -> set[str]:
-    """The labels of the parts to leave out. A smooth with a factor `by` may be named as a whole."""
-    parts = list(estimate.design.parts())
-    left_out = {label for label, term, _ in parts if term.random and not request.random}
-    for name in request.exclude:
-        matches = {label for label, term, _ in parts if name in (label, term.label)} or {
-            label
-            for label, term, _ in parts
-            if name.replace(" ", "") in (label.replace(" ", ""), term.label.replace(" ", ""))
-        }
-        if not matches:
-            labels = [label for label, _, _ in parts]
-            raise InputError(f"There is no term {name!r} to exclude. {suggestion(name, labels)}")
-        left_out |= matches
-    return left_out
-
-
-def _table(estimate: Estimate, frame: pd.DataFrame, left_out: set[str]) -> pd.DataFrame:
-    """The columns that the remaining terms need."""
-    design, keys = estimate.design, estimate.spec.series
-    terms = [term for label, term, _ in design.parts() if label not in left_out]
-    needed = [name for offset in design.offsets for name in expression(offset).columns]
-    needed += [name for term in terms if not term.random for name in term.columns]
-    of_random = [name for term in terms if term.random for name in term.columns]
-    if keys and SERIES in (*needed, *of_random) and set(keys) <= set(frame.columns):
-        require_columns(keys, frame.columns)
-        frame = frame.assign(**{SERIES: label_series(frame, keys)})
-    require_columns(needed, frame.columns)
-    if absent := [name for name in of_random if name not in frame.columns]:
-        names = keys if keys and absent[0] == SERIES else absent[:1]
-        raise InputError(
-            f"The random terms need the columns {listing(names)}. Add them, or pass random=False "
-            "for the population's curve."
-        )
-    require_columns(of_random, frame.columns)
-    return frame[list(dict.fromkeys(needed + of_random))]

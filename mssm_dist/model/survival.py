@@ -14,8 +14,9 @@ from mssm_dist.families.counts import Poisson
 from mssm_dist.families.cox import Baseline
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.intervals import ROUNDING, as_times
+from mssm_dist.model.newdata import needed_columns, parts_left_out
 from mssm_dist.model.observations import as_frame, observe
-from mssm_dist.model.prediction import COLUMNS, Request, _left_out, _table
+from mssm_dist.model.prediction import COLUMNS, Request
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SERIES
 
@@ -76,8 +77,11 @@ def _proportional_hazard(
     estimate: Estimate, baseline: Baseline, frame: pd.DataFrame, times: Floats, request: Request
 ) -> CumulativeHazard:
     """H = exp(η)h for the baseline's h, whose slopes in the coefficients are −a."""
-    design, left_out = estimate.design, _left_out(estimate, request)
-    table = _table(estimate, frame, left_out)
+    design, left_out = (
+        estimate.design,
+        parts_left_out(estimate.design, request.exclude, request.random),
+    )
+    table = needed_columns(estimate, frame, left_out)
     complete = np.flatnonzero(table.notna().all(axis=1))
     values, variances = np.full((2, len(frame), len(times)), np.nan)
     if not len(complete):
@@ -192,9 +196,12 @@ def _matrices(
 ) -> Iterator[tuple[int, Sparse]]:
     """Each complete row's position, and its model matrix with a row for each interval."""
     design = replace(estimate.design, offsets=(), offset_parameters=())
-    left_out, size = _left_out(estimate, request), len(intervals.ends)
+    left_out, size = (
+        parts_left_out(estimate.design, request.exclude, request.random),
+        len(intervals.ends),
+    )
     frame = frame.assign(**{intervals.time: 0.0})
-    table = _table(replace(estimate, design=design), frame, left_out)
+    table = needed_columns(replace(estimate, design=design), frame, left_out)
     complete = np.flatnonzero(table.notna().all(axis=1))
     step = max(1, _ROWS_AT_ONCE // size)
     for start in range(0, len(complete), step):

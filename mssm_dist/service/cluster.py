@@ -8,10 +8,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
 from multiprocessing import resource_tracker
+from numbers import Integral
 
 import dask
 from distributed import Client, LocalCluster
 
+from mssm_dist.errors import InputError
 from mssm_dist.service.interrupts import uninterrupted
 
 LOOPBACK = "127.0.0.1"
@@ -29,6 +31,13 @@ _SETTINGS = {
     "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
     "distributed.worker.profile.enabled": False,
 }
+
+
+def require_one_cluster(workers: int | None, client: Client | None) -> None:
+    if workers is not None and (not isinstance(workers, Integral) or workers < 1):
+        raise InputError(f"workers={workers!r}: use a whole number of 1 or more.")
+    if client is not None and (workers is not None or not isinstance(client, Client)):
+        raise InputError("Give either workers, for a local cluster, or a distributed.Client.")
 
 
 @contextmanager

@@ -5,14 +5,13 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from numbers import Integral
 
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker
 
 from mssm_dist.errors import InputError, ModelWarning
 from mssm_dist.service.claim import claimed
-from mssm_dist.service.cluster import local_client
+from mssm_dist.service.cluster import local_client, require_one_cluster
 from mssm_dist.service.driver import Driver
 from mssm_dist.service.foreground import listed
 from mssm_dist.service.interrupts import stoppable
@@ -37,10 +36,7 @@ def run(
     overwrite: bool,
     report: Reporter | None,
 ) -> Results:
-    if workers is not None and (not isinstance(workers, Integral) or workers < 1):
-        raise InputError(f"workers={workers!r}: use a whole number of 1 or more.")
-    if client is not None and (workers is not None or not isinstance(client, Client)):
-        raise InputError("Give either workers, for a local cluster, or a distributed.Client.")
+    require_one_cluster(workers, client)
 
     def warn(message: str) -> None:
         warnings.warn(message, ModelWarning, stacklevel=5)

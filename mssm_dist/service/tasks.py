@@ -14,17 +14,19 @@ from mssm_dist.arrays import Floats
 from mssm_dist.design.products import Gram, Responses
 from mssm_dist.errors import InputError
 from mssm_dist.linalg.inverse_chunks import chunks_mapped_by, in_turn
+from mssm_dist.linalg.threads import one_blas_thread
 from mssm_dist.model.census import Census
 from mssm_dist.model.criterion import NeedsQRError
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.family_shard import FamilyShard
-from mssm_dist.model.fit import fit_planned, make_shard, one_blas_thread
+from mssm_dist.model.fit import fit_planned
 from mssm_dist.model.gaussian import fit_gaussian
 from mssm_dist.model.generalized import AnyShard
 from mssm_dist.model.joint_shard import JointShard
 from mssm_dist.model.observations import Observations, observe
 from mssm_dist.model.plan import Plan, make_plan
 from mssm_dist.model.response import Extent
+from mssm_dist.model.sharding import make_shard
 from mssm_dist.model.shards import Shard
 from mssm_dist.model.statistics import Statistics, ar1_nodes, one_pass, total_grams, total_responses
 from mssm_dist.service.strategy import BYTES_PER_ROW

@@ -12,6 +12,7 @@ from mssm_dist.errors import InputError, ModelWarning, suggestion
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.model import Model
 from mssm_dist.model.prediction import COLUMNS
+from mssm_dist.model.summary import over_channels
 from mssm_dist.store import archive, files
 from mssm_dist.store.results_format import (
     CHANNEL,
@@ -26,6 +27,7 @@ from mssm_dist.store.results_format import (
 )
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG, STUDY
+from mssm_dist.terms.series import SERIES
 
 if TYPE_CHECKING:
     import xarray
@@ -97,6 +99,25 @@ class Results:
         return table.set_axis(pd.Index(self.channels, name=CHANNEL))
 
     @property
+    def fitted_channels(self) -> list[str]:
+        """Those that have a model, converged or not."""
+        pairs = zip(self.channels, self._read("status"), strict=True)
+        return [channel for channel, status in pairs if status in HAS_MODEL]
+
+    def summary(self) -> pd.DataFrame:
+        """The tests of `Model.summary` by term and channel, with `p_holm` and `p_fdr`.
+
+        Both correct each term's p-values for the number of channels. A channel that is not `ok` is
+        left out, and listed in `attrs["left_out"]`.
+        """
+        is_ok = dict(zip(self.channels, self._read("status") == "ok", strict=True))
+        if not any(is_ok.values()):
+            raise InputError(f"No channel in {self.path} is ok, so there is nothing to test.")
+        table = over_channels({name: self[name].summary() for name, ok in is_ok.items() if ok})
+        table.attrs["left_out"] = [name for name, ok in is_ok.items() if not ok]
+        return table
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """The distinct messages of the channels that have a model."""
         table = self.table()
@@ -151,7 +172,8 @@ class Results:
         return files.read(files.open_array(self._group, name), *window)
 
     def _rows(self, channel: str, estimate: Estimate) -> pd.DataFrame:
-        return channel_table(self._study(), estimate.spec.columns, channel)
+        names = [*estimate.spec.columns, SERIES, *filter(None, [estimate.spec.time])]
+        return channel_table(self._study(), list(dict.fromkeys(names)), channel)
 
     def _study(self) -> Study:
         origin = self._origin

@@ -14,8 +14,7 @@ import zarr
 
 from mssm_dist import __version__
 from mssm_dist.errors import InputError
-from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.fit import not_converged
+from mssm_dist.model.estimate import Estimate, not_converged
 from mssm_dist.store import archive, files
 
 RESULTS = files.Format("results", 1)

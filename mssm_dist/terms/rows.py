@@ -27,6 +27,9 @@ class Points:
     values: Floats
     codes: Ints
 
+    def take(self, rows: Ints | slice) -> "Points":
+        return Points(self.values, self.codes[rows])
+
     def counts(self) -> Ints:
         return np.bincount(self.codes, minlength=len(self.values))
 

@@ -8,9 +8,11 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mssm_dist as md
+from mssm_dist.cli.csv_output import write_csv
 from mssm_dist.service import running
 from mssm_dist.store.simulate import simulate_frame
 
@@ -93,19 +95,37 @@ def test_status_as_json_has_exact_names_and_null_for_no_value(run, fitted, outpu
     assert flat["edf"] is None
 
 
-def test_summary_repeats_the_table_under_the_formula(run, fitted, output):
-    assert run("summary", output).out == f"{FORMULA}\n\n{fitted.stdout}"
+def test_summary_gives_the_channels_and_then_the_tests_of_their_terms(run, fitted, output):
+    finished = run("summary", output)
+    start = f"{FORMULA}\n\n{fitted.stdout}\n"
+    assert finished.out.startswith(start)
+    heading, *lines = finished.out.removeprefix(start).splitlines()
+    expected = md.open_results(output).summary().p_fdr.dropna()
+    assert heading.split()[-3:] == ["p_value", "p_holm", "p_fdr"]
+    np.testing.assert_allclose([float(line.split()[-1]) for line in lines], expected, rtol=1e-4)
+    assert "'flat'" in finished.err
 
 
-def test_a_channels_summary_has_its_coefficients_and_terms(run, fitted, output):
+def test_summary_writes_the_tests_as_csv_and_replaces_no_file(run, fitted, output, tmp_path):
+    path = tmp_path / "tests.csv"
+    run("summary", output, "--csv", path)
+    written = pd.read_csv(path, index_col=["term", "channel"])
+    pd.testing.assert_frame_equal(
+        written, md.open_results(output).summary(), check_index_type=False
+    )
+    assert run("summary", output, "--csv", "-").out == path.read_text()
+    assert "--overwrite" in run("summary", output, "--csv", path).err
+
+
+def test_text_in_a_csv_file_cannot_act_as_a_formula(capsys):
+    write_csv(pd.DataFrame({"channel": ["=1+1", "Cz"], "value": [-1.5, 2.0]}), "-", overwrite=False)
+    assert capsys.readouterr().out == "channel,value\n'=1+1,-1.5\nCz,2.0\n"
+
+
+def test_a_channels_summary_is_that_of_its_model(run, fitted, output):
     finished = run("summary", output, "--channel", "Cz")
-    model = md.open_results(output)["Cz"]
     assert finished.status == 0
-    *_, coefficients, terms = finished.out.split("\n\n")
-    for text, expected in (coefficients, model.coef[["(Intercept)", "w"]]), (terms, model.term_edf):
-        names, values = zip(*map(str.split, text.splitlines()[1:]), strict=True)
-        assert list(names) == list(expected.index)
-        np.testing.assert_allclose(np.array(values, dtype=float), expected, rtol=1e-4)
+    assert finished.out.endswith(f"{md.open_results(output)['Cz'].summary()}\n")
 
 
 def test_a_failed_channels_summary_gives_the_reason(run, fitted, output):

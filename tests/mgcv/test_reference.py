@@ -25,3 +25,8 @@ def test_fit_to_public_data_agrees_with_the_reference(case):
     expected = EXPECTED[case["name"]]
     model = fit_case(case, data)
     assert_agrees(model, data.iloc[expected["rows"]], expected, TOLERANCES[case["match"]])
+    if case["match"] == "exact" and "edf_corrected" in expected:
+        assert model.caic("pql").edf == pytest.approx(expected["edf_corrected"], abs=1.5)
+        p_values = model.summary().smooth.p_value
+        for label, p_value in dict(expected["p_value"]).items():
+            assert 0.5 < max(p_values[label], 1e-5) / max(p_value, 1e-5) < 2, label

@@ -1,0 +1,1 @@
+"""What follows from a finished fit: tests, bands, draws and information criteria."""

@@ -1,0 +1,93 @@
+"""The conditional AIC's degrees of freedom, with the paper's corrections for an uncertain λ."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+from scipy import special
+
+from mssm_dist.arrays import Floats
+from mssm_dist.fitting.reml import Evaluation
+from mssm_dist.inference.smoothing import Smoothing
+
+CORRECTIONS = ("none", "bound", "pql", "mc", "importance")
+
+Refit: TypeAlias = Callable[[Floats], tuple[float, Floats]]
+"""For given log λ, the true model's REML criterion and its coefficients."""
+
+# A term that is shrunk to nothing changes the fit by less than convergence does. This token price
+# lets the simpler of two such models win, and not whichever rounding favours.
+_PRICE_OF_INFINITY = 0.01
+
+
+def corrected_edf(
+    smoothing: Smoothing, correction: str, n_draws: int, seed: int, refit: Refit | None
+) -> float:
+    """Without `refit`, importance sampling takes the working model for the true one."""
+    edf = smoothing.fitted.edf
+    if correction == "none":
+        return edf
+    room = max(float(smoothing.fitted.is_kept.sum() - smoothing.trace_products.sum()) - edf, 0)
+    token = _PRICE_OF_INFINITY * int(smoothing.is_infinite.sum())
+    if correction == "bound":
+        return edf + room + token
+    if not smoothing.is_free.any():
+        return edf + token
+    # The expansion overshoots where REML is nearly flat, and the bound limits it.
+    shifts = min(smoothing.edf_from_shifts, room)
+    if correction == "mc":
+        gains = [_edf_gain(smoothing, at) for at in _draws(smoothing, n_draws, seed)]
+        return edf + max(float(np.mean(gains)), 0) + shifts + token
+    added = min(shifts + smoothing.edf_from_root, room)
+    if correction == "importance":
+        added = max(added, _by_importance(smoothing, n_draws, seed, refit))
+    return edf + added + token
+
+
+def _draws(smoothing: Smoothing, n_draws: int, seed: int) -> Iterator[Evaluation]:
+    """The working model at draws of ρ, which have exactly the right mean and covariance.
+
+    With thousands of levels, the chance error of a plain mean would dwarf the correction.
+    """
+    root = smoothing.cautious_root
+    n_pairs = max((n_draws + 1) // 2, root.shape[1])
+    normal = np.random.default_rng(seed).standard_normal((root.shape[1], n_pairs))
+    normal = np.linalg.solve(np.linalg.cholesky(normal @ normal.T / n_pairs), normal)
+    for change in (root @ normal).T:
+        for sign in (1, -1):
+            yield smoothing.fitted.reml.evaluate(smoothing.at.log_smoothing + sign * change)
+
+
+def _edf_gain(smoothing: Smoothing, at: Evaluation) -> float:
+    return float(smoothing.at.slopes.traces.sum() - at.slopes.traces.sum())
+
+
+def _by_importance(smoothing: Smoothing, n_draws: int, seed: int, refit: Refit | None) -> float:
+    """The mean gain in edf, plus tr(cov(β)X'WX)/φ. With the proposal as prior, REML weighs."""
+    fitted = smoothing.fitted
+    system, penalties = fitted.reml.system, fitted.design.penalties
+    criteria, gains, squares = [], [], []
+    mean, weight, lowest = np.zeros(fitted.design.n_coef), 0.0, np.inf
+
+    def square(change: Floats) -> float:
+        whole = fitted.posterior.precision_of(change)
+        return float(whole - change @ penalties.times(fitted.by_penalty, change)) / fitted.scale
+
+    for at in _draws(smoothing, n_draws, seed):
+        if refit is None:
+            criterion, change = (
+                at.criterion,
+                system.coefficients(at.solution) - fitted.penalized_coef,
+            )
+        else:
+            criterion, coef = refit(at.log_smoothing)
+            change = coef - fitted.coef
+        criteria.append(criterion)
+        gains.append(_edf_gain(smoothing, at))
+        squares.append(square(change))
+        # A running weighted mean, since the draws' coefficients together could be very large.
+        weight, lowest = weight * np.exp(min(criterion - lowest, 0)), min(lowest, criterion)
+        weight += (own := np.exp(lowest - criterion))
+        mean += own / weight * (change - mean)
+    weights = special.softmax(-np.array(criteria))
+    return float(weights @ np.add(gains, squares)) - square(mean)

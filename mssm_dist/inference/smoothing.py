@@ -1,0 +1,144 @@
+"""The uncertainty of ρ = log λ, and what it adds to that of the coefficients.
+
+After Wood, Pya and Säfken (2016), with the working weights held fixed. The covariance V of β gains
+Vᴶ = J·cov(ρ)·J', where J = dβ/dρ, and Vᴸ, from the change of a root of V. Any root would do. That
+whose derivative is −½VSₖ times itself makes Vᴸ = ¼ Σ cov(ρ)ₖₗ·VSₖVSₗV, which depends neither on
+the order of the coefficients nor on their basis.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mssm_dist.arrays import Bools, Floats, Sparse
+from mssm_dist.fitting.reml import Evaluation
+from mssm_dist.inference.working import Fitted
+from mssm_dist.linalg.posterior import Posterior
+
+_DIFFERENCE = 1e-3
+_SECOND_DIFFERENCE = 0.03
+# Where REML is nearly flat, ρ would range far beyond the reach of an expansion. A prior with this
+# precision limits it.
+_PRIOR_PRECISION = 0.1
+_NO_FREEDOM = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    fitted: Fitted
+
+    @cached_property
+    def at(self) -> Evaluation:
+        return self.fitted.reml.evaluate(np.log(self.fitted.smoothing))
+
+    @cached_property
+    def is_infinite(self) -> Bools:
+        """Where an estimated λ has shrunk all that it penalizes to nothing."""
+        at = self.at
+        return self.fitted.estimated & (at.allowed < _NO_FREEDOM) & (at.ranks > 2 * _NO_FREEDOM)
+
+    @cached_property
+    def is_free(self) -> Bools:
+        """Where λ lies inside its range. One that others outweigh altogether does not."""
+        return self.fitted.estimated & (self.at.allowed >= _NO_FREEDOM)
+
+    @cached_property
+    def trace_products(self) -> Floats:
+        """tr(VSᵣVSₛ) for each pair of penalties."""
+        return self._trace_products(self.fitted.by_penalty)
+
+    @cached_property
+    def hessian(self) -> Floats:
+        """Of minus the log restricted likelihood in ρ, with the scale profiled out."""
+        at, links = self.at, self.fitted.design.links
+        bending = at.overlaps - links.T @ self.trace_products @ links
+        return np.diag(at.gradient) - at.pulls + (bending - at.through_scale) / 2
+
+    @cached_property
+    def root(self) -> Floats:
+        """R, with RR' = cov(ρ). It leaves out λ at a bound, and directions without an optimum."""
+        return self._inverse_root(0.0)
+
+    @cached_property
+    def cautious_root(self) -> Floats:
+        """The same under the prior."""
+        return self._inverse_root(_PRIOR_PRECISION)
+
+    @cached_property
+    def shifts(self) -> Floats:
+        """JR, with a row for each column of R, so that Vᴶ = shifts'·shifts."""
+        system, fitted = self.fitted.reml.system, self.fitted
+        slopes = np.zeros((self.is_free.sum(), fitted.design.n_coef))
+        for row, number in zip(slopes, np.flatnonzero(self.is_free), strict=True):
+            change = _DIFFERENCE * fitted.design.links[:, number]
+            up, down = (system.solve(fitted.by_penalty * np.exp(s * change)) for s in (1, -1))
+            row[:] = (system.coefficients(up) - system.coefficients(down)) / (2 * _DIFFERENCE)
+        return self.root[self.is_free].T @ slopes
+
+    @cached_property
+    def edf_from_shifts(self) -> float:
+        """tr(VᴶX'WX)/φ."""
+        fitted = self.fitted
+        penalized = sum(
+            s @ fitted.design.penalties.times(fitted.by_penalty, s) for s in self.shifts
+        )
+        return max(
+            float(np.vdot(self.root, self.at.pulls @ self.root) - penalized / fitted.scale), 0
+        )
+
+    @cached_property
+    def edf_from_root(self) -> float:
+        """tr(VᴸX'WX)/φ: an eighth of how Σ cov(ρ)ₖₗ·tr(VSₖVSₗ) grows as all λ grow together."""
+        root, step = self.fitted.design.links @ self.cautious_root, _SECOND_DIFFERENCE
+        up, down = (self._trace_products(self.fitted.by_penalty * np.exp(s)) for s in (step, -step))
+        return max(float(np.vdot(root, (up - down) @ root)) / (16 * step), 0)
+
+    def variances(self, rows: Sparse) -> Floats:
+        """x'(V + Vᴶ + Vᴸ)x/φ for each row x, as `Posterior` gives x'Vx/φ."""
+        through_shifts = np.sum((rows @ self.shifts.T) ** 2, axis=1) / self.fitted.scale
+        return through_shifts + self._with_root(lambda posterior: posterior.variances(rows))
+
+    def covariance(self, rows: Sparse) -> Floats:
+        shifted = rows @ self.shifts.T / np.sqrt(self.fitted.scale)
+        return shifted @ shifted.T + self._with_root(lambda posterior: posterior.covariance(rows))
+
+    def _with_root(self, form: Callable[[Posterior], Floats]) -> Floats:
+        """A linear function of V + Vᴸ. Along S + εSₖ, the second derivative of V is 2VSₖVSₖV."""
+        system = self.fitted.reml.system
+        own = form(system.posterior(self.at.solution))
+        total = form(self.fitted.posterior)
+        for smoothing, step in self._sidesteps():
+            total = total + (form(system.posterior(system.solve(smoothing))) - own) / (8 * step**2)
+        return total
+
+    def _sidesteps(self) -> Iterator[tuple[Floats, float]]:
+        for direction in (self.fitted.design.links @ self.cautious_root).T:
+            step = _SECOND_DIFFERENCE / float(np.abs(direction).max())
+            for sign in (1, -1):
+                yield self.fitted.by_penalty * (1 + sign * step * direction), step
+
+    def _inverse_root(self, prior: float) -> Floats:
+        """The symmetric root, so that equal random numbers give like draws in like models."""
+        free = self.is_free
+        values, vectors = np.linalg.eigh(self.hessian[np.ix_(free, free)])
+        precisions = np.where(values > 1e-9, values + prior, prior or np.inf)
+        root = np.zeros((len(free), len(values)))
+        root[free] = vectors / np.sqrt(precisions) @ vectors.T
+        return root
+
+    def _trace_products(self, smoothing: Floats) -> Floats:
+        """Where the factor cannot give them, they follow from the derivatives of tr(VSᵣ)."""
+        system = self.fitted.reml.system
+        slopes = system.differentiate(smoothing, exact=True)[1]
+        products = slopes.trace_products.copy()
+        for number in np.flatnonzero(np.isnan(np.diag(products))):
+            own = np.arange(len(smoothing)) == number
+            up, down = (
+                system.differentiate(smoothing * np.exp(step * own), exact=False)[1].traces
+                for step in (_DIFFERENCE, -_DIFFERENCE)
+            )
+            row = own * slopes.traces - (up - down) / (2 * _DIFFERENCE)
+            products[number] = products[:, number] = row
+        return products

@@ -1,0 +1,144 @@
+"""Comparing models of the same response by their conditional AIC."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.arrays import Bools, Floats, Ints
+from mssm_dist.errors import InputError
+from mssm_dist.families.cox import Cox
+from mssm_dist.families.own import Own
+from mssm_dist.model.information import resolve_correction
+from mssm_dist.model.model import Model
+from mssm_dist.model.observations import observe
+from mssm_dist.model.response import response_of
+from mssm_dist.model.specification import one_line
+from mssm_dist.terms.series import SERIES
+
+MODEL = "model"
+
+
+def tabulate(models: Sequence[Model], correction: str, n_draws: int, seed: int) -> pd.DataFrame:
+    correction = resolve_correction(correction, [model._estimate for model in models])
+    found = [model.caic(correction, n_draws=n_draws, seed=seed) for model in models]
+    values = np.array([each.value for each in found])
+    columns = {
+        "formula": [one_line(model.formula) for model in models],
+        "family": [model.family.name for model in models],
+        "edf": [each.edf for each in found],
+        "log_likelihood": [each.log_likelihood for each in found],
+        "caic": values,
+        "delta": values - values.min(),
+        "correction": correction,
+        "converged": [model.converged for model in models],
+    }
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(models), name=MODEL))
+
+
+def doubts(models: Sequence[Model], same_rows: bool) -> list[str]:
+    """Refuse models that cannot be compared, and say what else the user must know."""
+    found = [
+        f"Model {number} has not converged, so its cAIC means little."
+        for number, model in enumerate(models)
+        if not model.converged
+    ]
+    data = [] if same_rows else [_Data.of(model) for model in models]
+    for (i, a), (j, b) in combinations(enumerate(models), 2):
+        pair = f"Models {i} and {j}"
+        if a.n_obs != b.n_obs:
+            raise InputError(
+                f"{pair} were fitted to different rows: {a.n_obs:,} and {b.n_obs:,}. Drop the rows "
+                "that have a missing value in any of their columns, and fit both again."
+            )
+        found += _require_like_likelihoods(pair, a, b)
+        if data:
+            data[i].require_same(pair, data[j])
+    return list(dict.fromkeys(found))
+
+
+def _require_like_likelihoods(pair: str, a: Model, b: Model) -> list[str]:
+    if isinstance(a.family, Own) or isinstance(b.family, Own):
+        return (
+            []
+            if a.family == b.family
+            else [
+                "A likelihood of your own can be compared with another only if it keeps all its "
+                "constants, and both are densities, or both probabilities, of the same response."
+            ]
+        )
+    kinds = [
+        "a partial likelihood"
+        if isinstance(family, Cox)
+        else ("a probability" if family.is_discrete else "a density")
+        for family in (a.family, b.family)
+    ]
+    if kinds[0] != kinds[1]:
+        raise InputError(
+            f"{pair} have likelihoods that cannot be compared: {a.family.name!r} gives {kinds[0]}, "
+            f"and {b.family.name!r} {kinds[1]}. Compare families of one kind."
+        )
+    if a.family.has_scale != b.family.has_scale and any(m._estimate.spec.weights for m in (a, b)):
+        raise InputError(
+            f"{pair} read their weights differently, one as precisions and one as repeats of a "
+            "row, so their likelihoods cannot be compared. Fit both without weights."
+        )
+    return []
+
+
+@dataclass(frozen=True, eq=False)
+class _Data:
+    """A model's table, and the value, weight and event of each row: NaN where it was dropped."""
+
+    label: str
+    table: pd.DataFrame
+    response: Floats
+
+    @staticmethod
+    def of(model: Model) -> "_Data":
+        spec, table = model._estimate.spec, model._table()
+        observed = observe(spec, table)
+        found = response_of(spec, model.classes, observed)
+        response = np.full((len(table), 3), np.nan)
+        # Precisions are part of the model, whereas tries and repeats are part of the data.
+        weights = np.ones(len(found.y)) if model.family.has_scale else found.weights
+        events = 0 * weights if found.event is None else found.event
+        response[observed.positions] = np.column_stack([found.y, weights, events])
+        return _Data(spec.response.label, table, response)
+
+    def require_same(self, pair: str, other: "_Data") -> None:
+        """The rows may come in another order, and then the columns that both use must agree."""
+        if np.array_equal(self.response, other.response, equal_nan=True):
+            return
+        shared = [name for name in self.table if name in other.table and name != SERIES]
+        is_one_table = self.table[shared].equals(other.table[shared])
+        drops_others = is_one_table and not np.array_equal(self._used, other._used)
+        if not drops_others and not np.array_equal(self._rows([]), other._rows([])):
+            raise InputError(
+                f"{pair} describe different responses: the values of {self.label!r} and "
+                f"{other.label!r}, or their weights, differ. Fit both to the same rows of the same "
+                'response. In place of log(y), use link="log".'
+            )
+        if drops_others or not np.array_equal(self._rows(shared), other._rows(shared)):
+            raise InputError(
+                f"{pair} were fitted to different rows. Drop the rows that have a missing value in "
+                "any of their columns, and fit both to that one table."
+            )
+
+    @property
+    def _used(self) -> Bools:
+        return ~np.isnan(self.response[:, 0])
+
+    def _rows(self, names: Sequence[str]) -> Ints:
+        """A sorted hash of each used row's response and named columns."""
+        columns = [*self.response.T, *(_comparable(self.table[name]) for name in names)]
+        frame = pd.DataFrame(dict(enumerate(columns)))[self._used]
+        return np.sort(pd.util.hash_pandas_object(frame, index=False).to_numpy())
+
+
+def _comparable(column: pd.Series) -> object:
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return column.astype(str).to_numpy()

@@ -1,0 +1,62 @@
+"""The conditional AIC of a fitted model, and the choice of its correction."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.families.own import Own
+from mssm_dist.inference.caic import CORRECTIONS, corrected_edf
+from mssm_dist.linalg.threads import one_blas_thread
+from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.revisiting import Revisit
+from mssm_dist.model.specification import choose, require_count, require_seed
+
+_VERY_LARGE = 10_000
+# With more rows than this the Hessian hardly moves with λ, and refits would take many minutes.
+_MOST_ROWS_TO_REFIT = 50_000
+
+
+@dataclass(frozen=True)
+class CAIC:
+    """−2·`log_likelihood` + 2·`edf`, where `edf` counts the scale, ρ and any shapes too."""
+
+    value: float
+    edf: float
+    log_likelihood: float
+    correction: str
+
+    def __float__(self) -> float:
+        return self.value
+
+
+def resolve_correction(correction: str, estimates: Sequence[Estimate]) -> str:
+    """One for all the models, as the paper chooses."""
+    choose("correction", correction, ("auto", *CORRECTIONS))
+    if correction != "auto":
+        return correction
+    if not all(estimate.spec.is_linear for estimate in estimates):
+        return "importance"
+    return "mc" if any(estimate.design.n_coef > _VERY_LARGE for estimate in estimates) else "pql"
+
+
+def caic(
+    estimate: Estimate, table: Callable[[], pd.DataFrame], correction: str, n_draws: int, seed: int
+) -> CAIC:
+    spec, correction = estimate.spec, resolve_correction(correction, [estimate])
+    require_count("n_draws", n_draws)
+    require_seed(seed)
+    refit = None
+    has_hessian = not spec.is_linear and spec.method != "lqefs"
+    has_hessian = has_hessian and not (
+        isinstance(spec.family, Own) and spec.family.likelihood is None
+    )
+    if correction == "importance" and has_hessian and estimate.n_obs <= _MOST_ROWS_TO_REFIT:
+        refit = Revisit(estimate, table).refit
+    with one_blas_thread():
+        edf = corrected_edf(estimate.uncertainty, correction, n_draws, seed, refit)
+    edf += (
+        spec.family.has_scale + (spec.ar1 == "estimate") + int(np.isnan(spec.family.shapes).sum())
+    )
+    return CAIC(2 * (edf - estimate.log_likelihood), edf, estimate.log_likelihood, correction)

@@ -1,0 +1,61 @@
+"""A finished fit with its rows again, for what needs the true likelihood at other coefficients."""
+
+from collections.abc import Callable
+from functools import cached_property
+from operator import methodcaller
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.arrays import Floats
+from mssm_dist.fitting.pirls import TO_CONVERGENCE, Pirls, Surface
+from mssm_dist.fitting.shapes import Shapes
+from mssm_dist.model.census import Census
+from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.generalized import surface_of
+from mssm_dist.model.observations import observe
+from mssm_dist.model.plan import make_plan
+from mssm_dist.model.sharding import local_shards
+from mssm_dist.model.shards import added
+
+# In penalized deviance: about 0.03 standard errors.
+_TOLERANCE = 1e-3
+
+
+class Revisit:
+    def __init__(self, estimate: Estimate, table: Callable[[], pd.DataFrame]) -> None:
+        rows, self._estimate = table(), estimate
+        observed = observe(estimate.spec, rows)
+        self._plan, observed = make_plan(estimate.spec, observed, len(rows), design=estimate.design)
+        self._plan = self._plan.by_qr() if estimate.solver == "qr" else self._plan
+        census = Census.of(self._plan, observed)
+        self._shards, self._centres = (
+            local_shards(self._plan, observed, census),
+            census.centres(self._plan),
+        )
+
+    def deviance(self, coef: Floats) -> float:
+        """At unit scale, up to a constant."""
+        centred = self._estimate.design.shifted(coef, -self._centres)
+        work = methodcaller("deviance", self._estimate.family, centred)
+        return float(self._shards.total(work, added, "deviance"))
+
+    def refit(self, log_smoothing: Floats) -> tuple[float, Floats]:
+        """REML, up to a constant, and the coefficients. The scale and the shapes are held."""
+        estimate, design = self._estimate, self._estimate.design
+        shapes = Shapes.starting(estimate.family.shapes, np.zeros((len(estimate.family.shapes), 3)))
+        smoothing, start = (
+            design.links @ np.exp(log_smoothing),
+            design.shifted(estimate.coef, -self._centres),
+        )
+        step = Pirls(self._surface, start, shapes, smoothing, TO_CONVERGENCE)
+        at = step.start(log_smoothing, _TOLERANCE)
+        at = step.advance(at) or at
+        coef = design.shifted(step.best, self._centres)
+        penalty = float(coef @ design.penalties.times(smoothing, coef))
+        log_likelihood = -self.deviance(coef) / (2 * estimate.scale)
+        return step.working.reml.laplace(at.solution, log_likelihood, penalty, estimate.scale), coef
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return surface_of(self._plan, self._shards, self._estimate.family)

@@ -1,0 +1,145 @@
+"""A model's tests and key figures, laid out as R's summary of a gam."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.families.one_mean import MeanFamily
+from mssm_dist.inference.multiplicity import false_discovery_rate, holm
+from mssm_dist.inference.significance import MOST_TESTED, parametric_table, smooth_table
+from mssm_dist.linalg.threads import one_blas_thread
+from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.specification import one_line
+
+_STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
+_LEGEND = "---\nSignif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """Print it, or read its tables.
+
+    Attributes
+    ----------
+    parametric
+        By coefficient: `estimate`, `se`, `statistic` (t, or z for a known scale) and `p_value`.
+    smooth
+        By smooth or random term: `edf`, `ref_df`, `statistic` (F, or χ² for a known scale) and
+        `p_value`. All but `edf` are NaN for a random term that is too large to test.
+    deviance_explained, reml, scale, n_obs
+        As in `Model`.
+    """
+
+    parametric: pd.DataFrame
+    smooth: pd.DataFrame
+    deviance_explained: float
+    reml: float
+    scale: float
+    n_obs: int
+    _text: str
+
+    def __repr__(self) -> str:
+        return self._text
+
+
+def summarize(estimate: Estimate) -> Summary:
+    uncertainty = estimate.uncertainty
+    with one_blas_thread():
+        parametric = parametric_table(uncertainty.fitted)
+        smooth = smooth_table(uncertainty, estimate.term_edf)
+    wald, whole = ("t", "F") if estimate.family.has_scale else ("z", "Chi.sq")
+    sections = [
+        f"Family: {_family(estimate)}",
+        f"Formula:\n{one_line(estimate.spec.formula)}",
+        _section(
+            "Parametric coefficients:",
+            parametric,
+            ("Estimate", "Std. Error", f"{wald} value", f"Pr(>|{wald}|)"),
+        ),
+        _section(
+            "Approximate significance of smooth terms:", smooth, ("edf", "Ref.df", whole, "p-value")
+        ),
+        _figures(estimate),
+        "\n".join(_notes(estimate)),
+    ]
+    return Summary(
+        parametric,
+        smooth,
+        estimate.deviance_explained,
+        estimate.reml,
+        estimate.scale,
+        estimate.n_obs,
+        "\n\n".join(filter(None, sections)),
+    )
+
+
+def over_channels(summaries: Mapping[str, Summary]) -> pd.DataFrame:
+    """A row for each term and channel, with the p-values of each term corrected over channels."""
+    tests = {name: pd.concat([each.parametric, each.smooth]) for name, each in summaries.items()}
+    table = pd.concat(tests, names=["channel", "term"]).swaplevel()
+    table = table.iloc[np.argsort(pd.factorize(table.index.get_level_values(0))[0], kind="stable")]
+    by_term = table.p_value.groupby(level="term", sort=False)
+    return table[["estimate", "se", "edf", "ref_df", "statistic", "p_value"]].assign(
+        p_holm=by_term.transform(lambda p: holm(p.to_numpy())),
+        p_fdr=by_term.transform(lambda p: false_discovery_rate(p.to_numpy())),
+    )
+
+
+def _family(estimate: Estimate) -> str:
+    family = estimate.family
+    if not isinstance(family, MeanFamily):
+        return str(getattr(family, "path", family.name))
+    names = [item.name for item in fields(family) if item.name != "link"]
+    shapes = ", ".join(f"{name} = {getattr(family, name):.4g}" for name in names)
+    return f"{family.name}{f' ({shapes})' if shapes else ''}\nLink function: {family.link}"
+
+
+def _section(title: str, table: pd.DataFrame, headings: Sequence[str]) -> str:
+    if table.empty:
+        return ""
+    cells = [
+        [*(_number(value) for value in row[:-1]), _probability(row[-1])] for row in table.to_numpy()
+    ]
+    widths = [max(map(len, column)) for column in zip(headings, *cells, strict=True)]
+    labels = ["", *(" ".join(label.split()) for label in table.index)]
+    stars = ["", *(next((s for limit, s in _STARS if p < limit), "") for p in table.p_value)]
+    lines = [
+        " ".join([label.ljust(max(map(len, labels))), *map(str.rjust, row, widths), mark]).rstrip()
+        for label, row, mark in zip(labels, [headings, *cells], stars, strict=True)
+    ]
+    return "\n".join([title, *lines, *[_LEGEND] * any(stars)])
+
+
+def _number(value: float) -> str:
+    if np.isnan(value):
+        return "NA"
+    return f"{value:.1f}" if 1e3 <= abs(value) < 1e9 else f"{value:#.4g}"
+
+
+def _probability(value: float) -> str:
+    return "NA" if np.isnan(value) else "<2e-16" if value < 2e-16 else f"{value:#.3g}"
+
+
+def _figures(estimate: Estimate) -> str:
+    explained = estimate.deviance_explained
+    first = [f"Deviance explained = {explained:.1%}"] * bool(np.isfinite(explained))
+    first += [] if estimate.ar1 is None else [f"AR(1) = {estimate.ar1:.4g}"]
+    last = f"-REML = {estimate.reml:.7g}  Scale est. = {estimate.scale:.5g}  n = {estimate.n_obs}"
+    return "\n".join(filter(None, ["  ".join(first), last]))
+
+
+def _notes(estimate: Estimate) -> list[str]:
+    notes = [] if estimate.converged else ["The fit has NOT converged: trust none of the above."]
+    if estimate.spec.method == "lqefs":
+        notes.append(
+            "L-qEFS approximates the Hessian, so intervals, edf and p-values are approximate."
+        )
+    notes += [
+        f"{label} is not tested: it has {run.stop - run.start:,} coefficients, and the test of a "
+        f"random term takes up to {MOST_TESTED:,}. Use compare() on fits with and without it."
+        for label, term, run in estimate.design.parts()
+        if term.random and run.stop - run.start > MOST_TESTED
+    ]
+    return [*notes, *(f"Warning: {message}" for message in estimate.warnings)]
