@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import mssm_dist as md
+from mssm_dist.arrays import Floats
 from mssm_dist.store.simulate import simulate_frame, true_curves
 from workflows.bench.bench import PROGRAMS, Bench
 from workflows.bench.cases import PAPERS_MODEL
@@ -69,16 +70,21 @@ def outliers(bench: Bench) -> list[Figure]:
     frame = frame.assign(eeg=frame["Cz"] + spikes, series=frame["trial"].astype("category"))
     grid = frame.iloc[:: n_rows // _ROWS_COMPARED]
 
-    def error(model: md.Model) -> float:
-        misses = model.predict(grid, random=False)["fit"] - true_curves(grid, 0)
-        return float(np.sqrt(np.mean(misses**2)))
-
     robust, seconds = _timed_fit(PAPERS_MODEL, frame, "scaled_t")
-    ours, gaussian = error(robust), error(_timed_fit(PAPERS_MODEL, frame, "gaussian")[0])
-    errors = f"{ours:.3f} µV against {gaussian:.3f} µV"
+    gaussian, clean = (md.fit(PAPERS_MODEL, frame.assign(eeg=frame[y])) for y in ("eeg", "Cz"))
+
+    def curves(model: md.Model) -> Floats:
+        return model.predict(grid, random=False)["fit"].to_numpy()
+
+    def errors(name: str, aim: Floats) -> Figure:
+        ours, other = (np.sqrt(np.mean((curves(fit) - aim) ** 2)) for fit in (robust, gaussian))
+        both = f"{ours:.3f} µV against {other:.3f} µV"
+        return Figure(f"{name}, over the Gaussian fit's", float(ours / other), "", both, at_most=1)
+
     return [
         _yardsticks(bench, seconds, at_most=5),
-        Figure("RMS error over the Gaussian fit's", ours / gaussian, "", errors, at_most=1),
+        errors("RMS error", true_curves(grid, 0)),
+        errors("RMS shift by the outliers", curves(clean)),
     ]
 
 
