@@ -103,10 +103,8 @@ def _draw_type(panel: Axes, model: md.Model, name: str, t: Floats) -> None:
     panel.spines[["top", "right"]].set_visible(False)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        prog="python -m workflows.hazard", description=__doc__.splitlines()[0]
-    )
+def parse_arguments(program: str, docstring: str) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog=program, description=docstring.splitlines()[0])
     parser.add_argument("picture", type=Path, help="the file for the survival curves")
     parser.add_argument("--trials", type=int, default=TRIALS, help=f"by default {TRIALS}")
     arguments = parser.parse_args()
@@ -114,6 +112,11 @@ def main() -> None:
         parser.error(f"--trials must be {11 * SUBJECTS} or more: 11 for each subject.")
     if not arguments.picture.parent.is_dir():
         parser.error(f"There is no folder {arguments.picture.parent}.")
+    return arguments
+
+
+def main() -> None:
+    arguments = parse_arguments("python -m workflows.hazard", __doc__)
     rows = rows_at_risk(simulate_trials(arguments.trials))
     start = time.perf_counter()
     model = md.fit(FORMULA, rows, family="poisson")

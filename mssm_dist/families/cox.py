@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse, special
 
 from mssm_dist.arrays import Floats, Matrix, Sparse
-from mssm_dist.errors import InputError
 from mssm_dist.families.family import JointFamily, Moments, Response, ResponseScale
 from mssm_dist.families.links import LINKS
 
@@ -135,16 +134,7 @@ class Cox(JointFamily):
     def given(self, response: Response) -> RiskSets:
         return RiskSets(response)
 
-    def averages(self, response: Response) -> Floats:
-        assert response.event is not None
-        return np.array([np.average(response.event, weights=response.weights)])
-
     def typical(self, moments: Moments) -> Floats:
-        if not moments.averages[0]:
-            raise InputError(
-                "The event column is 0 in every row, so there are no events to fit. It must be 1 "
-                "where the event was seen."
-            )
         return np.zeros(1)
 
     def response_scale(self, parameter: int) -> ResponseScale:

@@ -12,7 +12,7 @@ from mssm_dist.families.cox import Cox
 from mssm_dist.families.family import JointFamily
 from mssm_dist.fitting.control import by_name
 from mssm_dist.model.observations import Observations
-from mssm_dist.model.response import classes_of
+from mssm_dist.model.response import classes_of, events_of
 from mssm_dist.model.specification import Specification
 from mssm_dist.terms.build import build_terms, doubts
 from mssm_dist.terms.rows import Rows
@@ -118,6 +118,8 @@ def _design(spec: Specification, rows: Rows) -> Design:
     ranges = {name: (float(each.min()), float(each.max())) for name, each in values.items()}
     design = Design(terms, tuple(text for text, _ in offsets), tuple(k for _, k in offsets), ranges)
     design.offsets_of(rows)
+    if spec.event is not None:
+        events_of(spec.event, rows)
     for given in (spec.control.fixed_smoothing, spec.control.start_smoothing):
         by_name(given, design.smoothing_names)
     return design

@@ -92,11 +92,11 @@ def response_of(spec: Specification, classes: Sequence[str], observed: Observati
         y = rows.numbers(spec.response.text)
     if spec.parsed.failures is not None:
         y = y / (y + rows.numbers(spec.parsed.failures.text))
-    event = None if spec.event is None else _events(spec.event, rows)
+    event = None if spec.event is None else events_of(spec.event, rows)
     return Response(y, np.ones(len(y)) if weights is None else weights, event)
 
 
-def _events(column: str, rows: Rows) -> Floats:
+def events_of(column: str, rows: Rows) -> Floats:
     values = rows.column(column)
     if (other := (values != 0) & (values != 1)).any():
         row = int(np.argmax(other))
@@ -104,5 +104,10 @@ def _events(column: str, rows: Rows) -> Floats:
             f"The event column {column!r} is neither 0 nor 1 in {other.sum():,} rows, first in row "
             f"{rows.frame.index[row]} ({values[row]:g}). Use 1 where the event was seen, and 0 "
             "where the time is censored."
+        )
+    if not values.any():
+        raise InputError(
+            f"The event column {column!r} is 0 in every row, so there are no events to fit. Use 1 "
+            "where the event was seen."
         )
     return values

@@ -77,6 +77,12 @@ def _is_boolean(column: pd.Series) -> bool:
     return pd.api.types.is_bool_dtype(column) or pd.api.types.infer_dtype(column) == "boolean"
 
 
+def _is_stored_boolean(column: pd.Series) -> bool:
+    """A study keeps booleans as a factor."""
+    levels = getattr(column.dtype, "categories", ())
+    return 0 < len(levels) <= 2 and set(levels) <= {"FALSE", "TRUE"}
+
+
 class Rows:
     """A table with no missing values. Variables are given as the text of their expressions."""
 
@@ -186,6 +192,8 @@ class Rows:
 
     def _values(self, name: str) -> Floats:
         column = self.frame[name]
+        if _is_stored_boolean(column):
+            return (column == "TRUE").to_numpy(dtype=np.float64)
         if len(column) and self._holds_levels(name) and not _is_boolean(column):
             return column.to_numpy(dtype=object)
         try:

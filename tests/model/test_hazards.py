@@ -93,7 +93,7 @@ def test_a_free_hazard_in_each_interval_gives_the_life_table():
     total = spent @ (sums.y / sums.exposure)
     sd = np.sqrt(spent**2 @ (sums.y / sums.exposure**2))
     ratio = np.exp(stats.norm.ppf(0.95) * sd / np.maximum(total, 1e-300))
-    assert list(found) == ["row", "time", "fit", "se", "lower", "upper"]
+    assert list(found) == ["row", "time", "fit", "se", "lower", "upper", "cumulative_hazard"]
     assert (set(found.row), list(found.time)) == ({"all"}, times)
     expected = np.exp(-np.c_[total, total, total * ratio, total / ratio])
     expected[:, 1] *= sd

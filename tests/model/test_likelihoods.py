@@ -1,5 +1,6 @@
 """Several linear predictors, Cox models and users' likelihoods, as their users meet them."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from pandas.testing import assert_frame_equal
 import mssm_dist as md
 from mssm_dist.families import GaussianLS, Likelihood, check_derivatives
 from tests.families import mine
+from workflows import cox
+from workflows.hazard import simulate_trials
 
 DATA = pd.read_csv(Path(__file__).parents[1] / "mgcv" / "data" / "likelihoods.csv")
 FORMULAS = ["normal ~ g + s(x, k=6)", "~ s(z, k=5) + offset(o / 2)"]
@@ -78,9 +81,10 @@ def test_a_likelihood_sees_all_complete_rows_in_their_order_and_units(form, monk
     monkeypatch.setattr("mssm_dist.model.fit._ROWS_PER_SHARD", 50)
     data = DATA.assign(normal=DATA["normal"] * 1000 + 500, x=DATA["x"].mask(DATA.index % 9 == 0))
     complete, calls = data.dropna(), []
+    values = complete["normal"].to_numpy()
 
     def log_likelihood(self, eta, y):
-        assert np.array_equal(y, complete["normal"].array)
+        assert np.array_equal(y, values)
         calls.append(eta.copy())
         value = form.log_likelihood(self, eta, y)
         eta[:], y[:] = 0, 0
@@ -88,7 +92,8 @@ def test_a_likelihood_sees_all_complete_rows_in_their_order_and_units(form, monk
 
     family = changed(form, log_likelihood=log_likelihood, sums_over_rows=False)
     model = md.fit(['normal ~ x + s(series, bs="re")', "~ 1"], data, family, series="g")
-    assert any(np.allclose(eta, model.fitted()[complete.index]) for eta in calls)
+    fitted = model.fitted()[complete.index]
+    assert any(np.allclose(eta, fitted) for eta in calls)
 
 
 @pytest.mark.parametrize("unit", [1, 1e-6, 1e6])
@@ -200,3 +205,23 @@ def test_a_saved_likelihood_is_neither_unpickled_nor_imported(tmp_path, monkeypa
     assert_array_equal(loaded.fitted(), model.fitted())
     assert loaded.family.path == "tests.families.mine:NormalWithInformation"
     assert mine.__name__ not in sys.modules
+
+
+def test_the_tutorial_recovers_the_tail_of_the_ex_gaussian():
+    page, names = (Path(__file__).parents[2] / "docs" / "ex-gaussian.md").read_text(), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    model, exact, words = names["model"], names["exact"], names["words"]
+    truth = 450, np.log(40), np.log(60 + 140 * np.exp(-4 * words["frequency"]))
+    assert names["checks"]["ok"].all()
+    for parameter, true in enumerate(truth):
+        found, expected = (each.predict(words, parameter=parameter) for each in (model, exact))
+        assert_allclose((found["fit"] - true) / found["se"], 0, atol=3)
+        assert_allclose((found["fit"] - expected["fit"]) / expected["se"], 0, atol=0.1)
+
+
+def test_both_methods_give_the_workflows_cox_model_the_same_curves():
+    trials = cox.with_old20(simulate_trials(600, n_subjects=5))
+    models = {key: md.fit(cox.FORMULA, trials, "cox", event="y", method=key) for key in cox.METHODS}
+    newton, lqefs = (model.survival(trials[:9], [300, 500]) for model in models.values())
+    assert_allclose((lqefs["fit"] - newton["fit"]) / newton["se"], 0, atol=0.1)
+    assert len(cox.draw(models, trials).axes[0].get_legend().texts) == 4
