@@ -24,7 +24,7 @@ app = typer.Typer(
 )
 app.command("demo")(demo.demo)
 app.command("simulate")(studies.simulate)
-app.command("import")(studies.import_table)
+app.command("import")(studies.import_sources)
 app.command("fit")(fitting.fit)
 app.command("submit")(jobs.submit)
 app.command("status")(results.status)

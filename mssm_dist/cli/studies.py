@@ -47,13 +47,14 @@ def simulate(
     _describe(study)
 
 
-def import_table(
-    source: Annotated[str, Argument(metavar="SOURCE", help="A CSV file, which may be gzipped.")],
+def import_sources(
+    sources: Annotated[list[str], Argument(metavar="SOURCE...", help="Recordings, or a table.")],
     study: NewStudy,
     series: Annotated[
-        str, Option(metavar="COLUMNS", help="The columns that identify a trial: subject,trial.")
-    ],
-    time: Annotated[str, Option(metavar="COLUMN", help="The time within the trial.")],
+        str | None,
+        Option(metavar="COLUMNS", help="The columns that identify a trial: subject,trial."),
+    ] = None,
+    time: Annotated[str | None, Option(metavar="COLUMN", help="The time within the trial.")] = None,
     channels: Annotated[
         str | None,
         Option(metavar="COLUMNS", help="The columns of the signal: Cz,Pz or a range, FP1..CPZ."),
@@ -73,9 +74,9 @@ def import_table(
     with progress_display() as show:
         show("import", 0, 0)
         import_study(
-            source,
+            sources,
             study,
-            series=flags.names("--series", series),
+            series=None if series is None else flags.names("--series", series),
             time=time,
             channels=flags.channels(channels),
             rename=flags.renamings(rename or ()),
@@ -94,3 +95,6 @@ def _describe(path: str) -> None:
     names = ("eeg", *study.columns) if study.channels else study.columns
     terminal.result(f"Wrote {path}: {study.n_series:,} series, {samples}, {channels}.")
     terminal.result(f"Formulas can use: {terminal.printable(', '.join(names))}")
+    for heading, sentences in vars(study.notes).items():
+        for sentence in sentences:
+            terminal.result(f"{heading.capitalize()}: {terminal.printable(sentence)}")

@@ -122,7 +122,7 @@ def open_output(prepared: Prepared, *, overwrite: bool) -> tuple[ResultsWriter, 
     origin = Origin(record, study_fingerprint=study.fingerprint(), **places)
     if overwrite or files.kind_at(path) != RESULTS.kind:
         with uninterrupted():
-            create_results(path, origin, prepared.channels, overwrite=overwrite)
+            create_results(path, origin, study, prepared.channels, overwrite=overwrite)
         return ResultsWriter(path, origin.identity), list(range(len(prepared.channels)))
     results = Results(path)
     earlier = Origin.of(files.open_store(path, RESULTS))

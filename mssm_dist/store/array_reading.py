@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -95,12 +95,13 @@ def _read_chunk(array: Array, index: tuple[int, ...], order: Order | None) -> ND
     raise damaged(array, f"the chunk {key} is missing")
 
 
-def digest(group: zarr.Group, names: Iterable[str]) -> str:
-    """A digest of a group's attributes and of the named arrays, wherever the store lies.
+def digest(group: zarr.Group, names: Iterable[str], ignored: Sequence[str] = ()) -> str:
+    """A digest of the named arrays and the attributes not `ignored`, wherever the store lies.
 
     A chunk that ends in a checksum counts by that alone, so little is read.
     """
-    total = hashlib.sha256(json.dumps(group.attrs.asdict(), sort_keys=True).encode())
+    attrs = {key: value for key, value in group.attrs.items() if key not in ignored}
+    total = hashlib.sha256(json.dumps(attrs, sort_keys=True).encode())
     for name in names:
         array = open_array(group, name)
         described = [name, array.shape, chunk_shape(array), array.attrs.asdict()]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, ModelWarning, suggestion
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.model import Model
@@ -18,15 +19,17 @@ from mssm_dist.store.results_format import (
     CHANNEL,
     COUNTS,
     HAS_MODEL,
+    HAS_POSITIONS,
     MODELS,
     RESULTS,
     STATISTIC,
     SUMMARY,
     TEXTS,
+    UNITS,
     Origin,
 )
 from mssm_dist.store.study import Study
-from mssm_dist.store.study_format import EEG, STUDY
+from mssm_dist.store.study_format import EEG, POSITIONS, STUDY
 from mssm_dist.terms.series import SERIES
 
 if TYPE_CHECKING:
@@ -42,6 +45,11 @@ class Results:
         Where the store is, and its channels in the study's order.
     job
         The job that wrote it, as a dictionary.
+    units
+        The study's units, such as "µV" and "ms", by the name of a column or `eeg`, where known.
+    positions
+        Shape (n_channels, 3): metres in MNE's head coordinates, NaN where unknown. It is None
+        if the study has no positions.
     """
 
     def __init__(self, path: files.Location) -> None:
@@ -51,6 +59,11 @@ class Results:
         self.path = files.locate(path)
         self.channels: tuple[str, ...] = tuple(self._read(CHANNEL))
         self.job = dict(self._origin.job)
+        attrs: dict[str, Any] = self._group.attrs.asdict()
+        self.units: dict[str, str] = dict(attrs.get(UNITS, {}))
+        self.positions: Floats | None = (
+            self._read(POSITIONS.name) if attrs.get(HAS_POSITIONS) else None
+        )
 
     def __repr__(self) -> str:
         counts = ", ".join(

@@ -16,6 +16,8 @@ from mssm_dist import __version__
 from mssm_dist.errors import InputError
 from mssm_dist.model.estimate import Estimate, not_converged
 from mssm_dist.store import archive, files
+from mssm_dist.store.study import Study
+from mssm_dist.store.study_writer import write_positions
 
 RESULTS = files.Format("results", 1)
 
@@ -25,6 +27,8 @@ CHANNEL = "channel"
 STATISTIC = "statistic"
 SUMMARY = "summary"
 MODELS = "models"
+UNITS = "units"
+HAS_POSITIONS = "has_positions"
 TEXTS = ("solver", "message", "status")
 NUMBERS = ("edf", "scale", "ar1", "reml", "n_obs", "n_iter")
 COUNTS = ("n_obs", "n_iter")
@@ -55,8 +59,10 @@ def study_places(study: str, output: str) -> dict[str, Any]:
     return {"study_path": study, "study_from_here": files.seen_from(output, study)}
 
 
-def create_results(path: str, origin: Origin, channels: Sequence[str], *, overwrite: bool) -> None:
-    """A store in which every channel is pending."""
+def create_results(
+    path: str, origin: Origin, study: Study, channels: Sequence[str], *, overwrite: bool
+) -> None:
+    """A store in which every channel is pending. It keeps the study's units and positions."""
     with files.building(path, RESULTS, overwrite=overwrite) as group:
         files.write_array(group, CHANNEL, np.array(channels, dtype=object), dims=[CHANNEL])
         files.write_array(group, STATISTIC, np.array(NUMBERS, dtype=object), dims=[STATISTIC])
@@ -69,7 +75,12 @@ def create_results(path: str, origin: Origin, channels: Sequence[str], *, overwr
             files.write_array(group, name, text, dims=[CHANNEL], chunks=[1])
         group.create_group(MODELS)
         group.create_group(archive.PARTS)
-        group.update_attributes(asdict(origin))
+        positions = study.positions if set(channels) <= set(study.channels) else None
+        if positions is not None:
+            write_positions(group, positions[[study.channels.index(name) for name in channels]])
+        group.update_attributes(
+            asdict(origin) | {UNITS: study.units, HAS_POSITIONS: positions is not None}
+        )
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,14 @@ from mssm_dist.store.study_format import (
     LABELS,
     LENGTHS,
     LEVELS,
+    NOTES,
     ORDERED,
+    POSITIONS,
     SAMPLE,
     SIGNAL,
     STUDY,
     Column,
+    ImportNotes,
     Manifest,
     Variable,
 )
@@ -84,6 +87,22 @@ class Study:
         """Every name that a formula may use, other than `eeg`."""
         return (*(column.name for column in self.manifest.columns), SERIES)
 
+    @property
+    def units(self) -> dict[str, str]:
+        """The units that are known, by the name of a column or `eeg`."""
+        return dict(self.manifest.units)
+
+    @property
+    def positions(self) -> Floats | None:
+        """Shape (n_channels, 3): metres in MNE's head coordinates, NaN where unknown."""
+        if not self.manifest.has_positions:
+            return None
+        return files.read(files.open_array(self._group(), POSITIONS.name))
+
+    @property
+    def notes(self) -> ImportNotes:
+        return ImportNotes.from_attrs(self._group().attrs)
+
     @cached_property
     def bounds(self) -> Ints:
         """Series j has the rows from `bounds[j]` up to `bounds[j + 1]`."""
@@ -138,7 +157,7 @@ class Study:
         now = Study.open(self.path)
         names = [variable.name for variable in _variables(now.manifest)]
         names += [column.array for column in now.manifest.columns]
-        return files.digest(now._group(), names)
+        return files.digest(now._group(), names, ignored=[NOTES])
 
     def _group(self) -> zarr.Group:
         group = files.open_store(self.path, STUDY)
@@ -158,6 +177,7 @@ class Study:
 
     def _check_shapes(self, group: zarr.Group) -> None:
         sizes = {SERIES: self.n_series, SAMPLE: self.n_samples, CHANNELS.name: len(self.channels)}
+        sizes[POSITIONS.dims[1]] = 3
         columns = [Variable(c.array, (c.dim,), "fiu", c.name) for c in self.manifest.columns]
         for variable in (*_variables(self.manifest), *columns):
             shape = _open_variable(group, variable).shape
@@ -167,12 +187,14 @@ class Study:
 
 
 def _variables(manifest: Manifest) -> tuple[Variable, ...]:
-    return (LABELS, LENGTHS, CHANNELS, SIGNAL) if manifest.has_signal else (LABELS, LENGTHS)
+    signal = (CHANNELS, SIGNAL) if manifest.has_signal else ()
+    return (LABELS, LENGTHS, *signal, *([POSITIONS] if manifest.has_positions else []))
 
 
 def _layout_digest(group: zarr.Group, manifest: Manifest) -> str:
     """A digest of all that a handle remembers of its store."""
-    return files.digest(group, [LENGTHS.name, *([CHANNELS.name] if manifest.has_signal else [])])
+    names = [LENGTHS.name, *([CHANNELS.name] if manifest.has_signal else [])]
+    return files.digest(group, names, ignored=[NOTES])
 
 
 def _open_variable(group: zarr.Group, variable: Variable) -> files.Array:
@@ -217,6 +239,8 @@ def open_study(path: files.Location) -> "xarray.Dataset":
     for column in study.manifest.columns:
         name = column.array if column.name in variables else column.name
         variables[name] = _as_variable(files.open_array(group, column.array), (column.dim,))
+    for name in study.units.keys() & variables.keys():
+        variables[name].attrs["units"] = study.units[name]
     return xarray.Dataset(variables, attrs=group.attrs.asdict())
 
 

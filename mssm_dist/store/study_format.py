@@ -6,7 +6,7 @@ attribute, an array that `Manifest.columns` does not list) keeps the version; al
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from mssm_dist.store.files import Format
@@ -38,6 +38,36 @@ LABELS = Variable(SERIES, (SERIES,), "OTU", "the series' key values, joined by '
 LENGTHS = Variable("series_length", (SERIES,), "iu", "the number of samples in each series")
 CHANNELS = Variable(CHANNEL, (CHANNEL,), "OTU", "the names of the channels")
 SIGNAL = Variable(EEG, (SAMPLE, CHANNEL), "f", "the signal, NaN where missing")
+POSITIONS = Variable(
+    "channel_position",
+    (CHANNEL, "head_axis"),
+    "f",
+    "metres to the right, to the front and up in MNE's head coordinates, NaN where unknown",
+)
+
+MICROVOLTS = "µV"
+MILLISECONDS = "ms"
+NOTES = "import_notes"
+
+
+@dataclass(frozen=True)
+class ImportNotes:
+    """What an import has to tell that the study itself does not show, a sentence each.
+
+    `understood` holds how the source was read, and what was assumed or changed. `dropped` holds all
+    that the source has and the study has not. They are no part of the study's fingerprint.
+    """
+
+    understood: tuple[str, ...] = ()
+    dropped: tuple[str, ...] = ()
+
+    def __add__(self, other: "ImportNotes") -> "ImportNotes":
+        return ImportNotes(self.understood + other.understood, self.dropped + other.dropped)
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[str, Any]) -> "ImportNotes":
+        stored = attrs.get(NOTES, {})
+        return cls(tuple(stored.get("understood", ())), tuple(stored.get("dropped", ())))
 
 
 @dataclass(frozen=True)
@@ -57,6 +87,8 @@ class Manifest:
     time_column: str
     columns: tuple[Column, ...]
     has_signal: bool
+    has_positions: bool = False
+    units: Mapping[str, str] = field(default_factory=dict, hash=False)
 
     def to_attrs(self) -> dict[str, Any]:
         return asdict(self)
@@ -68,6 +100,8 @@ class Manifest:
             time_column=attrs["time_column"],
             columns=tuple(Column(c["name"], c["array"], c["dim"]) for c in attrs["columns"]),
             has_signal=attrs["has_signal"],
+            has_positions=attrs.get("has_positions", False),
+            units=dict(attrs.get("units", {})),
         )
 
 
@@ -79,7 +113,8 @@ _LONGEST_NAME = 60
 def array_names(columns: Iterable[str]) -> dict[str, str]:
     """For each column, a name that Zarr and every file system hold: its own where possible."""
     names = list(columns)
-    taken = {"zarr.json", *(variable.name for variable in (LABELS, LENGTHS, CHANNELS, SIGNAL))}
+    own = (LABELS, LENGTHS, CHANNELS, SIGNAL, POSITIONS)
+    taken = {"zarr.json", *(variable.name for variable in own)}
     arrays = {}
     for name in names:
         portable = not _UNPORTABLE.search(name) and not _DEVICES.fullmatch(name)

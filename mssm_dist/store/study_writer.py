@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,11 +17,14 @@ from mssm_dist.store.study_format import (
     LABELS,
     LENGTHS,
     LEVELS,
+    NOTES,
     ORDERED,
+    POSITIONS,
     SAMPLE,
     SIGNAL,
     STUDY,
     Column,
+    ImportNotes,
     Manifest,
     Variable,
     array_names,
@@ -48,6 +51,10 @@ class Outline:
     labels: Sequence[str]
     lengths: Ints
     per_series: Mapping[str, Values]
+    positions: Floats | None = None
+    """Shape (n_channels, 3)."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """By the name of a column or `eeg`, where known."""
 
 
 @dataclass(frozen=True)
@@ -59,8 +66,22 @@ class Block:
     """Shape (rows, n_channels)."""
 
 
+@dataclass(frozen=True)
+class Contents:
+    """What an importer makes of its sources."""
+
+    outline: Outline
+    blocks: Iterable[Block]
+    notes: ImportNotes
+
+
 def write_study(
-    path: files.Location, outline: Outline, blocks: Iterable[Block], *, overwrite: bool
+    path: files.Location,
+    outline: Outline,
+    blocks: Iterable[Block],
+    *,
+    overwrite: bool,
+    notes: ImportNotes | None = None,
 ) -> None:
     """Write a study whose rows come series by series, each series in the order of time."""
     with files.building(path, STUDY, overwrite=overwrite) as group:
@@ -69,8 +90,15 @@ def write_study(
         tables = {SERIES: outline.per_series, SAMPLE: first.per_sample}
         arrays = array_names([*outline.per_series, *first.per_sample])
         columns = tuple(Column(name, arrays[name], dim) for dim in tables for name in tables[dim])
-        manifest = Manifest(outline.series_keys, outline.time, columns, bool(outline.channels))
-        group.update_attributes(manifest.to_attrs())
+        manifest = Manifest(
+            outline.series_keys,
+            outline.time,
+            columns,
+            has_signal=bool(outline.channels),
+            has_positions=outline.positions is not None,
+            units=dict(outline.units),
+        )
+        group.update_attributes(manifest.to_attrs() | ({NOTES: asdict(notes)} if notes else {}))
         _write_outline(group, outline, arrays)
         _write_rows(group, outline, arrays, first, blocks)
 
@@ -80,8 +108,15 @@ def _write_outline(group: zarr.Group, outline: Outline, arrays: Mapping[str, str
     _write_variable(group, LENGTHS, outline.lengths.astype(np.int64))
     if outline.channels:
         _write_variable(group, CHANNELS, np.array(outline.channels, dtype=object))
+    if outline.positions is not None:
+        write_positions(group, outline.positions)
     for name, values in outline.per_series.items():
         _create_column(group, arrays[name], SERIES, len(values), values)[:] = _stored(values)
+
+
+def write_positions(group: zarr.Group, positions: Floats) -> None:
+    attrs = {"description": POSITIONS.meaning, "units": "m"}
+    files.write_array(group, POSITIONS.name, positions, dims=POSITIONS.dims, attrs=attrs)
 
 
 def _write_variable(group: zarr.Group, variable: Variable, values: NDArray[Any]) -> None:

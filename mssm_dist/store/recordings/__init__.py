@@ -1,0 +1,1 @@
+"""Epoched recordings as sources of a study, through MNE."""

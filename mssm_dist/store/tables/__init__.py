@@ -1,0 +1,1 @@
+"""Tables as sources of a study."""
