@@ -3,32 +3,37 @@
 The working model's Hessian is a sparse starting matrix, corrected by a queue of secant pairs. Each
 step of the coefficients adds its pair to the queue. Once they have converged, the starting matrix
 is renewed there, and the queue is filled with steps that are chosen for what they tell.
+
+As in Newton's method, a Hessian that is indefinite is used as it is for as long as that is safe.
+The only "ridge" makes it positive semi-definite.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from mssm_dist.arrays import Floats
+from mssm_dist.arrays import Bools, Floats
 from mssm_dist.fitting.control import Control
 from mssm_dist.fitting.exploration import Exploration, explore
 from mssm_dist.fitting.line_search import Probe
 from mssm_dist.fitting.pirls import Pirls, Surface, WorkingModel
 from mssm_dist.fitting.reml import Evaluation, Reml
-from mssm_dist.fitting.shapes import Shapes
+from mssm_dist.fitting.shapes import Shapes, ShapeScores
 from mssm_dist.linalg.factor import Factor
 from mssm_dist.linalg.low_rank import LowRankSystem
-from mssm_dist.linalg.secants import FORMS, Secants, semidefinite
+from mssm_dist.linalg.secants import FORMS, Secants, Spectrum
 from mssm_dist.linalg.system import CholeskySystem
 
 # Coefficients that need more steps than this have left their starting matrix behind.
 _STEPS_PER_RENEWAL = 10
 # Random terms make the starting matrix singular. This share of their diagonal lets it be factored.
 _METRIC_RIDGE = 1e-7
-_MOST_SETBACKS = 3
+# From a step that promises less than this, the rest can wait for the next update of λ.
+_NEARLY_THERE = 1e-2
+_LEAST_PROGRESS, _MOST_RELAPSES = 0.7, 3
 # An approximation holds for coefficients within about this many standard errors of its own.
 _NEAR = 0.3
 _CHECKING_STEPS = 8
@@ -44,124 +49,150 @@ class GradientSurface(Surface, Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class _Approximation:
-    """A working model at `coef`. `anchor` is an earlier one, at `origin`, that can probe."""
+class _Hessian:
+    """The matrix of `start`, which was made at `coef`, and the queue that corrects it."""
 
-    reml: Reml
-    system: LowRankSystem
+    coef: Floats
+    start: LowRankSystem
     metric: Factor
     queue: Secants
+    form: str
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        products = self.start.normal.matrix @ self.queue.steps
+        return Spectrum.of(FORMS[self.form](self.queue, products, self.metric), self.metric)
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """`anchor` is the surface's working model at `origin`, and `change` the deviance's since."""
+
     coef: Floats
     gradient: Floats
     anchor: WorkingModel
     origin: Floats
     change: float = 0.0
-    """Of the deviance since the origin."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    point: _Point
+    system: LowRankSystem
+
+    @cached_property
+    def reml(self) -> Reml:
+        return replace(self.point.anchor.reml, system=self.system)
 
     def probe(self, direction: Floats) -> Probe:
-        found = self.anchor.probe(self.coef - self.origin + direction)
-        inside = direction[self.system.border]
+        point, inside = self.point, direction[self.system.border]
+        found = point.anchor.probe(point.coef - point.origin + direction)
         curvature = float(inside @ self.system.times(inside))
-        return Probe(found.change - self.change, curvature, found.reach)
+        return Probe(found.change - point.change, curvature, found.reach)
 
-    def with_queue(self, queue: Secants, form: str) -> "_Approximation":
-        start = self.system.normal.matrix @ queue.steps
-        update = semidefinite(FORMS[form](queue, start, self.metric), self.metric)
-        system = self.system.around(self.coef[self.system.border], self.gradient, update)
-        return replace(self, reml=replace(self.reml, system=system), system=system, queue=queue)
+
+class _Learner:
+    """A surface that learns its Hessian from the points at which it is linearized."""
+
+    ridges = (0.0, 1.0)
+
+    def __init__(self, surface: GradientSurface, control: Control) -> None:
+        self._surface, self._control = surface, control
+
+    def restart(self, coef: Floats, smoothing: Floats) -> None:
+        anchor = self._surface.linearize(coef, np.empty(0), self._surface.ridges[-1])
+        assert isinstance(anchor.reml.system, CholeskySystem)
+        start, form = LowRankSystem.on(anchor.reml.system), self._control.quasi_newton
+        self.point = _Point(coef, self._surface.gradient(coef)[start.border], anchor, coef)
+        queue = self.explore(start, smoothing, self._control.memory).queue(form)
+        self.hessian = _Hessian(coef, start, _metric(start), queue, form)
+
+    def linearize(self, coef: Floats, shapes: Floats, ridge: float) -> _Model:
+        last, start = self.point, self.hessian.start
+        if coef is not last.coef:
+            gradient = self._surface.gradient(coef)[start.border]
+            change = last.anchor.probe(coef - last.origin).change
+            self.point = replace(last, coef=coef, gradient=gradient, change=change)
+            pair = (coef - last.coef)[start.border], last.gradient - gradient
+            queue = self.hessian.queue.pushed(*pair, self._control.memory)
+            self.hessian = replace(self.hessian, queue=queue)
+        update = self.hessian.spectrum.update(definite=ridge > 0)
+        return _Model(self.point, start.around(coef[start.border], self.point.gradient, update))
+
+    def explore(self, system: LowRankSystem, smoothing: Floats, most: int) -> Exploration:
+        def bend(step: Floats) -> Floats:
+            direction = np.zeros(len(self.point.coef))
+            direction[system.border] = step
+            return self._surface.bend(self.point.coef, direction)[system.border]
+
+        return explore(system, smoothing, bend, most)
+
+    def shape_scores(self, coef: Floats) -> ShapeScores:
+        return self._surface.shape_scores(coef)
 
 
 class QuasiNewton(Pirls):
-    working: _Approximation
+    working: _Model
 
     def __init__(
         self,
         surface: GradientSurface,
         coef: Floats,
-        shapes: Shapes,
         smoothing: Floats,
+        estimated: Bools,
         control: Control,
     ) -> None:
-        self._gradients, self._control, self.shapes = surface, control, shapes
-        self.working = self._accepted = self._approximate(coef, smoothing)
-        self._imbalance, self._relapses = np.inf, 0
-        super().__init__(surface, coef, shapes, smoothing, control.max_steps)
+        self._learner, self._estimated = _Learner(surface, control), estimated
+        self._learner.restart(coef, smoothing)
+        self._accepted, self._imbalance, self._relapses = self._learner.hessian, np.inf, 0
+        shapes = Shapes.starting(np.empty(0), np.empty((0, 3)))
+        super().__init__(self._learner, coef, shapes, smoothing, control.max_steps)
 
     def worst_ratio(self, smoothing: Floats) -> float:
         """About the largest factor by which the approximation misjudges a standard error."""
-        ratios = 1 + self._explore(self.working, smoothing, _CHECKING_STEPS).errors
+        ratios = 1 + self._learner.explore(self.working.system, smoothing, _CHECKING_STEPS).errors
         return float(np.exp(np.abs(np.log(np.maximum(ratios, 1e-12))).max(initial=0) / 2))
 
-    def _renew(self, smoothing: Floats, ridges: Sequence[float]) -> None:
-        """Add the latest step to the queue."""
-        self._solved, self.ridge, last = None, ridges[-1], self.working
-        if self._coef is last.coef:
-            return
-        border, coef = last.system.border, self._coef
-        gradient = self._gradients.gradient(coef)[border]
-        step, memory = (coef - last.coef)[border], self._control.memory
-        change = last.anchor.probe(coef - last.origin).change
-        self.working = replace(last, coef=coef, gradient=gradient, change=change).with_queue(
-            last.queue.pushed(step, last.gradient - gradient, memory), self._control.quasi_newton
-        )
+    def _is_safe(self, at: Evaluation) -> bool:
+        return self._learner.hessian.spectrum.is_definite or super()._is_safe(at)
 
     def _converge(self, at: Evaluation, repeats: int) -> bool:
         repeats, before = min(repeats, self._repeats), self._coef
         for done in range(0, repeats, _STEPS_PER_RENEWAL):
             if not super()._converge(at, min(_STEPS_PER_RENEWAL, repeats - done)):
                 break
-            self.working = self._approximate(self._coef, at.solution.smoothing)
-            at = self.evaluate(at.log_smoothing)
-            if self._decrement < max(self._tolerance, 1e-2):
+            self._learner.restart(self._coef, at.solution.smoothing)
+            at = self._under(self._learner.hessian, at)
+            if self._decrement < max(self._tolerance, _NEARLY_THERE):
                 break
-        if self._coef is before:
-            return False
-        self.working = self._acceptable(at)
-        return True
+        if self._coef is not before:
+            self._keep_acceptable(at)
+        return self._coef is not before
 
-    def _acceptable(self, at: Evaluation) -> _Approximation:
+    def _keep_acceptable(self, at: Evaluation) -> None:
         """The paper's rule: keep the last approximation if λ is nearer to its balance under it.
 
         λ was chosen for that one, so the rule nearly always keeps it. It therefore waits until
         new approximations have repeatedly failed to bring λ closer, and lapses far from its home.
         """
-        new, old, imbalance = self.working, self._accepted, self._off_balance(at)
-        self._relapses += imbalance > 0.7 * self._imbalance
-        self._imbalance, shift = imbalance, (new.coef - old.coef)[new.system.border]
-        if self._relapses > _MOST_SETBACKS and shift @ old.system.times(shift) < (
-            _NEAR**2 * self._edf(at)
-        ):
-            kept = replace(new, system=old.system, metric=old.metric)
-            kept = kept.with_queue(old.queue, self._control.quasi_newton)
-            if self._off_balance(kept.reml.evaluate(at.log_smoothing)) < imbalance:
-                return kept
+        new, old, imbalance = self._learner.hessian, self._accepted, self._off_balance(at)
+        self._relapses += imbalance > _LEAST_PROGRESS * self._imbalance
+        self._imbalance, shift = imbalance, (new.coef - old.coef)[new.start.border]
+        is_near = shift @ self.working.system.times(shift) < _NEAR**2 * self._edf(at)
+        if self._relapses > _MOST_RELAPSES and is_near:
+            if self._off_balance(self._under(old, at)) < imbalance:
+                return
+            self._under(new, at)
         self._accepted = new
-        return new
 
     def _off_balance(self, at: Evaluation) -> float:
-        return float(np.abs(at.gradient).sum())
+        return float(np.abs(at.gradient[self._estimated]).sum())
 
-    def _approximate(self, coef: Floats, smoothing: Floats) -> _Approximation:
-        anchor = self._gradients.linearize(coef, self.shapes.values, self._gradients.ridges[-1])
-        assert isinstance(anchor.reml.system, CholeskySystem)
-        system, form = LowRankSystem.on(anchor.reml.system), self._control.quasi_newton
-        gradient = self._gradients.gradient(coef)[system.border]
-        queue = Secants(system.update.vectors, system.update.vectors)
-        bare = _Approximation(
-            anchor.reml, system, _metric(system), queue, coef, gradient, anchor, coef
-        )
-        explored = self._explore(bare, smoothing, self._control.memory)
-        return bare.with_queue(explored.queue(form), form)
-
-    def _explore(self, working: _Approximation, smoothing: Floats, most: int) -> Exploration:
-        border = working.system.border
-
-        def bend(step: Floats) -> Floats:
-            direction = np.zeros(len(working.coef))
-            direction[border] = step
-            return self._gradients.bend(working.coef, direction)[border]
-
-        return explore(working.system, smoothing, bend, most)
+    def _under(self, hessian: _Hessian, at: Evaluation) -> Evaluation:
+        """Take this approximation, and evaluate it at the same λ."""
+        self._learner.hessian = hessian
+        self._renew(at.solution.smoothing, self._ridges)
+        return self.evaluate(at.log_smoothing)
 
 
 def _metric(system: LowRankSystem) -> Factor:

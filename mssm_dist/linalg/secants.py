@@ -69,16 +69,35 @@ def bfgs(secants: Secants, start: Floats, metric: Factor) -> LowRank:
 FORMS = {"sr1": sr1, "bfgs": bfgs}
 
 
-def semidefinite(update: LowRank, metric: Factor) -> LowRank:
-    """The update with each negative eigenvalue of B + update, relative to B, made positive.
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """An update as V diag(values) V' with V'B⁻¹V = I.
 
-    With R'R = U'B⁻¹U, those other than 1 are 1 plus the eigenvalues of the small matrix RCR'. Zero
-    in place of a negative one would make the next step endless, so it keeps a tenth of its size.
+    Relative to B, the eigenvalues of B + update are 1 + `values`, and otherwise 1.
     """
-    squares, rotation = np.linalg.eigh(update.vectors.T @ metric.solve(update.vectors))
-    root = np.sqrt(np.maximum(squares, 0))[:, None] * rotation.T
-    values, rotation = np.linalg.eigh(root * update.signs @ root.T)
-    kept = np.abs(values) > _NEGLIGIBLE
-    values, mixes = values[kept], (root * update.signs).T @ rotation[:, kept]
-    least = np.maximum(_REFLECTED * np.minimum(-1 - values, 1), _FLATTEST)
-    return LowRank.of(update.vectors @ (mixes / values), np.maximum(values, least - 1))
+
+    vectors: Floats
+    values: Floats
+
+    @classmethod
+    def of(cls, update: LowRank, metric: Factor) -> "Spectrum":
+        """With R'R = U'B⁻¹U, the values are the eigenvalues of the small matrix RCR'."""
+        squares, rotation = np.linalg.eigh(update.vectors.T @ metric.solve(update.vectors))
+        root = np.sqrt(np.maximum(squares, 0))[:, None] * rotation.T
+        values, rotation = np.linalg.eigh(root * update.signs @ root.T)
+        kept = np.abs(values) > _NEGLIGIBLE
+        mixes = (root * update.signs).T @ rotation[:, kept] / values[kept]
+        return cls(update.vectors @ mixes, values[kept])
+
+    @property
+    def is_definite(self) -> bool:
+        return bool(np.all(self.values >= _FLATTEST - 1))
+
+    def update(self, *, definite: bool) -> LowRank:
+        """If `definite`, each negative eigenvalue of B + update is made positive.
+
+        Zero in its place would make the next step endless, so it keeps a tenth of its size.
+        """
+        least = np.maximum(_REFLECTED * np.minimum(-1 - self.values, 1), _FLATTEST)
+        values = np.maximum(self.values, least - 1) if definite else self.values
+        return LowRank.of(self.vectors, values)

@@ -98,7 +98,13 @@ def fit_generalized(
         start, estimated = criterion.starting_point(reml)
         smoothing = plan.design.links @ np.exp(start)
         coef = _first_coefficients(reml, shards, family, smoothing)
-        step = _step(_Surface(criterion, shards), coef, shapes, smoothing)
+        surface = _Surface(criterion, shards)
+        repeats = 1 if spec.method == "pql" else spec.control.max_steps
+        step = (
+            QuasiNewton(surface, coef, smoothing, estimated, spec.control)
+            if spec.method == "lqefs"
+            else Pirls(surface, coef, shapes, smoothing, repeats)
+        )
         # With no λ to estimate, nothing but rounding limits how well the coefficients are known.
         tolerance = spec.control.tolerance ** (1 if estimated.any() else 2)
         optimum = efs(step, step.start(start, tolerance), estimated, spec.control)
@@ -124,14 +130,6 @@ def _rank_at_estimate(criterion: Criterion, shards: Shards[AnyShard], coef: Floa
         return None  # Negative curvature is no lack of information.
     found = Criterion.of(plan, system, None).rank
     return found if len(found.dropped) > len(criterion.rank.dropped) else None
-
-
-def _step(surface: _Surface, coef: Floats, shapes: Shapes, smoothing: Floats) -> Pirls:
-    spec = surface.criterion.plan.spec
-    if spec.method == "lqefs":
-        return QuasiNewton(surface, coef, shapes, smoothing, spec.control)
-    repeats = 1 if spec.method == "pql" else spec.control.max_steps
-    return Pirls(surface, coef, shapes, smoothing, repeats)
 
 
 def surface_of(plan: Plan, shards: Shards[AnyShard], family: Family) -> Surface:
