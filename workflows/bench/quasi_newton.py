@@ -1,0 +1,58 @@
+"""The cases for L-qEFS: its error beside Newton's, and a Cox model too large for Newton."""
+
+import json
+import sys
+
+import numpy as np
+
+import mssm_dist as md
+from mssm_dist.arrays import Floats
+from workflows.bench.bench import PROGRAMS, Bench
+from workflows.bench.measure import measure
+from workflows.bench.report import Figure
+from workflows.simulations.data import Simulated, simulation_1, simulation_2
+
+LIKELIHOODS = ("gaussian", "gamma", "binomial", "cox")
+
+
+def lqefs(bench: Bench) -> list[Figure]:
+    """L-qEFS against Newton on 100 data sets of the paper's simulation 1, for each likelihood."""
+    figures = []
+    for family in LIKELIHOODS:
+        newton, ours = median_errors(family, range(2 if bench.tiny else 100))
+        name, both = f"median MSE over Newton's, {family}", f"{ours:.4f} against {newton:.4f}"
+        figures.append(Figure(name, ours / newton, "×", both, at_least=0.9, at_most=1.1))
+    return figures
+
+
+def wide_cox(bench: Bench) -> list[Figure]:
+    """L-qEFS on a Cox model of 20,036 coefficients: 2,000 subjects with 25 rows each."""
+    data = simulation_2("cox", 0, n_subjects=20 if bench.tiny else 2000, n_rows_each=25)
+    data.frame.to_csv(table := bench.scratch / "wide_cox.csv", index=False)
+    options = json.dumps({"formula": data.formula, "method": "lqefs", **data.options})
+    usage = measure([sys.executable, PROGRAMS / "fit_ours.py", table, options], cores=1)
+    return [
+        Figure("peak memory", usage.peak_bytes / 1e9, "GB", at_most=1),
+        Figure("CPU time", json.loads(usage.output.splitlines()[-1])["cpu_seconds"], "s"),
+    ]
+
+
+CASES = {case.__name__: case for case in (lqefs, wide_cox)}
+
+
+def median_errors(family: str, seeds: range) -> Floats:
+    """Of the first linear predictor, by Newton and by L-qEFS."""
+    sets = (simulation_1(family, seed) for seed in seeds)
+    return np.median([[_error(data, m) for m in ("newton", "lqefs")] for data in sets], axis=0)
+
+
+def _error(data: Simulated, method: str) -> float:
+    """For both methods a scale is a second linear predictor, which holds only a constant."""
+    family, formula = data.options["family"], data.formula
+    assert isinstance(formula, str)
+    if family in ("gaussian", "gamma"):
+        model = md.fit([formula, "~ 1"], data.frame, f"{family}_ls", method=method)
+    else:
+        model = md.fit(formula, data.frame, family, event=data.options.get("event"), method=method)
+    errors = model.predict(data.frame)["fit"].to_numpy() - data.eta[:, 0]
+    return float(errors.var() if family == "cox" else np.mean(errors**2))
