@@ -2,6 +2,7 @@
 
 import json
 import sys
+from itertools import product
 
 import numpy as np
 
@@ -18,9 +19,10 @@ LIKELIHOODS = ("gaussian", "gamma", "binomial", "cox")
 def lqefs(bench: Bench) -> list[Figure]:
     """L-qEFS against Newton on 100 data sets of the paper's simulation 1, for each likelihood."""
     figures = []
-    for family in LIKELIHOODS:
-        newton, ours = median_errors(family, range(2 if bench.tiny else 100))
-        name, both = f"median MSE over Newton's, {family}", f"{ours:.4f} against {newton:.4f}"
+    for correlated, family in product((False, True), LIKELIHOODS):
+        newton, ours = median_errors(family, range(1 if bench.tiny else 100), correlated=correlated)
+        name = f"median MSE over Newton's: {family}{', correlated' * correlated}"
+        both = f"{ours:.4f} against {newton:.4f}"
         figures.append(Figure(name, ours / newton, "×", both, at_least=0.9, at_most=1.1))
     return figures
 
@@ -40,9 +42,9 @@ def wide_cox(bench: Bench) -> list[Figure]:
 CASES = {case.__name__: case for case in (lqefs, wide_cox)}
 
 
-def median_errors(family: str, seeds: range) -> Floats:
+def median_errors(family: str, seeds: range, *, correlated: bool = False) -> Floats:
     """Of the first linear predictor, by Newton and by L-qEFS."""
-    sets = (simulation_1(family, seed) for seed in seeds)
+    sets = (simulation_1(family, seed, correlated=correlated) for seed in seeds)
     return np.median([[_error(data, m) for m in ("newton", "lqefs")] for data in sets], axis=0)
 
 
