@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 import mssm_dist as md
-from workflows.simulations.data import simulation_1, true_function
+from workflows.simulations.data import simulation_4, true_function
 
 CORRECTIONS = ("none", "bound", "pql", "mc", "importance")
-N_GROUPS = 40
 
 
 def bands_cover(seed: int) -> dict[str, bool]:
@@ -33,9 +32,8 @@ def bands_cover(seed: int) -> dict[str, bool]:
 
 def picks_idle_random_effect(seed: int) -> dict[str, bool]:
     """The paper's simulation 4, with no random effect in the truth."""
-    data = simulation_1("gaussian", seed)
-    frame = data.frame.assign(group=np.arange(len(data.frame)) % N_GROUPS)
-    models = [md.fit(f"{data.formula}{extra}", frame) for extra in ("", " + (1|group)")]
+    data, smaller = simulation_4("gaussian", seed, effect=0.0)
+    models = [md.fit(formula, data.frame) for formula in (smaller, data.formula)]
     return {name: md.compare(*models, correction=name).delta[0] > 0 for name in CORRECTIONS}
 
 

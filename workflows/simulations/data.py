@@ -1,11 +1,11 @@
-"""The data of the paper's simulations 1 (correlated predictors) and 2 (many subjects).
+"""The data of the paper's four simulations.
 
 From the paper: Gu and Wahba's four functions of v, w, x and z in [−1, 1], the sample sizes, the
 links and φ = 2. Our own choices: the Gaussian copula, the centring and scaling of the linear
 predictors, the subjects' random curves, the censoring, and the multinomial response.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -66,6 +66,23 @@ def simulation_2(
     waves = np.cos(np.pi * np.outer((frame["v"] + 1) / 2, orders))
     amplitudes = rng.normal(size=(n_subjects, len(orders))) * 1.5 / (1 + orders)
     return _simulated(rng, family, frame, np.sum(waves * amplitudes[subject], axis=1))
+
+
+def simulation_3(family: str, seed: int, effect: float) -> tuple[Simulated, str]:
+    """The smooth of x has `effect` times its size. Also gives the formula without it."""
+    rng = np.random.default_rng(seed)
+    frame = _predictors(rng, 500, 0.0)
+    data = _simulated(rng, family, frame, (effect - 1) * true_function("x", frame["x"].to_numpy()))
+    return data, str(data.formula).replace(' + s(x, bs="ps", k=10)', "")
+
+
+def simulation_4(family: str, seed: int, effect: float) -> tuple[Simulated, str]:
+    """Random intercepts of 40 groups have the deviation `effect`. Also the formula without them."""
+    rng = np.random.default_rng(seed)
+    frame, group = _predictors(rng, 500, 0.0), np.arange(500) % 40
+    frame["group"] = pd.Categorical([f"g{number:02}" for number in group])
+    data = _simulated(rng, family, frame, effect * rng.normal(size=40)[group])
+    return replace(data, formula=f'{data.formula} + s(group, bs="re")'), str(data.formula)
 
 
 def true_function(name: str, values: Floats) -> Floats:
