@@ -11,8 +11,9 @@ from mssm_dist.errors import ModelWarning
 from mssm_dist.families import GaussianLS
 from mssm_dist.families.family import RowFamily
 from mssm_dist.model.census import Census
-from mssm_dist.model.fit import fit_shards, make_shard
+from mssm_dist.model.fit import fit_shards
 from mssm_dist.model.response import response_of
+from mssm_dist.model.sharding import make_shard
 from mssm_dist.model.shards import LocalShards
 from tests.families.mine import NormalWithInformation, Student
 from tests.linalg.dense import Problem, study

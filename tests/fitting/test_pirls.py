@@ -11,7 +11,8 @@ import mssm_dist as md
 from mssm_dist.design.chunks import cut
 from mssm_dist.families import NegativeBinomial, ScaledT
 from mssm_dist.model.census import Census
-from mssm_dist.model.fit import fit_shards, make_shard
+from mssm_dist.model.fit import fit_shards
+from mssm_dist.model.sharding import make_shard
 from mssm_dist.model.shards import LocalShards
 from tests.families import oracle
 from tests.linalg.dense import Problem, study
