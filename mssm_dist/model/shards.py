@@ -96,7 +96,10 @@ class Shards(Protocol[Held]):
     def total(
         self, work: Callable[[Held], Value], combine: Callable[[Sequence[Value]], Value], name: str
     ) -> Value:
-        """Apply the pure function `work` to each shard, and combine the results, in order."""
+        """Apply the pure function `work` to each shard, and combine the results, in order.
+
+        They may be combined in stages, so `combine` must take its own results too.
+        """
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ Dask builds its shards again elsewhere, and the fit goes on.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import methodcaller
 from typing import Any, TypeVar
 
 from distributed import KilledWorker
@@ -27,7 +28,7 @@ from mssm_dist.service.preparation import plan_for
 from mssm_dist.service.tasks import Channel, Context
 
 Value = TypeVar("Value")
-ROWS_PER_SHARD = 2**18
+ROWS_PER_SHARD = 2**20
 
 
 class _Interrupted(BaseException):
@@ -140,15 +141,17 @@ class _RemoteShards:
     anchors: Sequence[Pending]
 
     def map(self, work: Callable[[Any], Any], name: str) -> "_RemoteShards":
-        pairs = zip(self.held, self.anchors, strict=True)
-        submit = self.dispatcher.submit
-        return replace(self, held=[submit(name, tasks.on_shard, work, *pair) for pair in pairs])
+        return replace(self, held=self._on_each(methodcaller("map", work, name), name))
 
     def total(
         self, work: Callable[[Any], Value], combine: Callable[[Sequence[Value]], Value], name: str
     ) -> Value:
-        summed = self.dispatcher.submit(f"sum-{name}", combine, self.map(work, name).held)
-        return _result(self.dispatcher, summed)
+        parts = self._on_each(methodcaller("total", work, combine, name), name)
+        return _result(self.dispatcher, self.dispatcher.submit(f"sum-{name}", combine, parts))
+
+    def _on_each(self, call: Callable[[Any], Any], name: str) -> list[Pending]:
+        pairs = zip(self.held, self.anchors, strict=True)
+        return [self.dispatcher.submit(name, tasks.on_shard, call, *pair) for pair in pairs]
 
 
 def _result(dispatcher: Dispatcher, future: Pending) -> Any:

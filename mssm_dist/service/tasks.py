@@ -21,13 +21,12 @@ from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.family_shard import FamilyShard
 from mssm_dist.model.fit import fit_planned
 from mssm_dist.model.gaussian import fit_gaussian
-from mssm_dist.model.generalized import AnyShard
 from mssm_dist.model.joint_shard import JointShard
 from mssm_dist.model.observations import Observations, observe
 from mssm_dist.model.plan import Plan, make_plan
 from mssm_dist.model.response import Extent
-from mssm_dist.model.sharding import make_shard
-from mssm_dist.model.shards import Shard
+from mssm_dist.model.sharding import local_shards
+from mssm_dist.model.shards import LocalShards, Shard, Shards
 from mssm_dist.model.statistics import Statistics, ar1_nodes, one_pass, total_grams, total_responses
 from mssm_dist.service.strategy import BYTES_PER_ROW
 from mssm_dist.store.files import DamagedStoreError
@@ -158,15 +157,16 @@ def census(context: Context, series: slice, channel: Channel) -> Census | None:
     return Census.of(context.plan, observed) if len(observed.rows) else None
 
 
-def shard(context: Context, series: slice, channel: Channel, whole: Census) -> Shard | AnyShard:
+def shard(context: Context, series: slice, channel: Channel, whole: Census) -> Shards[Any]:
+    """One task's rows are cut again, since small pieces fit the cache and few tasks cost less."""
     with one_blas_thread():
-        return make_shard(context.plan, _observe_channel(context, series, channel), whole)
+        return local_shards(context.plan, _observe_channel(context, series, channel), whole)
 
 
-def on_shard(work: Callable[[Any], Any], held: object, _anchor: object) -> Any:
+def on_shard(call: Callable[[Shards[Any]], Any], held: Shards[Any], _anchor: object) -> Any:
     """The anchor is the shard that `held` was made from. Its size keeps the task where it lies."""
     with one_blas_thread():
-        return work(held)
+        return call(held)
 
 
 def record(context: Context, channel: Channel, fit: Callable[[], Estimate]) -> Outcome:
@@ -222,3 +222,4 @@ def _size_of_fields(value: Any) -> int:
 
 sizeof.register((ChunkProducts, Gram, Responses), _size_of_fields)
 sizeof.register((Shard, FamilyShard, JointShard), lambda held: BYTES_PER_ROW * held.n_rows)
+sizeof.register(LocalShards, lambda held: sum(map(sizeof, held.shards)))
