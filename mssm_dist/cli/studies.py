@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from mssm_dist.cli import flags, terminal
+from mssm_dist.cli import flags, table_flags, terminal
 from mssm_dist.cli.progress import progress_display
 
 NewStudy = Annotated[str, Argument(metavar="STUDY", help="The study to write, such as study.zarr.")]
@@ -63,6 +63,12 @@ def import_sources(
         list[str] | None,
         Option(metavar="OLD=NEW", help="Rename a column; other flags use NEW. May be repeated."),
     ] = None,
+    long: table_flags.Long = None,
+    factors: table_flags.Factors = None,
+    missing: table_flags.Missing = None,
+    decimal: table_flags.Decimal = None,
+    encoding: table_flags.Encoding = None,
+    sheet: table_flags.Sheet = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Store a wide table as a study.
@@ -80,6 +86,12 @@ def import_sources(
             time=time,
             channels=flags.channels(channels),
             rename=flags.renamings(rename or ()),
+            long=None if long is None else flags.names("--long", long),
+            factors=None if factors is None else flags.names("--factors", factors),
+            missing=missing,
+            decimal=decimal,
+            encoding=encoding,
+            sheet=sheet,
             overwrite=overwrite,
         )
         show("import", 1, 1)

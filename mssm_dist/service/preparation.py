@@ -20,9 +20,9 @@ from mssm_dist.store.results_format import (
     create_results,
     study_places,
 )
-from mssm_dist.store.roles import channel_range
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
+from mssm_dist.store.tables.roles import channel_range
 from mssm_dist.terms.rows import require_columns
 
 # The keys that say where and how a job runs, and not what it computes.

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 from mssm_dist.errors import InputError
 from mssm_dist.store import files
 from mssm_dist.store.recordings.sources import are_recordings
-from mssm_dist.store.roles import Request
 from mssm_dist.store.study import open_study
 from mssm_dist.store.study_format import STUDY
 from mssm_dist.store.study_writer import Contents, write_study
 from mssm_dist.store.tables.reading import read_tables
+from mssm_dist.store.tables.roles import Request
 
 if TYPE_CHECKING:
     import xarray
@@ -25,6 +25,12 @@ def import_study(
     time: str | None = None,
     channels: str | Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
+    long: Sequence[str] | None = None,
+    factors: str | Sequence[str] | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
     overwrite: bool = False,
 ) -> "xarray.Dataset":
     """Store a wide table as a study at `path`, and open it.
@@ -43,6 +49,19 @@ def import_study(
         Without channels the study has no `eeg`, and any column can be a model's response.
     rename
         New names for columns, by their old ones. The other options use the new names.
+    long
+        A long table's columns with each row's channel and its value: ("electrode", "voltage").
+        A table with a column named `channel` is known to be long without it.
+    factors
+        Columns of a table that are factors even if they hold numbers.
+    missing
+        More spellings of a missing value in a table, such as "timeout" or -999.
+    decimal
+        "." or ",", where a table leaves it in doubt. The other mark may then group thousands.
+    encoding
+        That of a text file, such as "cp1250", if it is neither Unicode nor Windows-1252.
+    sheet
+        The name of an xlsx file's sheet, if several could be the table.
     overwrite
         Replace a study that is at `path`. Nothing else is ever replaced.
     """
@@ -58,7 +77,10 @@ def import_study(
             "A table needs series, the columns that identify a trial, and time, the column "
             "with the time within it (--series and --time on the command line)."
         )
-    reading = read_tables(sources, Request(series, time, channels, rename or {}))
+    request = Request(
+        series, time, channels, rename or {}, long, factors, missing, decimal, encoding, sheet
+    )
+    reading = read_tables(sources, request, path)
     with reading as contents:
         write_study(
             path, contents.outline, contents.blocks, overwrite=overwrite, notes=contents.notes

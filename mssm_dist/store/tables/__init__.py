@@ -1,1 +1,1 @@
-"""Tables as sources of a study."""
+"""Import tables, wide or long: text files, Parquet, xlsx, DataFrames and xarray Datasets."""

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import mssm_dist as md
 from mssm_dist.store.study import Study
 
-SHARED = Path(__file__).parents[3] / "shared" / "data" / "eeg"
+SHARED = Path(__file__).parents[4] / "shared" / "data" / "eeg"
 TABLE = pd.DataFrame(
     {
         "subject": ["s2", "s2", "s2", "s1", "s1", "s1", "s1"],
@@ -134,7 +134,7 @@ def changed(name, row, value):
         (changed("Cz", 5, "bad"), {}, "'Cz' must hold numbers, but row 5 .* has 'bad'"),
         (changed("subject", 3, None), {}, "'subject' is missing in row 3"),
         (changed("time", 6, np.nan), {}, "'time' is missing in row 6"),
-        (changed("rt", 0, [1, 2]), {}, "not lists"),
+        (changed("rt", 0, [1, 2]), {}, "such as lists"),
         (TABLE.assign(Cz=True), {}, "'Cz' must hold numbers"),
         (TABLE.assign(time=pd.to_timedelta(TABLE.time, "ms")), {}, "'time' must hold numbers"),
         (TABLE.assign(day=pd.Timestamp("2020-01-01")), {}, "'day' holds .* datetime"),

@@ -1,0 +1,202 @@
+"""Decide from all of a column's cells whether it holds numbers or is a factor."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from mssm_dist.arrays import Ints
+from mssm_dist.errors import InputError
+from mssm_dist.store.study_writer import Values
+from mssm_dist.store.tables.numbers import MISSING, NumberReader, matches
+from mssm_dist.store.tables.roles import option
+from mssm_dist.store.tables.spill import Spill, Spilled
+from mssm_dist.store.tables.table import Locate, Table
+from mssm_dist.terms.series import level_name
+
+_TRUTH = {text: text.upper() for text in ("TRUE", "True", "true", "FALSE", "False", "false")}
+_INTEGER = r"^[+-]?\d+$"
+_IDENTIFIER = r"^(0\d+|\d{16,})$"
+# Thousands separators, typographic signs, percentages and currencies.
+_DRESSED_NUMBER = re.compile(
+    r"[(']?[-+−–]?[$€£]?\s?[-−]?\d+([,.'’\s]\d{3})*([.,]\d+)?(e[+-]?\d+)?\s?[%$€£)-]?", re.I
+)
+_PLACEHOLDER = re.compile(r"[-–—.?*]+|#.*")
+_MANY_NUMBERS = 10
+_MOST_COUNTED = 10_000
+_LARGEST_WHOLE = 1e15
+
+
+@dataclass(frozen=True)
+class Part:
+    """A batch of a column: its `distinct` cells, and for each row its code and its place."""
+
+    distinct: Spilled
+    codes: Spilled
+    places: Spilled
+
+
+@dataclass(frozen=True)
+class Column:
+    """Numbers or a factor's codes, batch by batch. `whole` numbers are stored as integers."""
+
+    parts: list[Spilled]
+    factor: pd.CategoricalDtype | None
+    whole: bool = False
+
+    def is_missing(self, stored: NDArray[Any]) -> NDArray[np.bool_]:
+        return np.isnan(stored) if self.factor is None else stored < 0
+
+    def values(self, stored: NDArray[Any]) -> Values:
+        if self.factor is not None:
+            return pd.Categorical.from_codes(stored, dtype=self.factor)
+        return stored.astype(np.int64 if self.whole else np.float64)
+
+
+def encode(cells: pa.Array, *, trim: bool) -> tuple[pa.Array, Ints]:
+    """The distinct cells, and each row's position among them. A dictionary keeps its order."""
+    if not pa.types.is_dictionary(cells.type):
+        cells = (pc.utf8_trim_whitespace(cells) if trim else cells).dictionary_encode()
+    distinct, codes = cells.dictionary, cells.indices
+    if codes.null_count:
+        codes = codes.cast(pa.int32()).fill_null(len(distinct))
+        distinct = pa.concat_arrays([distinct, pa.nulls(1, distinct.type)])
+    return distinct, codes.to_numpy().astype(np.min_scalar_type(len(distinct)))
+
+
+@dataclass
+class _Census:
+    """What a column's texts are, in terms that do not depend on their order."""
+
+    numbers: set[str] = field(default_factory=set)
+    words: dict[str, None] = field(default_factory=dict)
+    whole: bool = True
+    identifiers: bool = False
+    only_missing: bool = True
+
+    def add(self, texts: pa.Array, reader: NumberReader, missing: frozenset[str]) -> None:
+        values, is_word = reader.parse(texts)
+        numbers = texts.filter(~np.isnan(values))
+        self.words |= dict.fromkeys(texts.filter(is_word).to_pylist())
+        if len(self.numbers) < _MOST_COUNTED:
+            self.numbers.update(numbers[:_MOST_COUNTED].to_pylist())
+        self.whole = self.whole and bool(matches(numbers, _INTEGER).all())
+        self.identifiers = self.identifiers or bool(matches(numbers, _IDENTIFIER).any())
+        self.only_missing = self.only_missing and all(
+            text in missing or text.casefold() == "nan" for text in texts.to_pylist()
+        )
+
+    @property
+    def spoiled(self) -> bool:
+        """Whether a few odd cells would turn a covariate into a factor."""
+        plain = [word for word in self.words if not _PLACEHOLDER.fullmatch(word)]
+        if all(map(_DRESSED_NUMBER.fullmatch, plain)) and (self.numbers or plain):
+            return bool(self.words)
+        measured = len(self.numbers) >= _MANY_NUMBERS or not self.whole
+        return measured and min(len(self.numbers), _MOST_COUNTED) > len(self.words) > 0
+
+
+@dataclass(frozen=True)
+class ColumnReader:
+    """Turns the parts of a table's columns into numbers and factors."""
+
+    table: Table
+    reader: NumberReader
+    missing: Sequence[str]
+    spill: Spill
+
+    def read(self, name: str, parts: Sequence[Part], kind: pa.DataType) -> Column:
+        roles, types = self.table.roles, pa.types
+        if roles.long and name == roles.long.signal:
+            return self._numbers(f"The signal {name!r}", parts)
+        if roles.long and name == roles.long.channel:
+            return self._factor(parts, self._levels(parts))
+        if types.is_dictionary(kind):
+            return self._factor(parts, self._levels(parts), ordered=kind.ordered)
+        if name in roles.factors:
+            return self._factor(parts, _in_natural_order(self._levels(parts)))
+        numeric = types.is_integer(kind) or types.is_floating(kind)
+        if numeric or (not self.table.typed and self._spells_numbers(name, parts)):
+            return self._numbers(f"The column {name!r}", parts)
+        levels = self._levels(parts)
+        if not self.table.typed and all(level in _TRUTH for level in levels):
+            return self._factor(parts, sorted({_TRUTH[level] for level in levels}), _TRUTH)
+        return self._factor(parts, sorted(levels))
+
+    @property
+    def _missing(self) -> frozenset[str]:
+        return (frozenset() if self.table.typed else MISSING).union(self.missing)
+
+    def _spells_numbers(self, name: str, parts: Sequence[Part]) -> bool:
+        census, is_key = _Census(), name in self.table.roles.series_keys
+        for part in parts:
+            census.add(part.distinct.read_arrow(), self.reader, self._missing)
+        if census.identifiers and (census.whole or is_key):
+            return False
+        if census.spoiled and not is_key:
+            word = next(iter(census.words))
+            raise InputError(
+                f"The column {name!r} seems to hold numbers, but {self.place_of(word, parts)} has "
+                f"{word[:60]!r}. {self.reader.remedy(word)} If the column holds labels, give "
+                f"{option('factors', [name])}."
+            )
+        return census.only_missing or bool(census.numbers and not census.words)
+
+    def place_of(self, text: str, parts: Sequence[Part]) -> str:
+        found = ((part, pc.index(part.distinct.read_arrow(), text).as_py()) for part in parts)
+        return next(self._locator(part)(code) for part, code in found if code >= 0)
+
+    def _locator(self, part: Part) -> Locate:
+        """The first row that has one of the distinct cells."""
+        return lambda code: self.table.place.format(
+            min(part.places.read()[part.codes.read() == code], default="?")
+        )
+
+    def _numbers(self, subject: str, parts: Sequence[Part]) -> Column:
+        whole, stored = True, []
+        for part in parts:
+            values = self.reader.numbers(part.distinct.read_arrow(), subject, self._locator(part))
+            whole &= bool(((values == np.rint(values)) & (abs(values) < _LARGEST_WHOLE)).all())
+            stored.append(self.spill.put(values[part.codes.read()]))
+        return Column(stored, None, whole)
+
+    def _texts(self, parts: Sequence[Part]) -> Iterator[list[str | None]]:
+        for part in parts:
+            cells = part.distinct.read_arrow().to_pylist()
+            yield [None if pd.isna(cell) else level_name(cell) for cell in cells]
+
+    def _levels(self, parts: Sequence[Part]) -> list[str]:
+        """In the order of their first appearance."""
+        seen = dict.fromkeys(text for texts in self._texts(parts) for text in texts)
+        missing = self._missing
+        return [text for text in seen if text is not None and text not in missing]
+
+    def _factor(
+        self,
+        parts: Sequence[Part],
+        levels: list[str],
+        spellings: dict[str, str] | None = None,
+        *,
+        ordered: bool = False,
+    ) -> Column:
+        ranks: dict[str | None, int] = {level: rank for rank, level in enumerate(levels)}
+        ranks |= {text: ranks.get(level, -1) for text, level in (spellings or {}).items()}
+        dtype, stored = np.min_scalar_type(-len(levels) - 1), []
+        for part, texts in zip(parts, self._texts(parts), strict=True):
+            codes = np.array([ranks.get(text, -1) for text in texts], dtype)
+            stored.append(self.spill.put(codes[part.codes.read()]))
+        return Column(stored, pd.CategoricalDtype(levels, ordered))
+
+
+def _in_natural_order(levels: list[str]) -> list[str]:
+    """Numerals go by their values, as in R's factor()."""
+    values = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
+    if values.isna().any():
+        return sorted(levels)
+    return [level for _, level in sorted(zip(values, levels, strict=True))]

@@ -1,0 +1,99 @@
+"""Lay an xarray Dataset out as a wide table."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.store.study_format import CHANNEL, EEG, LENGTHS, LEVELS, ORDERED, SAMPLE
+from mssm_dist.store.tables.frames import read_frame
+from mssm_dist.store.tables.roles import Request, option
+from mssm_dist.store.tables.table import Table
+from mssm_dist.terms.series import SERIES, level_name
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def read_dataset(dataset: "xarray.Dataset", request: Request) -> Table:
+    """A row for each combination of the dimensions, other than that of the channels."""
+    if LENGTHS.name in dataset and {SERIES, SAMPLE} <= set(dataset.dims):
+        dataset = _along_samples(dataset, request)
+    old = {str(new): str(old) for old, new in request.rename.items()}
+    channel, signal = (old.get(name, name) for name in request.long or (CHANNEL, EEG))
+    if channel not in dataset.dims:
+        return read_frame(_flattened(dataset, request), request)
+    along = [str(name) for name, array in dataset.variables.items() if channel in array.dims]
+    signals = [name for name in along if dataset[name].ndim > 1]
+    if request.long is None and len(signals) == 1:
+        signal = signals[0]
+    if signal not in signals:
+        raise InputError(
+            f"It is not clear which variable along {channel!r} is the signal. Name it, as with "
+            f"{option('long', [channel, signal])}. {suggestion(signal, signals)}"
+        )
+    names = [level_name(name) for name in dataset[channel].values]
+    asked = request.pick_channels(names, lambda name: _find(name, names)) or names
+    cube = dataset[signal].isel({channel: [names.index(name) for name in asked]})
+    dims = [dim for dim in cube.dims if dim != channel]
+    # The rest may lack a dimension of the signal, and one that the signal lacks is not a row's.
+    rest = dataset.drop_dims([dim for dim in dataset.dims if dim not in dims])
+    frame = _flattened(rest, request, {str(dim): cube.sizes[dim] for dim in dims})
+    values = cube.transpose(*dims, channel).values.reshape(len(frame), len(asked))
+    wide = pd.concat([frame, pd.DataFrame(values, columns=asked, copy=False)], axis="columns")
+    if len(set(names)) < len(names):
+        raise InputError(f"The names along {channel!r} repeat. Give each channel its own.")
+    rename = {old: new for old, new in request.rename.items() if old not in (channel, signal)}
+    channels = [rename.get(name, name) for name in asked]
+    table = read_frame(wide, replace(request, channels=channels, long=None, rename=rename))
+    if unasked := [name for name in names if name not in asked]:
+        table.notes.dropped.append(f"The channels that were not asked for: {listing(unasked)}.")
+    if left := sorted(map(str, set(dataset.variables) - {*rest.variables, channel, signal})):
+        table.notes.dropped.append(f"What belongs to no trial or time: {listing(left)}.")
+    return table
+
+
+def _find(name: str, names: list[str]) -> str:
+    if name not in names:
+        raise InputError(f"The Dataset has no channel {name!r}. {suggestion(name, names)}")
+    return name
+
+
+def _along_samples(study: "xarray.Dataset", request: Request) -> "xarray.Dataset":
+    """A study, with what it holds once for each series repeated for each sample."""
+    import xarray
+
+    lengths = study[LENGTHS.name].values
+    if lengths.sum() != study.sizes[SAMPLE]:
+        raise InputError(
+            f"{LENGTHS.name} does not add up to the number of samples. Select whole series, "
+            "along both series and sample."
+        )
+    owner = xarray.Variable(SAMPLE, np.repeat(np.arange(len(lengths)), lengths))
+    unused = [LENGTHS.name] if SERIES in request.landmarks else [LENGTHS.name, SERIES]
+    return study.drop_vars(unused).isel({SERIES: owner}, missing_dims="ignore")
+
+
+def _flattened(
+    dataset: "xarray.Dataset", request: Request, sizes: dict[str, int] | None = None
+) -> pd.DataFrame:
+    """A dimension without coordinates is a column only as a key or as the time."""
+    import xarray
+
+    sizes = sizes or {str(dim): size for dim, size in dataset.sizes.items()}
+    variables = {
+        dim: xarray.Variable(dim, np.arange(size))
+        for dim, size in sizes.items()
+        if dim in request.landmarks
+    }
+    variables |= {str(name): variable for name, variable in dataset.variables.items()}
+    columns = {}
+    for name, variable in variables.items():
+        spread = variable.to_base_variable().set_dims(sizes)  # type: ignore[no-untyped-call]
+        values = spread.values.ravel()
+        if values.dtype == object and LEVELS in variable.attrs:
+            values = pd.Categorical(values, variable.attrs[LEVELS], variable.attrs.get(ORDERED))
+        columns[name] = values.astype(str) if values.dtype.kind == "S" else values
+    return pd.DataFrame(columns, copy=False)

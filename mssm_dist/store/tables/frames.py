@@ -1,0 +1,77 @@
+"""Read a DataFrame, a batch of rows at a time."""
+
+from collections.abc import Generator
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mssm_dist.errors import InputError
+from mssm_dist.store.tables import table
+from mssm_dist.store.tables.roles import Request, Roles
+from mssm_dist.store.tables.table import Batch, Table
+from mssm_dist.terms.series import factorize, level_name
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+_FACTORS = {"string", "boolean", "mixed", "mixed-integer"}
+
+
+def read_frame(frame: pd.DataFrame, request: Request) -> Table:
+    """The named levels of the index count as columns."""
+    if frame.columns.empty:
+        raise InputError("The table is empty: it has no columns.")
+    if frame.columns.nlevels > 1:
+        raise InputError("The columns have several levels. Give each column a single name.")
+    if named := [name for name in frame.index.names if name is not None and name not in frame]:
+        frame = frame.reset_index(level=named)
+    roles = request.resolve([str(name) for name in frame.columns])
+    return Table(roles, _batches(frame.set_axis(roles.names, axis="columns"), roles))
+
+
+def _batches(frame: pd.DataFrame, roles: Roles) -> Generator[Batch, None, None]:
+    kinds = {name: _kind(frame[name], roles) for name in roles.names}
+    size = 1 + table.CELLS_PER_BATCH // len(kinds)
+    for start in range(0, len(frame), size):
+        part = frame.iloc[start : start + size]
+        columns = {name: _as_arrow(part[name], kind) for name, kind in kinds.items()}
+        yield Batch(columns, start + np.arange(len(part)))
+
+
+def _kind(column: pd.Series, roles: Roles) -> str:
+    present = column.dropna() if column.dtype == object else column
+    kind = pd.api.types.infer_dtype(present) if len(present) else "floating"
+    if kind in (*_NUMBERS, *_FACTORS, "categorical") or column.name in roles.factors:
+        return kind
+    if column.name in (roles.time, *roles.channels):
+        raise InputError(
+            f"The column {column.name!r} must hold numbers, but its values are of the kind "
+            f"{kind}. Convert it to numbers."
+        )
+    raise InputError(
+        f"The column {column.name!r} holds values of the kind {kind}, which a study cannot hold. "
+        f"Convert it to numbers, leave it out, or keep it as text with factors=[{column.name!r}]."
+    )
+
+
+def _as_arrow(column: pd.Series, kind: str) -> pa.Array:
+    if kind == "categorical":
+        codes, levels = column.cat.codes.to_numpy(), column.cat.categories
+        return pa.DictionaryArray.from_arrays(
+            pa.array(codes, mask=codes < 0), _named(levels), ordered=bool(column.cat.ordered)
+        )
+    if kind not in _NUMBERS:
+        codes, values = factorize(column)
+        return _named(values).take(pa.array(codes, mask=codes < 0))
+    if kind == "integer":
+        try:
+            return pa.array(column.astype("Int64"))
+        except (OverflowError, TypeError) as error:
+            raise InputError(
+                f"The column {column.name!r} has integers too large to hold. Convert it to text."
+            ) from error
+    single = str(column.dtype).lower() == "float32"
+    return pa.array(column.to_numpy(np.float32 if single else np.float64, na_value=np.nan))
+
+
+def _named(values: pd.Index) -> pa.Array:
+    return pa.array([level_name(value) for value in values], pa.string())

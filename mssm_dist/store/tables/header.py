@@ -1,0 +1,89 @@
+"""Find the header among the first rows of a text file or a sheet, and name the cells below it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from mssm_dist.arrays import Ints
+from mssm_dist.errors import InputError
+from mssm_dist.store.tables.roles import Request, Roles
+from mssm_dist.store.tables.table import Batch, Notes
+
+FIRST_ROWS = 200
+_ROW_NAMES = "The row names: the first column, which has no name."
+_NUMERAL = re.compile(r"[-+]?\d[\d.,]*")
+
+
+def find_header(rows: Sequence[Sequence[str]], request: Request) -> tuple[int, int]:
+    """The first row with most of the keys and the time, and how many it has.
+
+    Where no row has any, it is the first of the fullest, whose names a message can offer.
+    """
+    wanted = request.landmarks
+    found = [len(wanted.intersection(cell.strip() for cell in row)) for row in rows]
+    return int(np.argmax(found if any(found) else [_n_filled(row) for row in rows])), max(found)
+
+
+def _n_filled(row: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def describe_title(source: str, above: Sequence[Sequence[str]], header: "Header") -> list[str]:
+    """A note on the rows above the header, which must not be rows of the table."""
+    time = header.positions[header.roles.time]
+    for row in above:
+        if len(row) == len(header.cells) and _NUMERAL.fullmatch(row[time].strip()):
+            raise InputError(
+                f"{source} has a row of values above the names of its columns: "
+                f"{' '.join(row)[:60]!r}. Move the names to the top, or remove that row."
+            )
+    titles = [" ".join(" ".join(row).split()) for row in above if _n_filled(row)]
+    more = f" and {len(titles) - 1} more" if len(titles) > 1 else ""
+    return [f"The text above the header: {titles[0][:60]!r}{more}."] if titles else []
+
+
+@dataclass(frozen=True)
+class Header:
+    """`cells` are all of the header's, and `positions` those of the roles' names among them."""
+
+    source: str
+    cells: tuple[str, ...]
+    roles: Roles
+    positions: dict[str, int]
+
+    @classmethod
+    def read(cls, source: str, row: Sequence[str], request: Request) -> "Header":
+        cells = tuple(cell.strip() for cell in row)
+        named = [position for position, name in enumerate(cells) if name]
+        roles = request.resolve([cells[position] for position in named])
+        return cls(source, cells, roles, dict(zip(roles.names, named, strict=True)))
+
+    def batch_of_rows(self, rows: Sequence[Sequence[str]], places: Ints, notes: Notes) -> Batch:
+        columns = [pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)]
+        return self.batch(columns, places, notes)
+
+    def batch(self, columns: Sequence[pa.Array], places: Ints, notes: Notes) -> Batch:
+        """Leave out empty rows, and columns without a name."""
+        if _blank(columns[self.positions[self.roles.time]]).any():
+            filled = ~np.logical_and.reduce([_blank(column) for column in columns])
+            columns, places = [column.filter(filled) for column in columns], places[filled]
+        for position, name in enumerate(self.cells):
+            if name or _blank(columns[position]).all():
+                continue
+            if position:
+                raise InputError(
+                    f"{self.source}: column {position + 1} has values but no name. "
+                    "Name it, or remove it."
+                )
+            if _ROW_NAMES not in notes.dropped:
+                notes.dropped.append(_ROW_NAMES)
+        return Batch({name: columns[position] for name, position in self.positions.items()}, places)
+
+
+def _blank(cells: pa.Array) -> NDArray[np.bool_]:
+    return np.asarray(pc.equal(pc.utf8_trim_whitespace(cells), ""))

@@ -1,0 +1,167 @@
+"""Read a sheet of an xlsx workbook as cells of text, which then mean what a text file's do."""
+
+import datetime
+import itertools
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.store.tables import table
+from mssm_dist.store.tables.header import FIRST_ROWS, Header, describe_title, find_header
+from mssm_dist.store.tables.roles import Request, option
+from mssm_dist.store.tables.table import Batch, Notes, Table
+from mssm_dist.terms.series import level_name
+
+_MOST_BYTES = 250 * 10**6
+_MOST_CELLS = 10**7
+_MOST_PACKED = 100
+_SMALL_BYTES = 10**7
+_REMEDY = "Save the sheet as CSV, which has no such limit."
+# A formula that a program wrote and no spreadsheet has computed. It would read as an empty cell.
+_UNCOMPUTED = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
+)
+
+
+def read_workbook(path: Path, request: Request) -> Table:
+    with ExitStack() as stack, _explained(path):
+        _check_size(path)
+        import openpyxl
+
+        # Given a path, openpyxl would judge the file by its extension.
+        file = stack.enter_context(path.open("rb"))
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        sheet = _choose(path, sheets, request)
+        _refuse_uncomputed(sheet.source, sheets[sheet.title])
+        header = Header.read(sheet.source, sheet.first[sheet.header], request)
+        title = describe_title(sheet.source, sheet.first[: sheet.header], header)
+        notes = Notes([f"The table is the sheet {sheet.title!r}."], title)
+        if others := [name for name in sheets if name != sheet.title]:
+            notes.dropped.append(f"The other sheets: {listing(others)}.")
+        batches = _batches(path, sheet, header, notes, stack.pop_all())
+    return Table(header.roles, batches, "row {}", typed=False, notes=notes)
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    """openpyxl has no error of its own for damage, and warns of styles that do not matter here."""
+    damage = (zipfile.BadZipFile, zlib.error, EOFError, SyntaxError, LookupError, RuntimeError)
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            yield
+    except InputError:
+        raise
+    except (*damage, OSError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is a damaged xlsx file ({error}). Save it again.") from error
+
+
+def _check_size(path: Path) -> None:
+    """The sizes that a zip file declares can be trusted: Python reads no further."""
+    with zipfile.ZipFile(path) as archive:
+        parts = archive.infolist()
+    if not any(part.filename == "xl/workbook.xml" for part in parts):
+        raise InputError(
+            f"{path} is a zip file, but no xlsx workbook. Unpack it, or save it as xlsx or CSV."
+        )
+    size = sum(part.file_size for part in parts)
+    if size > min(_MOST_BYTES, max(_SMALL_BYTES, _MOST_PACKED * path.stat().st_size)):
+        raise InputError(
+            f"{path} unpacks to {size / 1e6:,.0f} MB. The limit for xlsx is "
+            f"{_MOST_BYTES / 1e6:.0f} MB, and {_MOST_PACKED} times the file's size. {_REMEDY}"
+        )
+
+
+def _refuse_uncomputed(source: str, sheet: Any) -> None:
+    with sheet.parent._archive.open(sheet._worksheet_path) as part:
+        if found := _UNCOMPUTED.search(part.read()):
+            raise InputError(
+                f"{source} has a formula without a value in the cell {found[1].decode()}. "
+                "Open the file in a spreadsheet program, and save it again."
+            )
+
+
+@dataclass(frozen=True)
+class _Sheet:
+    """`first` are its first rows, among which `header` is the position of the names."""
+
+    title: str
+    source: str
+    first: list[list[str]]
+    rest: Iterator[list[str]]
+    header: int
+    n_landmarks: int
+
+    @classmethod
+    def open(cls, path: Path, sheet: Any, request: Request) -> "_Sheet":
+        source = f"{path}, sheet {sheet.title!r}"
+        rows = _rows(source, sheet)
+        first = list(itertools.islice(rows, FIRST_ROWS)) or [[]]
+        return cls(sheet.title, source, first, rows, *find_header(first, request))
+
+
+def _choose(path: Path, sheets: dict[str, Any], request: Request) -> _Sheet:
+    """The sheet that was asked for, or else the only one with the keys and the time."""
+    if request.sheet is not None and request.sheet not in sheets:
+        raise InputError(
+            f"{path} has no sheet {request.sheet!r}. {suggestion(request.sheet, sheets)}"
+        )
+    titles = sheets if request.sheet is None else [request.sheet]
+    opened = [_Sheet.open(path, sheets[title], request) for title in titles]
+    if not (opened := [sheet for sheet in opened if any(map(any, sheet.first))]):
+        raise InputError(f"{path} is empty, or begins with over {FIRST_ROWS} empty rows.")
+    whole = [sheet.title for sheet in opened if sheet.n_landmarks == len(request.landmarks)]
+    if len(whole) > 1:
+        raise InputError(
+            f"In {path}, each of the sheets {listing(whole)} could be the table. "
+            f"Choose one, as with {option('sheet', whole[0])}."
+        )
+    return max(opened, key=lambda sheet: sheet.n_landmarks)
+
+
+def _rows(source: str, sheet: Any) -> Iterator[list[str]]:
+    # Some programs declare a wrong size, at which openpyxl would stop.
+    sheet.reset_dimensions()
+    n_cells = 0
+    for row in sheet.iter_rows(values_only=True):
+        if (n_cells := n_cells + max(len(row), 1)) > _MOST_CELLS:
+            raise InputError(f"{source} spans over the limit of {_MOST_CELLS:,} cells. {_REMEDY}")
+        yield ["" if value is None else _text(value) for value in row]
+
+
+def _text(value: object) -> str:
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return str(value.date())
+    # A float this large is a measurement, and its digits alone would make it an identifier.
+    return repr(value) if isinstance(value, float) and abs(value) >= 1e15 else level_name(value)
+
+
+def _batches(
+    path: Path, sheet: _Sheet, header: Header, notes: Notes, stack: ExitStack
+) -> Generator[Batch, None, None]:
+    width, start = len(header.cells), sheet.header + 1
+    numbered = enumerate(itertools.chain(sheet.first[start:], sheet.rest), start + 1)
+    filled = ((number, row) for number, row in numbered if any(row))
+    with stack:
+        while True:
+            with _explained(path):
+                block = list(itertools.islice(filled, 1 + table.CELLS_PER_BATCH // width))
+            if not block:
+                return
+            for number, row in block:
+                if "".join(row[width:]).strip():
+                    raise InputError(
+                        f"{sheet.source}, row {number}, has a value to the right of the last "
+                        "named column. Name its column, or remove it."
+                    )
+            rows = [(row + [""] * width)[:width] for _, row in block]
+            yield header.batch_of_rows(rows, np.array([number for number, _ in block]), notes)
