@@ -113,12 +113,17 @@ class SeriesChunk:
     def gram(self, weighting: Weighting, ar1: float) -> Gram:
         grid, keys = self._grids(weighting)
         tiling = Tiling(self._columns.shapes, self._constants, grid, len(keys))
-        kernels = np.empty((len(keys), self._times.shape[1], self._times.shape[1]))
-        for batch in self._batches(examples(grid), weighting, ar1):
+        gram = self._assembled(self._kernels(grid, weighting, ar1), tiling, keys)
+        return replace(gram, log_jacobian=weighting.log_jacobian(ar1))
+
+    def _kernels(self, grid: Ints, weighting: Weighting, ar1: float) -> Floats:
+        """Each grid's T'WT."""
+        series, width = examples(grid), self._times.shape[1]
+        kernels = np.empty((len(series), width, width))
+        for batch in self._batches(series, weighting, ar1):
             times = self._whitened_times(batch)
             kernels[grid[batch.members]] = times.mT @ times
-        gram = self._assembled(kernels, tiling, keys)
-        return replace(gram, log_jacobian=weighting.log_jacobian(ar1))
+        return kernels
 
     def curvature(self, information: Floats) -> Gram:
         runs, width = self._columns.runs, self._times.shape[1]

@@ -17,12 +17,15 @@ _NEEDED = ("fit", "lower", "upper")
 _COLUMNS = {"start": float, "end": float, "sign": int, "peak_time": float, "peak": float}
 
 
-def windows(curve: "pd.DataFrame | xarray.Dataset", time: ArrayLike) -> pd.DataFrame:
+def windows(curve: "pd.DataFrame | xarray.Dataset", time: ArrayLike | None = None) -> pd.DataFrame:
     """Where a curve from `difference` or `predict` lies above or below zero with all its interval.
 
     Gives a row for each window, with its `start`, `end`, `sign`, and the `peak` at `peak_time`.
     The curves of a results store give a `channel` too. Ask for `simultaneous=True`: pointwise
     intervals find windows by chance. Nothing here corrects for the number of channels.
+
+    For the result of `test_difference`, which has its times, the windows are the significant ones,
+    each with its `cluster` and its least `p_corrected`.
 
     Parameters
     ----------
@@ -31,6 +34,8 @@ def windows(curve: "pd.DataFrame | xarray.Dataset", time: ArrayLike) -> pd.DataF
     """
     if not (hasattr(curve, "keys") and all(name in curve for name in _NEEDED)):
         raise InputError("windows() takes what difference() or predict() returns, and its times.")
+    if "p_corrected" in curve and not isinstance(curve, pd.DataFrame):
+        return _significant(curve)
     values = np.array([np.asarray(curve[name], dtype=float) for name in _NEEDED])
     times = np.asarray(time)
     if times.shape != values.shape[-1:] or times.dtype.kind not in "fiu" or np.isnan(times).any():
@@ -62,3 +67,22 @@ def _runs(times: Floats, fit: Floats, lower: Floats, upper: Floats) -> list[tupl
             peak = start + np.argmax(sign * fit[start:stop])
             runs.append((times[start], times[stop - 1], sign, times[peak], fit[peak]))
     return runs
+
+
+def _significant(test: "xarray.Dataset") -> pd.DataFrame:
+    """A window is a run of one cluster along one curve. Its peak is where t is largest."""
+    test = test if "channel" in test.dims else test.expand_dims("channel")
+    test = test.transpose("channel", "row").sortby(["curve", "time"])
+    times, curves = test["time"].values, test["curve"].values
+    names = ("channel", "cluster", "statistic", "fit", "p_corrected")
+    rows = []
+    for channel, clusters, t, fit, p in zip(*(test[name].values for name in names), strict=True):
+        breaks = np.flatnonzero((np.diff(clusters) != 0) | (np.diff(curves) != 0)) + 1
+        for run in np.split(np.arange(len(times)), breaks):
+            if len(run) and (cluster := clusters[run[0]]):
+                peak = run[np.argmax(np.abs(t[run]))]
+                window = *times[run[[0, -1]]], np.sign(t[peak]), times[peak], fit[peak]
+                rows.append((cluster, str(channel), curves[peak], *window, p[run].min()))
+    columns = {"cluster": int, "channel": str, "curve": int, **_COLUMNS, "p_corrected": float}
+    table = pd.DataFrame(rows, columns=[*columns]).astype(columns)
+    return table.sort_values("cluster", kind="stable", ignore_index=True)

@@ -18,11 +18,11 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _LANES = 16
 
 
-def _compiled(function: _Function) -> _Function:
+def compiled(function: _Function) -> _Function:
     return cast(_Function, numba.njit(nogil=True, cache=True)(function))
 
 
-@_compiled
+@compiled
 def elimination_tree(starts: Ints, rows: Ints) -> Ints:
     """The parent of each column of a symmetric pattern, or −1."""
     size = len(starts) - 1
@@ -39,7 +39,7 @@ def elimination_tree(starts: Ints, rows: Ints) -> Ints:
     return parent
 
 
-@_compiled
+@compiled
 def walk_rows(starts: Ints, rows: Ints, parent: Ints, stride: int, slots: Ints, out: Ints) -> None:
     """For each entry (i, j) in every `stride`-th row of L, write i at `slots[j]` and move that on.
 
@@ -57,7 +57,7 @@ def walk_rows(starts: Ints, rows: Ints, parent: Ints, stride: int, slots: Ints, 
                 j = parent[j]
 
 
-@_compiled
+@compiled
 def gather(
     starts: Ints, rows: Ints, source_starts: Ints, source_rows: Ints, source: Floats
 ) -> tuple[Floats, bool]:
@@ -76,7 +76,7 @@ def gather(
     return values, holds_all
 
 
-@_compiled
+@compiled
 def solve_in_place(starts: Ints, rows: Ints, lower: Floats, x: Floats) -> None:
     """x ← (LL')⁻¹x, for x of shape (size, n_vectors)."""
     size, width = x.shape
@@ -96,7 +96,7 @@ def solve_in_place(starts: Ints, rows: Ints, lower: Floats, x: Floats) -> None:
             x[j, lane] /= lower[starts[j]]
 
 
-@_compiled
+@compiled
 def squared_lengths(
     starts: Ints, rows: Ints, lower: Floats, b_starts: Ints, b_rows: Ints, b: Floats
 ) -> Floats:
@@ -127,7 +127,7 @@ def squared_lengths(
     return lengths[:n_vectors]
 
 
-@_compiled
+@compiled
 def invert_selected(starts: Ints, rows: Ints, lower: Floats, inverse: Floats, known: int) -> None:
     """Z = (LL')⁻¹ on L's pattern, given its columns from `known` on, which are full.
 

@@ -12,6 +12,7 @@ from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, ModelWarning, suggestion
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.model import Model
+from mssm_dist.model.observations import as_frame
 from mssm_dist.model.prediction import COLUMNS
 from mssm_dist.model.summary import over_channels
 from mssm_dist.store import archive, files
@@ -146,6 +147,49 @@ class Results:
     ) -> "xarray.Dataset":
         """`Model.difference` over (channel, row). A channel with no model is NaN."""
         return self._over_channels(lambda model: model.difference(a, b, *args, **options))
+
+    def test_difference(
+        self,
+        a: pd.DataFrame,
+        b: pd.DataFrame,
+        over: str = "subject",
+        method: str = "max_t",
+        n_resamples: int = 5000,
+        seed: int | None = 0,
+        *,
+        level: float = 0.95,
+        adjacency: Any = None,
+        threshold: float | None = None,
+    ) -> "xarray.Dataset":
+        """Where the population's curves differ, with family-wise error control over the head.
+
+        Gives `difference(a, b, random=False)` with `statistic`, `p_corrected` and `cluster`, which
+        numbers the significant clusters from 1. `windows(result)` lists them. This reads the study.
+        A channel that is not `ok` is left out, and named in `attrs["left_out"]`.
+
+        Parameters
+        ----------
+        over
+            The independent units: a column that is constant within series, or "series".
+        method
+            "max_t", "tfce" or "cluster". Only "max_t" speaks of single channels and times.
+        level
+            False alarms occur in a share 1 − level of studies.
+        adjacency
+            A dense or sparse matrix in the order of `channels`, or MNE's pair of matrix and names.
+            By default neighbours come from the study's positions. False leaves only time.
+        threshold
+            The t at which clusters form for "cluster". By default, that of a two-sided 5 % test.
+        """
+        from mssm_dist.model.head import Settings
+        from mssm_dist.store.head_test import head_test
+
+        settings = Settings(over, method, n_resamples, seed, level, threshold)
+        study, frames = self._study(), (as_frame(a, "a"), as_frame(b, "b"))
+        curves = self.difference(a, b, random=False, level=level)
+        return head_test(
+            curves, lambda name: self[name]._estimate, study, frames, settings, adjacency
+        )
 
     def _over_channels(self, compute: Callable[[Model], pd.DataFrame]) -> "xarray.Dataset":
         import xarray

@@ -1,0 +1,137 @@
+"""Cross-products that stay apart by series, so that they can be summed over any units.
+
+Series j has the columns Xⱼ = TₚPⱼ, where p is its time grid and Pⱼ holds its constants. With its
+own random terms eliminated, it adds Pⱼ'KₚPⱼ to X'WX and Pⱼ'tⱼ to X'Wy.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
+from mssm_dist.design.layout import Layout
+from mssm_dist.design.series_chunk import SeriesChunk
+from mssm_dist.design.weighting import Weighting
+from mssm_dist.linalg.coupling import times_by_grid
+from mssm_dist.linalg.kernels import compiled
+from mssm_dist.linalg.matrices import DENSE_GRAM, congruence, inverse_roots
+from mssm_dist.linalg.tiling import Tiling
+from mssm_dist.terms.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesSums:
+    """`kernels` stacks the Kₚ and `products` the tⱼ. `columns` are the coefficients that remain."""
+
+    columns: Ints
+    tiling: Tiling
+    transform: Sparse
+    kernels: Floats
+    products: Floats
+
+    def matrix(self) -> Matrix:
+        raw = self.tiling.assemble(self.kernels, dense=self.transform.shape[0] <= DENSE_GRAM)
+        return congruence(raw, self.transform)
+
+    def vector(self) -> Floats:
+        return self.tiling.collect(self.products[:, :, None])[:, 0] @ self.transform
+
+    def by_unit(
+        self, units: Ints, n_units: int, coef: Floats, vectors: Floats
+    ) -> tuple[Floats, Floats]:
+        """Each unit's X'W(y − Xβ) and X'WXV, with the units on the second axis."""
+        tiles, constants = self.tiling.tiles, self.tiling.constants
+        places = [
+            (first, tile.a.start, tile.a.stop - tile.a.start)
+            for tile in tiles
+            for first in range(tile.columns.start, tile.columns.stop, tile.a.stop - tile.a.start)
+        ]
+        raw = np.ascontiguousarray(self.transform @ np.column_stack([-coef, vectors]))
+        sums = np.zeros((len(raw), n_units, raw.shape[1]))
+        indices = (constants.indptr, constants.indices, places, self.tiling.grid, units)
+        wide = (np.asarray(each, dtype=np.int64) for each in indices)
+        _add_by_unit(constants.data, self.kernels, self.products, raw, sums, *wide)
+        sums = (self.transform.T @ sums.reshape(len(raw), -1)).reshape(-1, *sums.shape[1:])
+        return sums[:, :, 0], sums[:, :, 1:]
+
+
+class BySeries(SeriesChunk):
+    """All rows of a model. A `layout` that is shared has random terms of each series alone."""
+
+    def __init__(self, layout: Layout, rows: Rows, bounds: Ints, weighting: Weighting) -> None:
+        super().__init__(layout, rows, bounds)
+        self._weighting = weighting
+        self._latest: tuple[float, Floats] | None = None
+
+    def sums(self, values: Floats, ar1: float, penalty: Floats) -> SeriesSums:
+        """Of a Gaussian response. `penalty` is the diagonal of S, for all coefficients."""
+        if self._latest is None or self._latest[0] != ar1:
+            self._latest = ar1, self._kernels(self._tiling.grid, self._weighting, ar1)
+        own, before = self._weighting.bands(ar1)
+        white = own * values
+        if before is None:
+            return self._eliminated(self._tiling, self._latest[1], own * white, penalty)
+        white[1:] += before[1:] * values[:-1]
+        weighted = own * white
+        weighted[:-1] += before[1:] * white[1:]
+        return self._eliminated(self._tiling, self._latest[1], weighted, penalty)
+
+    def working_sums(self, weights: Floats, weighted: Floats, penalty: Floats) -> SeriesSums:
+        """With other weights for the rows, and the response already multiplied by them."""
+        kernels = self._cells.kernels(weights, self._times, self._times)
+        return self._eliminated(self._apart, kernels, weighted, penalty)
+
+    @cached_property
+    def _tiling(self) -> Tiling:
+        grid, keys = self._grids(self._weighting)
+        return Tiling(self._columns.shapes, self._constants, grid, len(keys))
+
+    def _eliminated(
+        self, tiling: Tiling, kernels: Floats, weighted: Floats, penalty: Floats
+    ) -> SeriesSums:
+        columns, products = self._columns, self._cells.sums(weighted, self._times)
+        if self._level_columns is not None:
+            size, diagonal = columns.n_level, np.diag(penalty[self._level_columns[0]])
+            roots = inverse_roots(kernels[:, :size, :size] + diagonal)
+            half = roots @ kernels[:, :size, size:]
+            explained = times_by_grid(half.mT @ roots, products[:, :size], tiling.grid)
+            kernels = kernels[:, size:, size:] - half.mT @ half
+            products = products[:, size:] - explained
+        kernels, products = np.ascontiguousarray(kernels), np.ascontiguousarray(products)
+        return SeriesSums(columns.assembled, tiling, columns.transform, kernels, products)
+
+
+@compiled
+def _add_by_unit(
+    constants: Floats,
+    kernels: Floats,
+    products: Floats,
+    vectors: Floats,
+    sums: Floats,
+    starts: Ints,
+    which: Ints,
+    places: Ints,
+    grid: Ints,
+    units: Ints,
+) -> None:
+    """Add Pⱼ'KₚPⱼV to the unit of each series j, and Pⱼ'tⱼ to the first column of that.
+
+    A row of `places` has a constant's first raw column, its first column of T, and their number.
+    """
+    n_vectors = vectors.shape[1]
+    in_time = np.empty((kernels.shape[1], n_vectors))
+    for j in range(len(grid)):
+        in_time[:] = 0.0
+        for entry in range(starts[j], starts[j + 1]):
+            column, time, count = places[which[entry]]
+            for a in range(count):
+                for v in range(n_vectors):
+                    in_time[time + a, v] += constants[entry] * vectors[column + a, v]
+        pulled = kernels[grid[j]] @ in_time
+        pulled[:, 0] += products[j]
+        for entry in range(starts[j], starts[j + 1]):
+            column, time, count = places[which[entry]]
+            for a in range(count):
+                for v in range(n_vectors):
+                    sums[column + a, units[j], v] += constants[entry] * pulled[time + a, v]

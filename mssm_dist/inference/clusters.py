@@ -1,0 +1,80 @@
+"""Clusters of neighbouring points whose statistics have one sign, and scores from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mssm_dist.arrays import Floats, Ints, Sparse
+from mssm_dist.linalg.kernels import compiled
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """The neighbours of point i are `others[starts[i] : starts[i + 1]]`."""
+
+    starts: Ints
+    others: Ints
+
+    @classmethod
+    def of(cls, adjacency: Sparse) -> "Graph":
+        return cls(adjacency.indptr.astype(np.int32), adjacency.indices.astype(np.int32))
+
+    def clusters(self, values: Floats, threshold: float) -> Ints:
+        """For each point beyond ±`threshold`, one point that names its cluster. Else −1."""
+        beyond = np.flatnonzero(np.abs(values) > threshold)
+        return _roots(values, beyond, self.starts, self.others)
+
+    def masses(self, values: Floats, threshold: float) -> Floats:
+        """The sum of absolute values over each point's cluster, or 0."""
+        roots = self.clusters(values, threshold) + 1
+        return np.where(roots, np.bincount(roots, np.abs(values))[roots], 0.0)
+
+    def enhanced(self, values: Floats) -> Floats:
+        """∫ e(h)^½ h² dh up to each point's height, with e(h) the size of its cluster above h."""
+        return _enhanced(values, np.argsort(-np.abs(values)), self.starts, self.others)
+
+
+@compiled
+def _merge(values: Floats, order: Ints, starts: Ints, others: Ints) -> tuple[Ints, Ints]:
+    """Add the points in `order`. Each becomes the parent of the clusters that it touches.
+
+    Gives each point's parent, or itself, and the size of its cluster when it was added.
+    """
+    parents = np.arange(len(values))
+    ancestors, sizes = parents.astype(np.int32), np.ones(len(values), dtype=np.int32)
+    sides = np.zeros(len(values), dtype=np.int8)
+    for point in order:
+        side = sides[point] = 1 if values[point] > 0 else -1
+        for entry in range(starts[point], starts[point + 1]):
+            other = others[entry]
+            if sides[other] != side:
+                continue
+            while other != point:
+                above = ancestors[other]
+                ancestors[other] = point
+                if above == other:
+                    parents[other] = point
+                    sizes[point] += sizes[other]
+                    break
+                other = above
+    return parents, sizes
+
+
+@compiled
+def _roots(values: Floats, order: Ints, starts: Ints, others: Ints) -> Ints:
+    parents, roots = _merge(values, order, starts, others)[0], np.full(len(values), -1)
+    for point in order[::-1]:
+        roots[point] = point if parents[point] == point else roots[parents[point]]
+    return roots
+
+
+@compiled
+def _enhanced(values: Floats, order: Ints, starts: Ints, others: Ints) -> Floats:
+    """A cluster keeps its size from its last point's height down to its parent's."""
+    parents, sizes = _merge(values, order, starts, others)
+    integrals, scores = np.abs(values) ** 3 / 3, np.zeros(len(values))
+    for point in order[::-1]:
+        parent = parents[point]
+        below = 0.0 if parent == point else integrals[parent]
+        scores[point] = scores[parent] + np.sqrt(sizes[point]) * (integrals[point] - below)
+    return scores

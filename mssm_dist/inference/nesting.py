@@ -1,0 +1,78 @@
+"""How each random term lies among the independent units, and what a test does with it."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from mssm_dist.arrays import Ints
+from mssm_dist.design.design import Design
+from mssm_dist.design.layout import Grouping, Layout
+from mssm_dist.terms.rows import Rows, combine_codes, examples, expression
+from mssm_dist.terms.term import Term
+
+# The variance of fewer levels is too uncertain to be taken as known.
+_FEWEST_CROSSED_LEVELS = 10
+
+
+class Role(Enum):
+    FIXED = auto()
+    """No random term. It loses its penalty."""
+    NESTED = auto()
+    """Each level lies in one unit. It is eliminated there, with its penalty."""
+    HELD = auto()
+    """Its levels hold several units, or are few. It loses its penalty, like a fixed term."""
+    CROSSED = auto()
+    """It keeps its penalty, and the variance that it gives the difference is added."""
+
+
+@dataclass(frozen=True, eq=False)
+class Nesting:
+    """`firsts` has one row of each series, of which only the `constant` columns are read."""
+
+    design: Design
+    firsts: Rows
+    constant: frozenset[str]
+
+    def layout(self) -> Layout:
+        """The product form, with the random terms of single series apart."""
+        variables = {variable for term in self.design.terms for variable in term.variables}
+        varying = frozenset(variable for variable in variables if self._varies(variable))
+        cells = [
+            tuple(sorted(factor.variable for factor in term.factors if factor.random))
+            for term in self.design.terms
+            if term.penalties
+        ]
+        of_series = [
+            Grouping(self.design, names)
+            for names in dict.fromkeys(cells)
+            if names and not varying & set(names)
+            if self._cells(names).max() + 1 == len(self.firsts)
+        ]
+        grouping = max(of_series, key=lambda each: each.n_coef, default=None)
+        return Layout(self.design, grouping, varying, shared=grouping is not None)
+
+    def roles(self, units: Ints) -> list[Role]:
+        """Of each term, given the unit of each series."""
+        return [self._role(term, units) for term in self.design.terms]
+
+    def _role(self, term: Term, units: Ints) -> Role:
+        if not (term.random and term.penalties):
+            return Role.FIXED
+        steady = [factor for factor in term.factors if not self._varies(factor.variable)]
+        if _decides(self._cells(tuple(factor.variable for factor in steady)), units):
+            return Role.NESTED
+        n_levels = max((factor.width for factor in term.factors if factor.random), default=1)
+        is_coarser = any(_decides(units, self._cells((f.variable,))) for f in steady if f.random)
+        return Role.HELD if is_coarser or n_levels < _FEWEST_CROSSED_LEVELS else Role.CROSSED
+
+    def _varies(self, variable: str) -> bool:
+        return not self.constant.issuperset(expression(variable).columns)
+
+    def _cells(self, variables: tuple[str, ...]) -> Ints:
+        return combine_codes([self.firsts.codes(name) for name in variables], len(self.firsts))
+
+
+def _decides(codes: Ints, other: Ints) -> bool:
+    """Whether equal `codes` always come with equal values of `other`."""
+    return bool(np.array_equal(other, other[examples(codes)][codes]))

@@ -1,0 +1,204 @@
+"""What each independent unit contributes to one channel's difference Cβ.
+
+Unit g has Mg = X'WX and rg = X'Wy, with its nested random terms eliminated, and M = ΣMg. The fixed
+smooths' penalties stay out of M: their bias differs between conditions, and no resample has it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mssm_dist.arrays import Bools, Floats, Ints, Sparse
+from mssm_dist.design.by_series import SeriesSums
+from mssm_dist.design.design import Design
+from mssm_dist.design.systems import DENSE_BORDER
+from mssm_dist.errors import InputError, listing
+from mssm_dist.inference.nesting import Role
+from mssm_dist.linalg.factor import DenseFactor, Factor
+from mssm_dist.linalg.matrices import dense
+from mssm_dist.linalg.sparse_cholesky import SparseCholesky
+
+FEWEST_EFFECTIVE_UNITS = 3
+# Relative to M's diagonal. It stands in where the data say nothing, and moves nothing else.
+_RIDGE, _LEAST_DIAGONAL = 1e-9, 1e-3
+# A row is not determined by the data if the ridge bears more than this share of its variance.
+_MOST_FROM_RIDGE = 0.01
+_RANK_TOLERANCE = 1e-7
+_MOST_LEVERAGE = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Unpenalized:
+    """A fitted channel. `penalty` is the diagonal of S, and `roles` follow the design's terms."""
+
+    design: Design
+    roles: Sequence[Role]
+    coef: Floats
+    penalty: Floats
+    scale: float
+    sums: SeriesSums
+
+    def having(self, role: Role) -> Bools:
+        """Among the columns of `sums`."""
+        of_terms = [each is role for each in self.roles]
+        return np.repeat(of_terms, np.diff(self.design.starts))[self.sums.columns]
+
+    def labels(self, role: Role) -> list[str]:
+        pairs = zip(self.design.terms, self.roles, strict=True)
+        return [term.label for term, each in pairs if each is role]
+
+
+@dataclass(frozen=True, eq=False)
+class UnitScores:
+    """For the `rows` that can be tested. C = `loadings`·B', with few columns in B.
+
+    With the residual scores eg under the null hypothesis, `scores[g]` is B'M⁻¹eg, and `left[h, g]`
+    is what remains of eh in unit g's residual score: B'M⁻¹(δgh·I − MgM⁻¹)eh.
+    `weights[g]` makes up for the unit's leverage at each row, and `shares[g]` is its part of the
+    variance there. `crossed` is the part of the variance that crossed random terms cause.
+    """
+
+    rows: Ints
+    statistic: Floats
+    loadings: Floats
+    scores: Floats
+    left: Floats
+    weights: Floats
+    shares: Floats
+    crossed: Floats
+
+    def flipped(self, signs: Floats) -> Floats:
+        """The statistic at each row, for each row of signs."""
+        n_units, rank = self.scores.shape
+        residuals = (signs @ self.left.reshape(n_units, -1)).reshape(-1, rank) @ self.loadings.T
+        residuals = residuals.reshape(len(signs), n_units, -1)
+        variances = np.einsum("bgt,gt->bt", np.square(residuals, out=residuals), self.weights)
+        return _studentized(signs @ self.scores @ self.loadings.T, variances)
+
+
+def unit_scores(fit: Unpenalized, contrast: Sparse, units: Ints, n_units: int) -> UnitScores:
+    """`units` numbers each series' unit. Raises InputError if no row can be tested."""
+    system, rows = _System(fit), contrast[:, fit.sums.columns]
+    touched = np.unique(rows.indices)
+    rows = rows[:, touched].toarray()
+    loadings, basis = system.basis(rows, touched)
+    solved = system.factor.solve(basis)
+    variances = _forms(basis.T @ solved, loadings)
+    from_ridge = _forms(solved.T * system.ridge @ solved, loadings)
+    known = np.flatnonzero(rows.any(axis=1) & (from_ridge < _MOST_FROM_RIDGE * variances))
+    if not len(known):
+        raise _undetermined(fit)
+    if len(known) < len(rows):
+        loadings, basis = system.basis(rows[known], touched)
+        solved = system.factor.solve(basis)
+    return _scores(system, known, loadings, basis, solved, units, n_units)
+
+
+class _System:
+    """M with the nested terms beside it, which a solve then eliminates."""
+
+    def __init__(self, fit: Unpenalized) -> None:
+        self.fit, matrix, columns = fit, fit.sums.matrix(), fit.sums.columns
+        is_random = fit.having(Role.NESTED) | fit.having(Role.CROSSED)
+        self.penalty = fit.penalty[columns] * is_random
+        terms = np.searchsorted(fit.design.starts, columns, side="right")
+        diagonal = np.abs(matrix.diagonal())
+        typical = np.bincount(terms, diagonal)[terms] / np.bincount(terms)[terms]
+        self._sizes = np.maximum(diagonal, _LEAST_DIAGONAL * np.where(typical > 0, typical, 1))
+        self.ridge = _RIDGE * self._sizes * ~(is_random & (self.penalty > 0))
+        added = self.penalty + self.ridge
+        self.factor: Factor
+        try:
+            if len(columns) > DENSE_BORDER:
+                self.factor = SparseCholesky(border=True)(matrix + sparse.diags_array(added))
+            else:
+                self.factor = DenseFactor.of(dense(matrix) + np.diag(added))
+        except linalg.LinAlgError as error:
+            raise InputError(
+                "Without its penalties this model is too near to singular. Lower k, or leave out "
+                "terms that repeat each other."
+            ) from error
+        self.coef = self.factor.solve(fit.sums.vector() + self.ridge * fit.coef[columns])
+
+    def basis(self, rows: Floats, touched: Ints) -> tuple[Floats, Floats]:
+        """L and B of full column rank with LB' = C, whose `touched` columns are `rows`."""
+        sizes = np.sqrt(self._sizes[touched])
+        scaled = rows / sizes
+        lengths = np.linalg.norm(scaled, axis=1, keepdims=True)
+        _, values, right = linalg.svd(scaled / np.where(lengths, lengths, 1), full_matrices=False)
+        right = right[values > _RANK_TOLERANCE * values[0]]
+        basis = np.zeros((len(self.coef), len(right)))
+        basis[touched] = (right * sizes).T
+        return scaled @ right.T, basis
+
+
+def _scores(
+    system: _System,
+    rows: Ints,
+    loadings: Floats,
+    basis: Floats,
+    solved: Floats,
+    units: Ints,
+    n_units: int,
+) -> UnitScores:
+    """`solved` is M⁻¹B."""
+    fit, covariance, difference = system.fit, basis.T @ solved, system.coef @ basis
+    to_null = np.linalg.solve(covariance, difference)
+    residuals, pulls = fit.sums.by_unit(units, n_units, system.coef - solved @ to_null, solved)
+    is_nested = fit.having(Role.NESTED)
+    residuals[is_nested], pulls[is_nested] = 0, 0
+    flat = pulls.reshape(len(pulls), -1)
+    own = (solved.T @ flat).reshape(-1, *pulls.shape[1:]).swapaxes(0, 1)
+    variances = np.maximum(_forms(own, loadings), 0)
+    shares = variances / variances.sum(axis=0)
+    is_spread = FEWEST_EFFECTIVE_UNITS * np.sum(shares**2, axis=0) <= 1 + 1e-6
+    if not is_spread.any():
+        raise InputError(
+            f"The difference rests on fewer than {FEWEST_EFFECTIVE_UNITS} units, as when a "
+            "condition has only one or two. Choose an `over` with more units in each condition."
+        )
+    loadings, variances = loadings[is_spread], variances[:, is_spread]
+    back = system.factor.solve(flat).reshape(pulls.shape)
+    absorbed = _forms(pulls.transpose(1, 2, 0) @ back.swapaxes(0, 1), loadings)
+    leverages = np.divide(absorbed, variances, out=np.zeros(variances.shape), where=variances > 0)
+    weights = 1 / (1 - np.clip(leverages, 0, _MOST_LEVERAGE))
+    scores = residuals.T @ solved
+    left = -(residuals.T @ back.reshape(flat.shape)).reshape(n_units, n_units, -1)
+    left[np.arange(n_units), np.arange(n_units)] += scores
+    robust = np.sum(((scores - own @ to_null) @ loadings.T) ** 2 * weights, axis=0)
+    crossed = _forms(solved.T * (system.penalty * fit.having(Role.CROSSED)) @ solved, loadings)
+    total = robust + fit.scale * crossed
+    return UnitScores(
+        rows=rows[is_spread],
+        statistic=_studentized(loadings @ difference, total),
+        loadings=loadings,
+        scores=scores,
+        left=left,
+        weights=weights,
+        shares=shares[:, is_spread],
+        crossed=fit.scale * crossed / np.where(total > 0, total, 1),
+    )
+
+
+def _forms(matrices: Floats, loadings: Floats) -> Floats:
+    """l'Al for each row l, and each A of a stack."""
+    return np.sum(loadings @ matrices * loadings, axis=-1)
+
+
+def _studentized(values: Floats, variances: Floats) -> Floats:
+    return values / np.sqrt(np.maximum(variances, np.finfo(float).tiny))
+
+
+def _undetermined(fit: Unpenalized) -> InputError:
+    if held := fit.labels(Role.HELD):
+        return InputError(
+            f"The difference cannot be told from that between the levels of {listing(held)}, "
+            "which are shared by several units. Those levels are the independent ones: name their "
+            "factor as `over`."
+        )
+    return InputError(
+        "Without the penalties, the data determine the difference at none of these rows. Choose "
+        "rows where both conditions have data, or lower k."
+    )
