@@ -42,7 +42,7 @@ class Head:
     def p_values(self, methods: Sequence[str], signs: Floats) -> dict[str, Floats]:
         """The share of all maps, the data's among them, whose best point scores as high or more."""
         maxima = [[self._score(name, each).max() for name in methods] for each in self._maps(signs)]
-        found = {}
+        found: dict[str, Floats] = {}
         for name, null in zip(methods, np.sort(maxima, axis=0).T, strict=True):
             n_lower = np.searchsorted(null, self._score(name, self.statistic) * (1 - _TIES))
             found[name] = 1 - n_lower / (len(null) + 1)

@@ -85,7 +85,7 @@ def _described(trial: Trial, units: Units, settings: Settings, source: str) -> d
 
 
 def _positions(study: Study, channels: list[str]) -> Floats | None:
-    positions = getattr(study, "positions", None)
+    positions = study.positions
     if positions is None or not set(channels) <= set(study.channels):
         return None
     return positions[[study.channels.index(name) for name in channels]]
