@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import LinAlgError
+from scipy import linalg
 
 from mssm_dist.arrays import Floats, Ints, Matrix
 from mssm_dist.linalg.factor import Factor
 from mssm_dist.linalg.levels import Quadratic
 from mssm_dist.linalg.system import CholeskySystem, Solution
+
+_CANCELLED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class LowRankFactor:
         solved = base.solve(update.vectors)
         values, rotation = np.linalg.eigh(np.diag(update.signs) + update.vectors.T @ solved)
         if not np.array_equal(np.sign(values), np.sort(update.signs)):
-            raise LinAlgError("The matrix is not positive definite.")
+            raise linalg.LinAlgError("The matrix is not positive definite.")
         log_determinant = base.log_determinant + float(np.log(np.abs(values)).sum())
         return cls(base, LowRank.of(solved @ rotation, -1 / values), log_determinant)
 
@@ -141,8 +143,21 @@ class LowRankSystem(CholeskySystem):
         return Quadratic(normal.matrix + self.update.among(at), normal.vector, normal.scalar)
 
     def unpenalized_root(self) -> tuple[Ints, Floats]:
-        free = self.border[~self.penalties.diagonals(self.border).any(axis=0)]
+        free = self._unpenalized
         return CholeskySystem(self.penalties, free, self.normal_on(free)).unpenalized_root()
+
+    def unpenalized_part(self) -> CholeskySystem:
+        """Exactly singular where the update cancels the matrix, as far as differences can tell."""
+        free = self._unpenalized
+        start, normal = super().normal_on(free).matrix, self.normal_on(free)
+        shares, directions = linalg.eigh(normal.matrix, start)
+        root = start @ directions * np.sqrt(np.abs(shares) * (np.abs(shares) > _CANCELLED))
+        root[np.sum(root**2, axis=1) < _CANCELLED * np.diag(start)] = 0
+        return CholeskySystem(self.penalties, free, replace(normal, matrix=root @ root.T))
+
+    @property
+    def _unpenalized(self) -> Ints:
+        return self.border[~self.penalties.diagonals(self.border).any(axis=0)]
 
     def without(self, dropped: Ints) -> "LowRankSystem":
         kept = ~np.isin(self.border, dropped)

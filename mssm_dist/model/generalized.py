@@ -111,17 +111,21 @@ def fit_generalized(
     except np.linalg.LinAlgError as error:
         raise singular(plan) from error
     optimum = replace(optimum, converged=optimum.converged and step.converged)
-    if rank is None and (lower := _rank_at_estimate(criterion, shards, step.best)):
+    if rank is None and (lower := _rank_at_estimate(criterion, shards, step)):
         return fit_generalized(plan, shards, census, watch, lower)
     return _estimate(criterion, shards, census, step, optimum)
 
 
-def _rank_at_estimate(criterion: Criterion, shards: Shards[AnyShard], coef: Floats) -> Rank | None:
+def _rank_at_estimate(criterion: Criterion, shards: Shards[AnyShard], step: Pirls) -> Rank | None:
     """That of a user's Hessian, if it is singular where the model matrices are not (Appendix C)."""
     plan, family = criterion.plan, criterion.plan.spec.family
-    if not isinstance(family, Own) or plan.spec.method != "newton":
+    if not isinstance(family, Own):
         return None
-    system = sharded_equations(plan, _working_parts(shards, family, coef, 0.0)).system
+    if isinstance(step, QuasiNewton):
+        found = Criterion.of(plan, step.working.system.unpenalized_part(), None).rank
+        dependences = [*criterion.rank.dependences, *found.dependences]
+        return replace(found, dependences=dependences) if found.dependences else None
+    system = sharded_equations(plan, _working_parts(shards, family, step.best, 0.0)).system
     columns = system.unpenalized_root()[0]
     curvature = system.normal_on(columns).matrix
     try:

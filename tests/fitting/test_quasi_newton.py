@@ -203,6 +203,23 @@ def test_cox_drops_what_newton_drops_and_takes_columns_far_from_zero(data):
 
 
 @pytest.mark.parametrize(
+    ("terms", "identified"), [("s(x)", "0 + s(x)"), ("0 + z + twice + rest + s(x)", "0 + z + s(x)")]
+)
+def test_coefficients_that_an_own_likelihood_ignores_are_dropped(data, terms, identified):
+    class Centred(md.families.Likelihood):
+        def log_likelihood(self, eta, y):
+            return -len(y) * np.var(y - eta[:, 0]) / 2
+
+        def gradient(self, eta, y):
+            return y[:, None] - eta - np.mean(y - eta[:, 0])
+
+    frame = data.assign(twice=2 * data["z"], rest=1 - data["z"])
+    with pytest.warns(md.ModelWarning, match="cannot identify|collinear"):
+        found = md.fit(f"heavy ~ {terms}", frame, Centred())
+    assert_near(found, md.fit(f"heavy ~ {identified}", frame, Centred(), method="newton"), frame)
+
+
+@pytest.mark.parametrize(
     ("response", "zeroed", "options"),
     [("hit", "hit", {"family": "binomial"}), ("time", "seen", COX)],
 )

@@ -53,6 +53,18 @@ def test_a_job_equals_the_fit_in_one_process(client, head, make_job, family, str
 
 
 @pytest.mark.parametrize("strategy", ["channels", "sharded"])
+def test_a_job_by_lqefs_equals_newtons_fit_in_one_process(client, head, make_job, strategy):
+    formulas = [FORMULA, '~ s(time, bs="ps", k=5)']
+    options = {"family": "gaussian_ls", "control": md.Control(fixed_smoothing=5, max_steps=20)}
+    job = make_job(
+        head, formula=formulas, channels=["Pz"], strategy=strategy, method="lqefs", **options
+    )
+    found = job.run(client=client)["Pz"]
+    assert found.method == "lqefs"
+    assert_same_fit(found, fit_alone(head, "Pz", formulas, **options), head)
+
+
+@pytest.mark.parametrize("strategy", ["channels", "sharded"])
 def test_a_channel_out_of_range_fails_alone(client, head, make_job, strategy):
     frame = drawn(head, Gamma())
     frame.loc[frame.index[[1500, 1600]], "Cz"] = 0
