@@ -11,6 +11,7 @@ from mssm_dist.errors import InputError, listing
 from mssm_dist.families.cox import Cox
 from mssm_dist.families.family import JointFamily
 from mssm_dist.fitting.control import by_name
+from mssm_dist.linalg.matrices import DENSE_GRAM
 from mssm_dist.model.observations import Observations
 from mssm_dist.model.response import classes_of, events_of
 from mssm_dist.model.specification import Specification
@@ -156,4 +157,5 @@ def _solver(spec: Specification, layout: Layout) -> str:
     if asked != "auto" or is_dense:
         return "blocked" if asked == "auto" else asked
     n_wide = sum(term.n_coef for term in design.terms if is_wide(term))
-    return "sparse" if layout.grouping is None and n_wide > DENSE_BORDER else "blocked"
+    most = DENSE_GRAM if spec.method == "lqefs" else DENSE_BORDER
+    return "sparse" if layout.grouping is None and n_wide > most else "blocked"

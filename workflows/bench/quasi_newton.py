@@ -27,6 +27,20 @@ def lqefs(bench: Bench) -> list[Figure]:
     return figures
 
 
+def lqefs_se(bench: Bench) -> list[Figure]:
+    """The standard errors and edf of L-qEFS against Newton's, on the paper's simulation 2."""
+    figures = []
+    for family in ("binomial", "multinomial", "gaussian_ls", "gamma_ls", "cox"):
+        data = simulation_2(family, 0, n_subjects=3 if bench.tiny else 20)
+        newton = _fit(data, "newton")
+        for form in ("sr1", "bfgs"):
+            ours = _fit(data, "lqefs", md.Control(quasi_newton=form))
+            ratios = _standard_errors(ours, data) / _standard_errors(newton, data)
+            gap, edfs = 100 * np.abs(ratios - 1).max(), f"{ours.edf:.2f} against {newton.edf:.2f}"
+            figures.append(Figure(f"largest gap: {family}, {form}", gap, "%", f"edf {edfs}"))
+    return figures
+
+
 def wide_cox(bench: Bench) -> list[Figure]:
     """L-qEFS on a Cox model of 20,036 coefficients: 2,000 subjects with 25 rows each."""
     data = simulation_2("cox", 0, n_subjects=20 if bench.tiny else 2000, n_rows_each=25)
@@ -39,7 +53,7 @@ def wide_cox(bench: Bench) -> list[Figure]:
     ]
 
 
-CASES = {case.__name__: case for case in (lqefs, wide_cox)}
+CASES = {case.__name__: case for case in (lqefs, lqefs_se, wide_cox)}
 
 
 def median_errors(family: str, seeds: range, *, correlated: bool = False) -> Floats:
@@ -49,12 +63,17 @@ def median_errors(family: str, seeds: range, *, correlated: bool = False) -> Flo
 
 
 def _error(data: Simulated, method: str) -> float:
+    errors = _fit(data, method).predict(data.frame)["fit"].to_numpy() - data.eta[:, 0]
+    return float(errors.var() if data.options["family"] == "cox" else np.mean(errors**2))
+
+
+def _standard_errors(model: md.Model, data: Simulated) -> Floats:
+    return np.array([model.predict(data.frame, parameter=k)["se"] for k in range(len(data.eta.T))])
+
+
+def _fit(data: Simulated, method: str, control: md.Control | None = None) -> md.Model:
     """For both methods a scale is a second linear predictor, which holds only a constant."""
-    family, formula = data.options["family"], data.formula
-    assert isinstance(formula, str)
-    if family in ("gaussian", "gamma"):
-        model = md.fit([formula, "~ 1"], data.frame, f"{family}_ls", method=method)
-    else:
-        model = md.fit(formula, data.frame, family, event=data.options.get("event"), method=method)
-    errors = model.predict(data.frame)["fit"].to_numpy() - data.eta[:, 0]
-    return float(errors.var() if family == "cox" else np.mean(errors**2))
+    family, formula, event = data.options["family"], data.formula, data.options.get("event")
+    if isinstance(formula, str) and family in ("gaussian", "gamma"):
+        family, formula = f"{family}_ls", [formula, "~ 1"]
+    return md.fit(formula, data.frame, family, event=event, method=method, control=control)
