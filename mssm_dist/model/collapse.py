@@ -1,18 +1,21 @@
-"""Location-scale fits whose spread falls to zero, as it does in a flat trial.
+"""Fits whose spread falls to zero, where the likelihood has no maximum.
 
-The likelihood then has no maximum. Such a fit is made again: from a smoother spread, which can lead
-to a proper local optimum, and failing that with a floor under the spread.
+A flat trial does that. So can the EFS update at a lone extreme row: it holds the Hessian fixed, and
+so misses the price that REML puts on a vanishing spread.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
 from mssm_dist.families.location_scale import LocationScale
+from mssm_dist.families.own import Own
 from mssm_dist.model.census import Census
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.family_shard import FamilyShard
@@ -22,48 +25,112 @@ from mssm_dist.model.shards import Shards
 # Relative to the typical fitted spread, and to that of the whole response.
 _COLLAPSED, _FLOOR = 1e-4, 1e-2
 _STIFF_PER_ROW = 1e5
+_STIFFENINGS = (10, 100, 1e3, 1e5)
 
 
 def fit_above_zero(
     fit: Callable[[Plan], Estimate], plan: Plan, shards: Shards[FamilyShard], census: Census
 ) -> Estimate:
     family = plan.spec.family
+    if isinstance(family, Own):
+        return _fit_own(fit, plan)
     if not isinstance(family, LocationScale) or family.floor is not None:
         return fit(plan)
+    rescue = _Rescue(fit, plan, family, shards, census)
+    for attempt in _starts(plan):
+        if found := rescue.unless_collapsed(attempt):
+            return replace(found, spec=plan.spec)
+    floored = rescue.floored()
+    return rescue.stiffer_than(floored) or floored
 
-    def spreads(estimate: Estimate) -> Floats:
-        """The least, and the geometric mean."""
-        coef = plan.design.shifted(estimate.coef, -census.centres(plan))
-        parts = shards.total(partial(_log_spreads, family, coef), np.vstack, "spread")
-        return np.exp([parts[:, 0].min(), parts[:, 1].sum() / plan.n_rows])
 
-    for attempt in _attempts(plan):
+def _fit_own(fit: Callable[[Plan], Estimate], plan: Plan) -> Estimate:
+    """Its spread is unknown, so a collapse shows only as a fit that breaks down."""
+    *earlier, last = _starts(plan)
+    for attempt in earlier:
+        with suppress(InputError):
+            found = fit(attempt)
+            if found.converged or found.n_iter >= plan.spec.control.max_iter:
+                return found
+    return replace(fit(last), spec=plan.spec)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rescue:
+    fit: Callable[[Plan], Estimate]
+    plan: Plan
+    family: LocationScale
+    shards: Shards[FamilyShard]
+    census: Census
+
+    def unless_collapsed(self, plan: Plan) -> Estimate | None:
         try:
-            exact = fit(attempt)
+            found = self.fit(plan)
         except InputError as error:
-            if not isinstance(error.__cause__, np.linalg.LinAlgError):
-                raise
-            continue
-        least, typical = spreads(exact)
-        if least > _COLLAPSED * typical:
-            return replace(exact, spec=plan.spec)
-    floor = _FLOOR * float(np.exp(family.log_spreads(family.typical(census.moments)[None])[0]))
-    floored = fit(replace(plan, spec=replace(plan.spec, family=replace(family, floor=floor))))
-    warning = (
-        f"The spread of some rows falls towards 0, so the fit uses floor={floor:.3g}, and the "
-        f"least spread is now {spreads(floored)[0]:.3g}. The mean fits these rows exactly. Mark "
-        "flat trials as missing, merge levels with very few rows, or simplify the formulas."
-    )
-    return replace(floored, spec=plan.spec, warnings=(warning, *floored.warnings))
+            if isinstance(error.__cause__, np.linalg.LinAlgError):
+                return None
+            raise
+        least, typical = self._spreads(found)
+        is_sound = least > _COLLAPSED * typical and (found.converged or least > self._floor)
+        return found if is_sound else None
+
+    def floored(self) -> Estimate:
+        family, spec = replace(self.family, floor=self._floor), self.plan.spec
+        found = self.fit(replace(self.plan, spec=replace(spec, family=family)))
+        warning = (
+            f"The spread of some rows falls towards 0, so the fit uses floor={family.floor:.3g}, "
+            f"and the least spread is now {self._spreads(found)[0]:.3g}. The mean fits these rows "
+            "exactly. Mark flat trials as missing, merge levels with very few rows, or simplify "
+            "the formulas."
+        )
+        return replace(found, spec=spec, warnings=(warning, *found.warnings))
+
+    def stiffer_than(self, floored: Estimate) -> Estimate | None:
+        """The best by REML of the fits that hold the spread's λ higher, if it is the better one."""
+        values = dict(zip(self.plan.design.smoothing_names, floored.smoothing, strict=True))
+        best, names = floored, _of_spread(self.plan)
+        for factor in _STIFFENINGS if names else ():
+            held = {name: factor * values[name] for name in names}
+            if found := self.unless_collapsed(_controlled(self.plan, fixed_smoothing=held)):
+                if not (found.converged and found.reml < best.reml):
+                    break
+                best = found
+        if best is floored:
+            return None
+        warning = (
+            "The update of the smoothing parameters drove the spread of a few rows towards 0, so "
+            "those of the spread were held at the best of some higher values. Look for flat "
+            "trials and for covariates with lone extreme values, or simplify the second formula."
+        )
+        return replace(best, warnings=(warning, *best.warnings))
+
+    @property
+    def _floor(self) -> float:
+        overall = self.family.log_spreads(self.family.typical(self.census.moments)[None])
+        return _FLOOR * float(np.exp(overall[0]))
+
+    def _spreads(self, estimate: Estimate) -> Floats:
+        """The least, and the geometric mean."""
+        coef = self.plan.design.shifted(estimate.coef, -self.census.centres(self.plan))
+        parts = self.shards.total(partial(_log_spreads, self.family, coef), np.vstack, "spread")
+        return np.exp([parts[:, 0].min(), parts[:, 1].sum() / self.plan.n_rows])
 
 
-def _attempts(plan: Plan) -> Iterator[Plan]:
+def _starts(plan: Plan) -> Iterator[Plan]:
+    """The plan, and then one from a smooth spread, which can lead to a proper local optimum."""
     yield plan
-    control, terms = plan.spec.control, plan.design.terms
-    names = [penalty.name for term in terms if term.parameter for penalty in term.penalties]
-    if names and control.start_smoothing is None and control.fixed_smoothing is None:
-        stiff = replace(control, start_smoothing=dict.fromkeys(names, _STIFF_PER_ROW * plan.n_rows))
-        yield replace(plan, spec=replace(plan.spec, control=stiff))
+    if (names := _of_spread(plan)) and plan.spec.control.start_smoothing is None:
+        yield _controlled(plan, start_smoothing=dict.fromkeys(names, _STIFF_PER_ROW * plan.n_rows))
+
+
+def _of_spread(plan: Plan) -> list[str]:
+    """The smoothing parameters of the later predictors, unless the user has fixed some."""
+    terms = plan.design.terms if plan.spec.control.fixed_smoothing is None else ()
+    return [penalty.name for term in terms if term.parameter for penalty in term.penalties]
+
+
+def _controlled(plan: Plan, **settings: Any) -> Plan:
+    return replace(plan, spec=replace(plan.spec, control=replace(plan.spec.control, **settings)))
 
 
 def _log_spreads(family: LocationScale, coef: Floats, shard: FamilyShard) -> Floats:

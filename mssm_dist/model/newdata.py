@@ -45,7 +45,9 @@ def needed_columns(
     of_random = [name for term in terms if term.random for name in term.columns]
     if keys and SERIES in (*needed, *of_random) and set(keys) <= set(frame.columns):
         require_columns(keys, frame.columns)
-        frame = frame.assign(**{SERIES: label_series(frame, keys)})
+        # Adding a column to a table with one for each channel makes pandas warn.
+        labels = pd.DataFrame({SERIES: label_series(frame, keys)}, index=frame.index)
+        frame = pd.concat([frame.drop(columns=SERIES, errors="ignore"), labels], axis=1)
     require_columns(needed, frame.columns)
     if absent := [name for name in of_random if name not in frame.columns]:
         names = keys if keys and absent[0] == SERIES else absent[:1]

@@ -227,6 +227,27 @@ def test_a_flat_trial_gets_a_floor_and_leaves_the_others_alone(family):
     assert_allclose(spread[~is_flat], expected, rtol=0.01)
 
 
+@pytest.mark.parametrize("family", ["gaussian_ls", NormalWithInformation()], ids=["ours", "own"])
+def test_a_spread_that_collapses_at_a_lone_row_is_found_from_a_smooth_start(family):
+    rng = np.random.default_rng(19)
+    frame = pd.DataFrame({"u": rng.exponential(size=100), "y": rng.normal(size=100)})
+    formulas = ["y ~ u", '~ s(u, bs="ps", k=15)']
+    model = md.fit(formulas, frame, family)
+    assert model.converged
+    spread = model.predict(frame, parameter=1)
+    assert_allclose(spread["fit"] / spread["se"], 0, atol=3)
+
+
+def test_reml_rescues_a_spread_that_collapses_from_every_start():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"u": rng.exponential(size=100), "y": rng.normal(size=100)})
+    with pytest.warns(ModelWarning, match="held at the best"):
+        model = md.fit(["y ~ u", '~ s(u, bs="ps", k=15)'], frame, "gaussian_ls")
+    assert model.family.floor is None
+    spread = model.predict(frame, parameter=1)
+    assert_allclose(spread["fit"] / spread["se"], 0, atol=3)
+
+
 def test_a_given_floor_adds_to_the_variance():
     frame = study()
     model = md.fit(["y ~ 1", "~ 1"], frame, GaussianLS(floor=2))
