@@ -86,7 +86,8 @@ class Dense:
 
 def fit_in_shards(problem, plan, n_shards=1):
     observed = problem.observed
-    census, ends = Census.of(plan, observed), np.linspace(0, 18, n_shards + 1).astype(int)
+    census = Census.of(plan, observed)
+    ends = np.linspace(0, len(observed.bounds) - 1, n_shards + 1).astype(int)
     runs = map(slice, ends[:-1].tolist(), ends[1:].tolist())
     shards = LocalShards([make_shard(plan, observed[run], census) for run in runs])
     return fit_shards(plan, shards, census)
