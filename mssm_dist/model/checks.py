@@ -105,7 +105,8 @@ def _basis_sizes(
         )
         if residuals is not None and not term.random and len(term.factors) == (label != term.label):
             ratio, p_value = _pattern(observed, term, label, residuals, size, edf)
-            is_small = p_value < 1e-3 and ratio > 2
+            # Far less pattern than by chance means that a random term takes up what is left over.
+            is_small = (p_value < 1e-3 and ratio > 2) or (is_small and not ratio > 0.5)
             if np.isfinite(ratio):
                 detail += f", leftover pattern {ratio:.2f} times chance (p = {p_value:.2g})"
         advice = "Double its k, and keep that if the edf grow much." if is_small else ""

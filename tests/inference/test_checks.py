@@ -38,6 +38,12 @@ def test_a_basis_that_is_too_small_is_found_even_where_its_edf_are_few():
     assert flagged(model) == [("basis size", "s(time):gb")]
 
 
+def test_a_full_basis_is_found_where_a_random_intercept_hides_what_it_misses():
+    frame = trials().assign(y=lambda f: f.y + 8 * np.sin(9 * f.w))
+    model = md.fit("y ~ s(time, k=20) + s(w, k=4) + (1|trial)", frame)
+    assert flagged(model) == [("basis size", "s(w)")]
+
+
 def test_autocorrelation_is_found_in_any_row_order_and_blames_no_basis():
     frame = trials(0.8).sample(frac=0.8, random_state=0)
     checks = md.fit("y ~ s(time, k=20) + w", frame, **SERIES).check()
