@@ -45,7 +45,7 @@ class _Sorted:
 
     def place(self, row: int) -> str:
         place = self.group.read(self.gathered.places)[self.order[row]]
-        return self.gathered.table.place.format(place)
+        return self.gathered.table.place(place)
 
 
 def _changes(values: NDArray[Any]) -> NDArray[np.bool_]:
@@ -75,7 +75,7 @@ class _Survey:
             raise _repeated(rows, repeats)
         self.lengths.append(np.bincount(rows.owners[rows.starts_sample] - rows.owners[0]))
         by_channel = np.argsort(channels, kind="stable")
-        for name in self._roles.columns:
+        for name in rows.gathered.columns:
             values = rows.stored(name)
             changes = _changes(values)
             self.firsts[name].append(values[starts_series])
@@ -163,7 +163,7 @@ def arrange(gathered: Gathered, request: Request) -> Arranged:
     pivot = _pivot(gathered, survey, request, int(lengths.sum())) if roles.long else None
     # A key named `series` is stored as the labels, which hold its values.
     left_out = {SERIES, *survey.within_samples, *([pivot.channel, pivot.signal] if pivot else [])}
-    names = [name for name in roles.columns if name not in left_out]
+    names = [name for name in gathered.columns if name not in left_out]
     per_series = {name: firsts[name] for name in names if name not in survey.within_series}
     channels = pivot.names if pivot else roles.channels
     outline = Outline(roles.series_keys, roles.time, channels, labels, lengths, per_series)
@@ -223,7 +223,7 @@ def _refuse_totals(gathered: Gathered, keys: pd.DataFrame, lengths: Ints) -> Non
     for key, column in keys.items():
         last = column.iloc[-1]
         if str(last).casefold().rstrip(":") in _TOTALS and lengths[column == last].sum() == 1:
-            place = gathered.table.place.format(gathered.places[-1].read()[-1])
+            place = gathered.table.place(gathered.places[-1].read()[-1])
             raise InputError(
                 f"The last row, {place}, has {key} = {last!r}, and seems to sum up the others. "
                 "Remove it."
@@ -248,7 +248,7 @@ def _repeated(rows: _Sorted, repeats: NDArray[np.bool_]) -> InputError:
 def _remedy_for_repeats(rows: _Sorted, repeats: NDArray[np.bool_]) -> str:
     """Offer the column that tells most repeats apart, and of equals the one with fewest values."""
     roles, points, scores = rows.gathered.table.roles, np.cumsum(~repeats), {}
-    for name in roles.columns:
+    for name in rows.gathered.columns:
         codes, distinct = pd.factorize(rows.stored(name))
         left = pd.DataFrame({"point": points, "key": codes}).duplicated().sum()
         # A measurement also tells rows apart, but would leave series of single samples.

@@ -1,6 +1,7 @@
 """Decide from all of a column's cells whether it holds numbers or is a factor."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -30,6 +31,7 @@ _DRESSED_NUMBER = re.compile(
 _PLACEHOLDER = re.compile(r"[-–—.?*]+|#.*")
 _MANY_NUMBERS = 10
 _MOST_COUNTED = 10_000
+_MOST_LEVELS = 1_000_000
 _LARGEST_WHOLE = 1e15
 
 
@@ -83,7 +85,8 @@ class _Census:
     def add(self, texts: pa.Array, reader: NumberReader, missing: frozenset[str]) -> None:
         values, is_word = reader.parse(texts)
         numbers = texts.filter(~np.isnan(values))
-        self.words |= dict.fromkeys(texts.filter(is_word).to_pylist())
+        if len(self.words) < _MOST_COUNTED:
+            self.words |= dict.fromkeys(texts.filter(is_word).to_pylist())
         if len(self.numbers) < _MOST_COUNTED:
             self.numbers.update(numbers[:_MOST_COUNTED].to_pylist())
         self.whole = self.whole and bool(matches(numbers, _INTEGER).all())
@@ -111,7 +114,8 @@ class ColumnReader:
     missing: Sequence[str]
     spill: Spill
 
-    def read(self, name: str, parts: Sequence[Part], kind: pa.DataType) -> Column:
+    def read(self, name: str, parts: Sequence[Part], kind: pa.DataType) -> Column | None:
+        """None for a column that is left out."""
         roles, types = self.table.roles, pa.types
         if roles.long and name == roles.long.signal:
             return self._numbers(f"The signal {name!r}", parts)
@@ -124,9 +128,19 @@ class ColumnReader:
         numeric = types.is_integer(kind) or types.is_floating(kind)
         if numeric or (not self.table.typed and self._spells_numbers(name, parts)):
             return self._numbers(f"The column {name!r}", parts)
-        levels = self._levels(parts)
+        levels = self._levels(parts, None if name in roles.series_keys else _MOST_LEVELS + 1)
+        if len(levels) > _MOST_LEVELS and name not in roles.series_keys:
+            self.table.notes.dropped.append(
+                f"The column {name!r}, which has over {_MOST_LEVELS:,} different texts. "
+                f"To keep it, give {option('factors', [name])}."
+            )
+            return None
         if not self.table.typed and all(level in _TRUTH for level in levels):
             return self._factor(parts, sorted({_TRUTH[level] for level in levels}), _TRUTH)
+        if alike := _lookalikes(levels):
+            self.table.notes.understood.append(
+                f"In {name!r}, {alike[0]!r} and {alike[1]!r} look alike, but are two levels."
+            )
         return self._factor(parts, sorted(levels))
 
     @property
@@ -154,8 +168,8 @@ class ColumnReader:
 
     def _locator(self, part: Part) -> Locate:
         """The first row that has one of the distinct cells."""
-        return lambda code: self.table.place.format(
-            min(part.places.read()[part.codes.read() == code], default="?")
+        return lambda code: self.table.place(
+            part.places.read()[np.argmax(part.codes.read() == code)]
         )
 
     def _numbers(self, subject: str, parts: Sequence[Part]) -> Column:
@@ -171,11 +185,15 @@ class ColumnReader:
             cells = part.distinct.read_arrow().to_pylist()
             yield [None if pd.isna(cell) else level_name(cell) for cell in cells]
 
-    def _levels(self, parts: Sequence[Part]) -> list[str]:
+    def _levels(self, parts: Sequence[Part], enough: int | None = None) -> list[str]:
         """In the order of their first appearance."""
-        seen = dict.fromkeys(text for texts in self._texts(parts) for text in texts)
+        seen: dict[str, None] = {}
         missing = self._missing
-        return [text for text in seen if text is not None and text not in missing]
+        for texts in self._texts(parts):
+            seen |= {text: None for text in texts if text is not None and text not in missing}
+            if enough and len(seen) >= enough:
+                break
+        return list(seen)
 
     def _factor(
         self,
@@ -200,3 +218,13 @@ def _in_natural_order(levels: list[str]) -> list[str]:
     if values.isna().any():
         return sorted(levels)
     return [level for _, level in sorted(zip(values, levels, strict=True))]
+
+
+def _lookalikes(levels: Sequence[str]) -> tuple[str, str] | None:
+    """Two levels that differ only in case, spaces, a full stop or the form of their letters."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        plain = "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        if seen.setdefault(plain, level) != level:
+            return seen[plain], level
+    return None

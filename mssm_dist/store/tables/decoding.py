@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import re
+import unicodedata
 import zlib
 from collections.abc import Callable, Generator
 from pathlib import Path
@@ -58,7 +59,10 @@ def read_pieces(path: Path, encoding: str | None, notes: Notes) -> Generator[str
                             f"{path} unpacks to over {_MOST_PACKED} times its size, which is "
                             "the limit. If it really is a table, unpack it first."
                         )
-                    yield piece if known or piece.isascii() else guess.decode(piece, line)
+                    if not known and not piece.isascii():
+                        piece = guess.decode(piece, line)
+                    # macOS may write é as e and an accent, which would make a level of its own.
+                    yield unicodedata.normalize("NFC", piece)
                     line += piece.count("\n")
     except UnicodeError as error:
         raise InputError(

@@ -49,7 +49,7 @@ def read_text(path: Path, request: Request) -> Table:
     splitter = _Splitter(header, start.separator, row_names or start.separator == " ", notes)
     batches = splitter.batches("".join(lines[start.end :]), pieces, start.end + 1)
     semicolons = start.separator == ";"
-    return Table(header.roles, batches, "line {}", False, semicolons, notes)
+    return Table(header.roles, batches, "line {}".format, False, semicolons, notes)
 
 
 def _first_lines(path: Path, pieces: Iterator[str]) -> list[str]:
@@ -196,9 +196,9 @@ class _Splitter:
         # Empty cells at the end may be there or not, unless they have names.
         if "".join(cells[len(names) :]).strip() or any(names[len(cells) :]):
             raise InputError(
-                f"{self.header.source}, line {line}, has {len(cells)} cells where {len(names)} "
-                f"are expected, with {_SEPARATORS[self.separator]} between them. Is the file cut "
-                "short, is the line a footnote, or does a cell lack the quotes around it?"
+                f"{self.header.source}, line {line}, should have {len(names)} cells with "
+                f"{_SEPARATORS[self.separator]} between them, but has {len(cells)}. Is the file "
+                "cut short, is the line a footnote, or does a cell lack the quotes around it?"
             )
         return (cells + [""] * len(names))[: len(names)]
 

@@ -20,7 +20,7 @@ from mssm_dist.arrays import Ints
 from mssm_dist.errors import InputError
 from mssm_dist.store.tables.columns import Column, ColumnReader, Part, encode
 from mssm_dist.store.tables.numbers import NumberReader
-from mssm_dist.store.tables.roles import Request, option
+from mssm_dist.store.tables.roles import NO_TIME, Request, option
 from mssm_dist.store.tables.spill import Spill, Spilled
 from mssm_dist.store.tables.table import Batch, Table
 
@@ -82,12 +82,13 @@ def gather(table: Table, request: Request, spill: Spill) -> Gathered:
     for name in roles.columns:
         if name == roles.time:
             columns[name] = Column(collector.times, None)
-        else:
-            columns[name] = column_reader.read(name, collector.parts[name], collector.kinds[name])
+        elif column := column_reader.read(name, collector.parts[name], collector.kinds[name]):
+            columns[name] = column
     table.notes.understood.extend(reader.conclude())
     required = dict.fromkeys(roles.series_keys, "series key") | {roles.time: "time column"}
     for name, role in (required | ({roles.long.channel: "column"} if roles.long else {})).items():
-        _refuse_missing(f"The {role} {name!r}", columns[name], collector.places, table)
+        if name != NO_TIME:
+            _refuse_missing(f"The {role} {name!r}", columns[name], collector.places, table)
     for key in roles.series_keys:
         if not table.typed and columns[key].factor is None:
             _refuse_two_spellings(key, collector.parts[key], column_reader)
@@ -148,8 +149,9 @@ class _Collector:
             self.parts[name].append(
                 Part(self._spill.put_arrow(distinct), put(codes[order]), places)
             )
-        time = self._numbers(batch, roles.time, "time column")
-        self.times.append(put(time[order].astype(np.float64)))
+        if roles.time != NO_TIME:
+            time = self._numbers(batch, roles.time, "time column")
+            self.times.append(put(time[order].astype(np.float64)))
         if channels := [self._numbers(batch, name, "channel") for name in roles.channels]:
             self.signal.append(put(np.array(channels).T[order]))
 
@@ -167,7 +169,7 @@ def _refuse_missing(subject: str, column: Column, places: list[Spilled], table: 
     if firsts:
         others = f" and in {count - 1:,} more" if count > 1 else ""
         raise InputError(
-            f"{subject} is missing in {table.place.format(firsts[0])}{others}. "
+            f"{subject} is missing in {table.place(firsts[0])}{others}. "
             "Fill in the values, or remove those rows."
         )
 

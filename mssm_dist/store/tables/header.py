@@ -35,9 +35,8 @@ def _n_filled(row: Sequence[str]) -> int:
 
 def describe_title(source: str, above: Sequence[Sequence[str]], header: "Header") -> list[str]:
     """A note on the rows above the header, which must not be rows of the table."""
-    time = header.positions[header.roles.time]
     for row in above:
-        if len(row) == len(header.cells) and _NUMERAL.fullmatch(row[time].strip()):
+        if len(row) == len(header.cells) and _NUMERAL.fullmatch(row[header.required].strip()):
             raise InputError(
                 f"{source} has a row of values above the names of its columns: "
                 f"{' '.join(row)[:60]!r}. Move the names to the top, or remove that row."
@@ -63,13 +62,18 @@ class Header:
         roles = request.resolve([cells[position] for position in named])
         return cls(source, cells, roles, dict(zip(roles.names, named, strict=True)))
 
+    @property
+    def required(self) -> int:
+        """The position of a cell that each row must fill: the time, if there is one."""
+        return self.positions[self.roles.time or self.roles.series_keys[-1]]
+
     def batch_of_rows(self, rows: Sequence[Sequence[str]], places: Ints, notes: Notes) -> Batch:
         columns = [pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)]
         return self.batch(columns, places, notes)
 
     def batch(self, columns: Sequence[pa.Array], places: Ints, notes: Notes) -> Batch:
         """Leave out empty rows, and columns without a name."""
-        if _blank(columns[self.positions[self.roles.time]]).any():
+        if _blank(columns[self.required]).any():
             filled = ~np.logical_and.reduce([_blank(column) for column in columns])
             columns, places = [column.filter(filled) for column in columns], places[filled]
         for position, name in enumerate(self.cells):

@@ -93,6 +93,8 @@ class NumberReader:
                 f"If it has a mark between thousands, give {option('decimal', '.')} or "
                 f"{option('decimal', ',')}. Otherwise correct it."
             )
+        if re.search(r"\d", word) and not word.startswith("#"):
+            return "Write numbers as in -1234.5, without units, brackets or other signs."
         return f"Correct it, or count it as missing with {option('missing', word[:60])}."
 
     def conclude(self) -> list[str]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from mssm_dist.errors import InputError
@@ -18,8 +19,9 @@ from mssm_dist.store.tables.delimited import read_text
 from mssm_dist.store.tables.frames import read_frame
 from mssm_dist.store.tables.gathering import gather
 from mssm_dist.store.tables.parquet import read_parquet
-from mssm_dist.store.tables.roles import Request
+from mssm_dist.store.tables.roles import NO_TIME, Request
 from mssm_dist.store.tables.spill import spill_beside
+from mssm_dist.store.tables.stacking import stack
 from mssm_dist.store.tables.table import Table
 from mssm_dist.store.tables.workbook import read_workbook
 
@@ -32,13 +34,35 @@ def read_tables(
     sources: Sequence[object], request: Request, study: files.Location
 ) -> Iterator[Contents]:
     """The contents of the `study` to be, whose blocks can be read until the context ends."""
-    if len(sources) > 1:
-        raise InputError("Only one table can be imported. Put the tables' rows into one.")
+    if request.time == NO_TIME:
+        raise InputError("time must be the name of a column, and cannot be empty.")
+    names = [
+        os.fspath(source) if isinstance(source, str | os.PathLike) else f"source {number}"
+        for number, source in enumerate(sources, 1)
+    ]
     with spill_beside(study) as spill:
-        table = _open(sources[0], request)
+        if len(sources) == 1:
+            table = _open(sources[0], request)
+        else:
+            table = stack(names, lambda at: _open(sources[at], request))
         arranged = arrange(gather(table, request, spill), request)
-        notes = ImportNotes(tuple(table.notes.understood), tuple(table.notes.dropped))
-        yield Contents(arranged.outline, arranged.blocks(), notes)
+        yield Contents(arranged.outline, arranged.blocks(), table.notes.frozen())
+
+
+def read_variables(source: object, keys: Sequence[str]) -> tuple[pd.DataFrame, ImportNotes]:
+    """A small table without a time, such as one of trial variables, as numbers and factors.
+
+    It is read by the rules of all tables. Its header is found by `keys`, which no row may lack.
+    """
+    request = Request(keys, NO_TIME)
+    with spill_beside(None) as spill:
+        gathered = gather(_open(source, request), request, spill)
+        order = np.argsort(np.concatenate([part.read() for part in gathered.places]))
+        columns = {
+            name: column.values(np.concatenate([part.read() for part in column.parts])[order])
+            for name, column in gathered.columns.items()
+        }
+    return pd.DataFrame(columns), gathered.table.notes.frozen()
 
 
 def _open(source: object, request: Request) -> Table:

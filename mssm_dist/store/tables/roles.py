@@ -11,6 +11,8 @@ from mssm_dist.store.study_format import CHANNEL, EEG, RESERVED, SAMPLE
 from mssm_dist.terms.series import SERIES
 
 MOST_COLUMNS = 2**14
+NO_TIME = ""
+"""The time of a table that has none. No column can have this name."""
 
 _RESERVED_ROLES = {
     SERIES: "It can stay only as the one series key",
@@ -78,7 +80,8 @@ class Request:
     def landmarks(self) -> set[str]:
         """The names by which the header is told from a title: those of the keys and the time."""
         old = {str(new): str(old) for old, new in self.rename.items()}
-        return {old.get(name, name) for name in (*_listed(self.series, "series"), str(self.time))}
+        names = {*_listed(self.series, "series"), str(self.time)} - {NO_TIME}
+        return {old.get(name, name) for name in names}
 
     @property
     def missing_texts(self) -> list[str]:
@@ -89,7 +92,10 @@ class Request:
     def resolve(self, header: Sequence[str]) -> Roles:
         names = self._renamed(header)
         find = partial(self._find, names=names)
-        keys = tuple(find(key, role="series key") for key in _listed(self.series, "series"))
+        role = "key" if self.time == NO_TIME else "series key"
+        keys = tuple(find(key, role=role) for key in _listed(self.series, "series"))
+        if self.time == NO_TIME:
+            return Roles(names, keys, NO_TIME)
         time = find(str(self.time), role="time column")
         long = self._long(names)
         channels = () if long else self.pick_channels(names, partial(find, role="channel"))

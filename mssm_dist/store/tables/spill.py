@@ -64,10 +64,10 @@ class Spill:
 
 
 @contextmanager
-def spill_beside(study: files.Location) -> Iterator[Spill]:
+def spill_beside(study: files.Location | None) -> Iterator[Spill]:
     """On the study's disk if it has one, since the temporary folder may live in memory."""
     folder = Path(tempfile.gettempdir())
-    if not files.is_url(study):
+    if study is not None and not files.is_url(study):
         folder = next((up for up in Path(files.locate(study)).parents if up.is_dir()), folder)
     file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=str(folder))  # noqa: SIM115
     try:

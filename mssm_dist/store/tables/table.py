@@ -7,6 +7,7 @@ from typing import TypeAlias
 import pyarrow as pa
 
 from mssm_dist.arrays import Ints
+from mssm_dist.store.study_format import ImportNotes
 from mssm_dist.store.tables.roles import Roles
 
 CELLS_PER_BATCH = 2**20
@@ -30,6 +31,9 @@ class Notes:
     understood: list[str] = field(default_factory=list)
     dropped: list[str] = field(default_factory=list)
 
+    def frozen(self) -> ImportNotes:
+        return ImportNotes(tuple(self.understood), tuple(self.dropped))
+
 
 @dataclass(frozen=True)
 class Table:
@@ -37,7 +41,8 @@ class Table:
 
     roles: Roles
     batches: Generator[Batch, None, None]
-    place: str = "row {} (counting from 0)"
+    place: Callable[[int], str] = "row {} (counting from 0)".format
+    """From a row's number to the words for it."""
     typed: bool = True
     """Otherwise all cells are text, which may spell numbers or missing values."""
     points_may_group: bool = False
@@ -45,4 +50,4 @@ class Table:
     notes: Notes = field(default_factory=Notes)
 
     def locator(self, places: Ints) -> Locate:
-        return lambda position: self.place.format(places[position])
+        return lambda position: self.place(places[position])

@@ -3,6 +3,7 @@
 import datetime
 import itertools
 import re
+import unicodedata
 import warnings
 import zipfile
 import zlib
@@ -28,7 +29,7 @@ _SMALL_BYTES = 10**7
 _REMEDY = "Save the sheet as CSV, which has no such limit."
 # A formula that a program wrote and no spreadsheet has computed. It would read as an empty cell.
 _UNCOMPUTED = re.compile(
-    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
+    rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
 )
 
 
@@ -49,7 +50,7 @@ def read_workbook(path: Path, request: Request) -> Table:
         if others := [name for name in sheets if name != sheet.title]:
             notes.dropped.append(f"The other sheets: {listing(others)}.")
         batches = _batches(path, sheet, header, notes, stack.pop_all())
-    return Table(header.roles, batches, "row {}", typed=False, notes=notes)
+    return Table(header.roles, batches, "row {}".format, typed=False, notes=notes)
 
 
 @contextmanager
@@ -139,6 +140,8 @@ def _rows(source: str, sheet: Any) -> Iterator[list[str]]:
 
 
 def _text(value: object) -> str:
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return str(value.date())
     # A float this large is a measurement, and its digits alone would make it an identifier.

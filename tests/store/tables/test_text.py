@@ -6,7 +6,8 @@ import pytest
 
 import mssm_dist as md
 from mssm_dist import InputError
-from mssm_dist.store.tables import decoding, delimited
+from mssm_dist.store.tables import columns, decoding, delimited
+from mssm_dist.store.tables.reading import read_variables
 
 CLEAN = "id,word,t,Cz\na,café,0,1.5\na,café,4,\nb,null,0,-2e-7\n"
 
@@ -38,6 +39,7 @@ def listed(column):
         (["", "", "", "1.50", "a", "b"], {}, [None, None, None, "1.50", "a", "b"]),
         (["01.02.2020", "2020-02-01"], {}, ["01.02.2020", "2020-02-01"]),
         (["=1+1", "b", '"a;\n\n""b"""', "c"], {}, ["=1+1", "b", 'a;\n\n"b"', "c"]),
+        (["cafe\u0301", "café"], {}, ["café", "café"]),
         (["TRUE", "false", ""], {}, ["TRUE", "FALSE", None]),
         (["0", "−3", "+10"], {}, [0, -3, 10]),
         (["0.5", "1e3", "None", "n/a", "NaN", "."], {}, [0.5, 1000, None, None, None, None]),
@@ -104,8 +106,8 @@ def test_another_code_page_is_refused_until_it_is_named(read, word, encoding):
         (CLEAN.replace("word", "Cz"), "'Cz' more than once"),
         (CLEAN.replace("word", ""), "column 2 has values but no name"),
         ("c,x,0,1\n" + CLEAN, "values above the names"),
-        (CLEAN + "b,null,4", "line 5, has 3 cells"),
-        ("id,t,Cz\n3,0,1,5\n4,0,2,5\n", "line 2, has 4 cells"),
+        (CLEAN + "b,null,4", "line 5, should have 4 cells .* has 3"),
+        ("id,t,Cz\n3,0,1,5\n4,0,2,5\n", "line 2, should have 3 cells .* has 4"),
         (CLEAN.replace("null", '"null'), "line 4, .*never closed"),
         (CLEAN.replace("café", '"café'), "line 2, .*Check its quotes"),
         (CLEAN + 'c,"x\ny",0,1\n\nb,x,4,bad\n', "'Cz' .* line 8 has 'bad'.*--missing bad"),
@@ -123,7 +125,7 @@ def test_another_code_page_is_refused_until_it_is_named(read, word, encoding):
         (with_column(["2", "1.234"], ";"), "'1.234' in line 3.* thousands.*--decimal ."),
         (with_column(["0,5", 1, 2, "1.234"], ";"), "'1.234' in line 5.*'0,5' in line 2.*--decimal"),
         (with_column(["1", "-"]), "line 3 has '-'.*--missing -.*--factors x"),
-        (with_column(["5%", "7%"]), "line 2 has '5%'"),
+        (with_column(["5%", "7%"]), "line 2 has '5%'.* without units"),
         (with_column(["0.5", "0.7", "timeout"]), "line 4 has 'timeout'"),
         (with_column([*range(400, 420), "timeout"]), "line 22 has 'timeout'"),
     ],
@@ -148,6 +150,28 @@ def test_an_odd_file_is_refused_with_the_cause(read, content, message):
 def test_an_option_that_does_not_fit_is_refused(read, options, message):
     with pytest.raises(InputError, match=message):
         read(CLEAN, **options)
+
+
+def test_levels_that_look_alike_stay_apart_and_are_pointed_out(read):
+    frame = read(with_column(["word", "Word."]))
+    assert listed(frame.x) == ["word", "Word."]
+    assert "'word' and 'Word.' look alike" in frame.attrs["understood"]
+
+
+def test_a_column_of_endless_texts_is_left_out_unless_it_is_named(read, monkeypatch):
+    monkeypatch.setattr(columns, "_MOST_LEVELS", 3)
+    frame = read(with_column("abcd"))
+    assert "x" not in frame
+    assert "--factors x" in frame.attrs["dropped"]
+    assert listed(read(with_column("abcd"), factors="x").x) == list("abcd")
+
+
+def test_a_table_without_a_time_is_read_by_the_same_rules(tmp_path, pieces):
+    (tmp_path / "a").write_text("Log\nid;channel;rt\n007;a;0,5\n8;null;NA\n007;b;2\n", "utf-16")
+    frame, notes = read_variables(tmp_path / "a", ["id"])
+    assert listed(frame.id) == ["007", "8", "007"]
+    assert (listed(frame.channel), listed(frame.rt)) == (["a", "null", "b"], [0.5, None, 2])
+    assert "'Log'" in notes.dropped[0]
 
 
 def test_an_endless_line_is_refused(read):

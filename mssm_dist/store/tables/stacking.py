@@ -1,0 +1,71 @@
+"""Read several tables with the same columns as one, with one of them open at a time."""
+
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from dataclasses import replace
+
+import pyarrow as pa
+
+from mssm_dist.errors import InputError, listing
+from mssm_dist.store.tables.table import Batch, Table
+
+# A row's place is its number within its table, plus this for each table before it.
+_ROWS_PER_TABLE = 2**40
+
+
+def stack(names: Sequence[str], open_table: Callable[[int], Table]) -> Table:
+    """`open_table` opens the table at a position in `names`."""
+    opened: list[Table] = []
+
+    def open_next() -> Table:
+        try:
+            opened.append(open_table(len(opened)))
+        except InputError as error:
+            if (name := names[len(opened)]) in str(error):
+                raise
+            raise InputError(f"{name}: {error}") from error
+        return opened[-1]
+
+    def place(number: int) -> str:
+        at, row = divmod(int(number), _ROWS_PER_TABLE)
+        return f"{opened[at].place(row)} of {names[at]}"
+
+    def batches() -> Generator[Batch, None, None]:
+        kinds: dict[str, object] = {}
+        for at, name in enumerate(names):
+            table = open_next() if at else first
+            with closing(table.batches):
+                _check_alike(table, first, f"{name} and {names[0]}")
+                for batch in table.batches:
+                    _check_kinds(batch, kinds, name)
+                    yield Batch(batch.columns, batch.places + at * _ROWS_PER_TABLE)
+            for heading, notes in vars(first.notes).items():
+                notes += [note for note in getattr(table.notes, heading) if note not in notes]
+
+    first = open_next()
+    return replace(first, batches=batches(), place=place)
+
+
+def _check_alike(table: Table, first: Table, both: str) -> None:
+    if (table.typed, table.points_may_group) != (first.typed, first.points_may_group):
+        raise InputError(f"{both} are saved in different ways. Save all tables in one way.")
+    odd = set(table.roles.names) ^ set(first.roles.names)
+    if odd := odd or set(table.roles.channels) ^ set(first.roles.channels):
+        raise InputError(
+            f"{both} differ in the columns {listing(sorted(odd))}. Give all tables the same "
+            "columns in the same order, with empty cells where there are no values."
+        )
+
+
+def _check_kinds(batch: Batch, kinds: dict[str, object], name: str) -> None:
+    for column, cells in batch.columns.items():
+        kind = cells.type
+        if pa.types.is_dictionary(kind):
+            kind = f"categorical with ordered={bool(kind.ordered)}"
+        elif pa.types.is_integer(kind) or pa.types.is_float64(kind):
+            kind = "number"
+        if kinds.setdefault(column, kind) != kind:
+            raise InputError(
+                f"The column {column!r} has the type {kind} in {name}, and {kinds[column]} before "
+                "it. Give it one type in all tables."
+            )
