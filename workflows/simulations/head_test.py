@@ -1,0 +1,131 @@
+"""False alarms and power of `test_difference`, on simulations and on EEG with shuffled labels.
+
+    python -m workflows.simulations.head_test [CASE ...] --data FOLDER
+
+FOLDER holds `uci_small_wide.csv.gz` and `muse_n170_wide.csv.gz`. Without it only the simulations
+run. All three methods use the same data sets and the same signs.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+import mssm_dist as md
+from mssm_dist.inference.flipping import METHODS
+from mssm_dist.inference.neighbours import Axis, point_neighbours
+from mssm_dist.linalg.threads import one_blas_thread
+from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.head import Settings, Trial
+from mssm_dist.model.unit_rows import Contrast, Question, UnitRows, Units
+from workflows.simulations.head_cases import ON_EEG, SIMULATED, Case, Sample
+
+ALPHA = 0.05
+N_RESAMPLES = 199
+
+
+def fit_channels(case: Case, sample: Sample) -> list[Estimate]:
+    """With one design, as the channels of a job have."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", md.ModelWarning)
+        models = [
+            md.fit(case.formula, sample.table.assign(eeg=values), case.family, series="series")
+            for values in sample.signal.T
+        ]
+    return [replace(model._estimate, design=models[0]._estimate.design) for model in models]
+
+
+class Tester:
+    """The steps of `test_difference` without a store, for any signal on the rows of a sample."""
+
+    def __init__(self, over: str, sample: Sample, estimate: Estimate) -> None:
+        self.table, self._over = sample.table, over
+        a = pd.DataFrame({"time": np.unique(self.table["time"]), "condition": "a"})
+        contrast, self._n_rows = Contrast(a, a.assign(condition="b")), len(a)
+        units = Units(over, pd.factorize(self.table.drop_duplicates("series")[over])[0])
+        question = Question(self.table, frozenset(self.table) - {"time"}, units, contrast)
+        self._rows = UnitRows(question, estimate, {"eeg": sample.signal[:, 0]})
+        axis = Axis.of(a, contrast.b, "time")
+        self._neighbours = point_neighbours(_in_a_row(sample.signal.shape[1]), axis)
+
+    def alarms(self, signal: np.ndarray, estimates: list[Estimate], seed: int) -> dict[str, bool]:
+        """Whether each method finds anything."""
+        scores = map(self._rows.scores, estimates, ({"eeg": values} for values in signal.T))
+        settings = Settings(self._over, n_resamples=N_RESAMPLES, seed=seed)
+        trial = Trial.of(dict(enumerate(scores)), self._n_rows, self._neighbours, settings)
+        found = trial.head.p_values(METHODS, trial.signs)
+        return {method: bool(p.min() <= ALPHA) for method, p in found.items()}
+
+
+def mne_alarm(sample: Sample, seed: int) -> bool:
+    """MNE's cluster test on subject averages, with its default threshold."""
+    from mne import stats
+
+    keys = [sample.table[name] for name in ("condition", "subject", "time")]
+    means = pd.DataFrame(sample.signal).groupby(keys, observed=True).mean()
+    shape = -1, sample.table["time"].nunique(), sample.signal.shape[1]
+    a, b = (means.loc[condition].to_numpy().reshape(shape) for condition in "ab")
+    adjacency = sparse.coo_array(_in_a_row(shape[2]))
+    options = {"n_permutations": N_RESAMPLES + 1, "adjacency": adjacency, "verbose": "error"}
+    if len(a) + len(b) > sample.table["subject"].nunique():
+        p = stats.spatio_temporal_cluster_1samp_test(a - b, rng=seed, **options)[2]
+    else:
+        p = stats.spatio_temporal_cluster_test([a, b], rng=seed, **options)[2]
+    return bool((p <= ALPHA).any())
+
+
+def outcomes(
+    case: Case, n_data_sets: int, refit_every: int = 1, *, planted: bool = False
+) -> Iterator[dict[str, bool]]:
+    """Between refits, a data set is tested at the smoothing parameters of an earlier one."""
+    for seed in range(n_data_sets):
+        sample = case.draw(np.random.default_rng(seed))
+        sample = sample.with_effect(case.effect) if planted else sample
+        if seed % refit_every == 0 or case.family != "gaussian":
+            estimates, tester = fit_channels(case, sample), None
+        if tester is None or not tester.table.equals(sample.table):
+            tester = Tester(case.over, sample, estimates[0])
+        try:
+            with one_blas_thread():
+                found = tester.alarms(sample.signal, estimates, seed)
+        except md.InputError:
+            yield {"refused": True}
+            continue
+        yield found | ({"MNE": mne_alarm(sample, seed)} if planted else {})
+
+
+def _in_a_row(n_channels: int) -> np.ndarray:
+    return np.abs(np.subtract.outer(range(n_channels), range(n_channels))) == 1
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(SIMULATED | ON_EEG))
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="where the EEG tables are")
+    parser.add_argument("--data-sets", type=int, default=1000, metavar="N")
+    parser.add_argument("--refit-every", type=int, default=1, metavar="N", help="for speed")
+    parser.add_argument("--power", action="store_true", help="plant an effect, and run MNE too")
+    arguments = parser.parse_args()
+    cases = dict(SIMULATED)
+    if arguments.data:
+        cases |= {name: make(arguments.data) for name, make in ON_EEG.items()}
+    cases = {name: case for name, case in cases.items() if case.effect or not arguments.power}
+    if unknown := set(arguments.cases) - set(cases):
+        parser.error(f"With these options there is no case {min(unknown)!r}: {', '.join(cases)}.")
+    for name in arguments.cases or cases:
+        start, counts = time.process_time(), (arguments.data_sets, arguments.refit_every)
+        found = pd.DataFrame(outcomes(cases[name], *counts, planted=arguments.power))
+        n_refused = found.pop("refused").count() if "refused" in found else 0
+        shares = ", ".join(f"{key} {100 * value:.1f} %" for key, value in found.mean().items())
+        seconds = time.process_time() - start
+        print(f"{name}: {shares}; {n_refused} refused; {seconds:.0f} s", flush=True)
+
+
+if __name__ == "__main__":
+    main()
