@@ -12,11 +12,11 @@ from mssm_dist.fitting.pirls import TO_CONVERGENCE, Pirls, Surface
 from mssm_dist.fitting.shapes import Shapes
 from mssm_dist.model.census import Census
 from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.generalized import surface_of
 from mssm_dist.model.observations import observe
 from mssm_dist.model.plan import make_plan
 from mssm_dist.model.sharding import local_shards
 from mssm_dist.model.shards import added
+from mssm_dist.model.surface import surface_of
 
 # In penalized deviance: about 0.03 standard errors.
 _TOLERANCE = 1e-3

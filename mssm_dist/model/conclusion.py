@@ -1,0 +1,116 @@
+"""From the last working model of a generalized fit to its estimate: scale, deviance, warnings."""
+
+from operator import itemgetter, methodcaller
+
+import numpy as np
+
+from mssm_dist.arrays import Floats
+from mssm_dist.families.cox import Cox
+from mssm_dist.families.family import Family, JointFamily
+from mssm_dist.fitting.efs import Optimum
+from mssm_dist.fitting.pirls import TO_CONVERGENCE, Pirls
+from mssm_dist.fitting.quasi_newton import QuasiNewton
+from mssm_dist.model.census import Census
+from mssm_dist.model.criterion import Criterion, NeedsQRError
+from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.family_shard import Tally
+from mssm_dist.model.findings import Health, fit_warnings
+from mssm_dist.model.plan import Plan
+from mssm_dist.model.separation import boundary_warnings
+from mssm_dist.model.shards import Shards, added
+from mssm_dist.model.surface import AnyShard
+
+_ROUGH = 1.25
+
+
+def conclude(
+    criterion: Criterion, shards: Shards[AnyShard], census: Census, step: Pirls, optimum: Optimum
+) -> Estimate:
+    plan, at, reml, coef = criterion.plan, optimum.at, step.working.reml, step.best
+    design, family = plan.design, plan.spec.family.with_shapes(step.shapes.values)
+    tally = shards.total(methodcaller("tally", family, coef), Tally.total, "deviance")
+    health = Health.of(design, reml, optimum, criterion.rank)
+    if boundaries := boundary_warnings(criterion, step, census, tally):
+        health = health.excusing_condition()
+    if plan.may_switch_to_qr and health.calls_for_qr:
+        raise NeedsQRError
+    doubts = (*census.doubts(), *(boundaries or _of_hessian(family, step, at.solution.smoothing)))
+    edf = criterion.term_edf(at.slopes.traces)
+    # Each of the two likelihoods takes the scale that about maximizes it.
+    penalty = float(coef @ design.penalties.times(at.solution.smoothing, coef))
+    scales = [tally.deviance / plan.n_rows, (tally.deviance + penalty) / at.freedom]
+    scales = np.maximum(scales, 1e-300).tolist() if family.has_scale else [1.0, 1.0]
+    work = methodcaller("log_likelihoods", family, coef, scales)
+    log_likelihood, restricted = shards.total(work, added, "likelihood")
+    null, baseline = tally.null_deviance, None
+    if isinstance(family, Cox):
+        baseline = shards.total(methodcaller("baseline", coef), itemgetter(0), "baseline")
+    return Estimate(
+        spec=plan.spec,
+        design=design,
+        family=family,
+        classes=plan.classes,
+        coef=design.shifted(coef, census.centres(plan)),
+        posterior=reml.system.posterior(at.solution),
+        smoothing=np.exp(at.log_smoothing),
+        term_edf=edf,
+        scale=_scale(family, tally, plan.n_rows, edf.sum()),
+        ar1=None,
+        reml=reml.laplace(at.solution, restricted, penalty, scales[1]),
+        log_likelihood=float(log_likelihood),
+        deviance=tally.deviance,
+        null_deviance=_null_deviance(plan, shards, family) if null is None else null,
+        n_obs=plan.n_rows,
+        n_dropped=plan.n_dropped,
+        n_iter=optimum.n_iter,
+        converged=optimum.converged,
+        solver=plan.solver,
+        condition=health.condition,
+        warnings=(*plan.warnings, *doubts, *fit_warnings(plan, health, 0.0)),
+        baseline=baseline,
+    )
+
+
+def _null_deviance(plan: Plan, shards: Shards[AnyShard], family: Family) -> float:
+    """That of the offsets and, if the model has one, the best constant. NaN if there is none."""
+
+    def at(level: float) -> Floats:
+        return shards.total(methodcaller("null_model", family, level), added, "null-model")
+
+    level, here = 0.0, at(0.0)
+    if not np.isfinite(here[0]):
+        return np.nan
+    step = here[1] / here[2]
+    for _ in range(TO_CONVERGENCE if plan.design.constant is not None else 0):
+        if step * here[1] < 1e-10 * here[0]:
+            break
+        if (trial := at(level + step))[0] < here[0]:
+            level, here, step = level + step, trial, trial[1] / trial[2]
+        else:
+            step /= 2
+    return float(here[0])
+
+
+def _scale(family: Family, tally: Tally, n_rows: int, edf: float) -> float:
+    """Pearson's statistic over the residual degrees of freedom, with Fletcher's correction."""
+    if not family.has_scale:
+        return 1.0
+    statistic, skew = tally.pearson
+    return float(statistic / max(n_rows - edf, 1) / (1 + max(skew / n_rows, -0.9)))
+
+
+def _of_hessian(family: Family, step: Pirls, smoothing: Floats) -> list[str]:
+    if not isinstance(step, QuasiNewton):
+        ridged = (
+            "The Hessian is not positive definite at the estimate, and took a ridge, so standard "
+            "errors are too small where the likelihood is flat. Check its derivatives, and that "
+            "the data identify each of its parameters."
+        )
+        return [ridged] if isinstance(family, JointFamily) and step.ridge else []
+    if (ratio := step.worst_ratio(smoothing)) < _ROUGH:
+        return []
+    size = f"a factor of {ratio:.1f}" if ratio < 10 else "a factor of 10 or more"
+    return [
+        f"L-qEFS approximates this model's Hessian poorly: the standard errors of some contrasts "
+        f'are off by {size}. Raise memory in the control, or use method="newton".'
+    ]

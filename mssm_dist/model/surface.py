@@ -1,0 +1,79 @@
+"""The deviance of rows in shards, as the coefficient steps see it."""
+
+from dataclasses import dataclass, replace
+from operator import methodcaller
+from typing import TypeAlias
+
+from mssm_dist.arrays import Floats
+from mssm_dist.families.family import Family, JointFamily
+from mssm_dist.fitting.line_search import Probe
+from mssm_dist.fitting.pirls import Surface
+from mssm_dist.fitting.reml import Reml
+from mssm_dist.fitting.shapes import ShapeScores
+from mssm_dist.model.criterion import Criterion
+from mssm_dist.model.family_shard import FamilyShard, Working
+from mssm_dist.model.joint_shard import JointShard
+from mssm_dist.model.plan import Plan
+from mssm_dist.model.shards import Shards, added, sharded_equations
+
+AnyShard: TypeAlias = FamilyShard | JointShard
+EXPECTED = 1.0
+"""The ridge that leaves only the expected information."""
+
+
+@dataclass(frozen=True, eq=False)
+class _WorkingModel:
+    reml: Reml
+    parts: Shards[Working]
+
+    def probe(self, direction: Floats) -> Probe:
+        return self.parts.total(methodcaller("probe", direction), Probe.total, "step-control")
+
+
+@dataclass(frozen=True, eq=False)
+class ShardedSurface:
+    criterion: Criterion
+    shards: Shards[AnyShard]
+
+    def family(self, shapes: Floats) -> Family:
+        return self.criterion.plan.spec.family.with_shapes(shapes)
+
+    @property
+    def ridges(self) -> tuple[float, ...]:
+        spec = self.criterion.plan.spec
+        return spec.family.ridges if spec.method == "newton" else (EXPECTED,)
+
+    def linearize(self, coef: Floats, shapes: Floats, ridge: float) -> _WorkingModel:
+        parts = working_parts(self.shards, self.family(shapes), coef, ridge)
+        return _WorkingModel(
+            self.criterion.reml(sharded_equations(self.criterion.plan, parts)), parts
+        )
+
+    def gradient(self, coef: Floats) -> Floats:
+        work = methodcaller("gradient", self.criterion.plan.spec.family, coef)
+        return self.shards.total(work, added, "gradient")
+
+    def bend(self, coef: Floats, direction: Floats) -> Floats:
+        work = methodcaller("bend", self.criterion.plan.spec.family, coef, direction)
+        return self.shards.total(work, added, "secant")
+
+    def shape_scores(self, coef: Floats) -> ShapeScores:
+        def scores(shapes: Floats) -> Floats:
+            work = methodcaller("shape_scores", [self.family(row) for row in shapes], coef)
+            return self.shards.total(work, added, "shapes") / [[1], [self.criterion.plan.n_rows]]
+
+        return scores
+
+
+def surface_of(plan: Plan, shards: Shards[AnyShard], family: Family) -> Surface:
+    """With the expected information where there is one, so that no ridge comes and goes."""
+    if not isinstance(family, JointFamily):
+        plan = replace(plan, spec=replace(plan.spec, method="pirls"))
+    guessed = sharded_equations(plan, working_parts(shards, family, None, EXPECTED))
+    return ShardedSurface(Criterion.of(plan, guessed.system, None), shards)
+
+
+def working_parts(
+    shards: Shards[AnyShard], family: Family, coef: Floats | None, ridge: float
+) -> Shards[Working]:
+    return shards.map(methodcaller("linearize", family, coef, ridge), "cross-products")
