@@ -16,11 +16,18 @@ from mssm_dist.store.tables.table import Batch, Notes, Table
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 _BUFFER_BYTES = 2**16
+_FEW_ROWS = 10**7
+_MOST_ROWS_PER_BYTE = 20
 
 
 def read_parquet(path: Path, request: Request) -> Table:
     with _opened(path) as file:
-        names = file.schema_arrow.names
+        names, n_rows = file.schema_arrow.names, file.metadata.num_rows
+    if n_rows > max(_FEW_ROWS, _MOST_ROWS_PER_BYTE * path.stat().st_size):
+        raise InputError(
+            f"{path} unpacks to {n_rows:,} rows, and the limit is {_MOST_ROWS_PER_BYTE} for each "
+            "of its bytes. If it really holds a signal, save it as CSV."
+        )
     kept = [name for name in names if not _UNNAMED_INDEX.fullmatch(name)]
     notes = Notes(dropped=["The index of pandas, which has no name."] if kept != names else [])
     roles = request.resolve(kept)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from mssm_dist import InputError
-from mssm_dist.store.tables import workbook
+from mssm_dist.store.tables import parquet, workbook
 
 TABLE = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "t": [0, 4] * 3, "Cz": 0.1})
 ROWS = [["id", "t", "Cz"], [1, 0, 0.5], [1, 4, 1.5]]
@@ -59,6 +59,7 @@ def test_one_of_several_sheets_must_be_named(read):
         (lambda: TABLE.to_parquet()[:-20], "incomplete Parquet"),
         (lambda: TABLE.assign(x=[[1]] * 6).to_parquet(), "'x' holds values of the kind list"),
         (lambda: TABLE.iloc[:0].to_parquet(), "no rows"),
+        (lambda: TABLE.iloc[[0] * 10**5].to_parquet(index=False), "unpacks to 100,000 rows"),
         (lambda: xlsx(), "is empty"),
         (lambda: xlsx(a=ROWS)[:-40], "damaged xlsx"),
         (lambda: xlsx(a=[*ROWS, [], [1, 8, "#DIV/0!"]]), "row 5 has '#DIV/0!'"),
@@ -72,5 +73,6 @@ def test_one_of_several_sheets_must_be_named(read):
 )
 def test_an_odd_file_is_refused_with_the_cause(read, monkeypatch, content, message):
     monkeypatch.setattr(workbook, "_MOST_CELLS", 40_000)
+    monkeypatch.setattr(parquet, "_FEW_ROWS", 10)
     with pytest.raises(InputError, match=message):
         read(content())

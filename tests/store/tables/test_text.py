@@ -1,4 +1,6 @@
+import errno
 import gzip
+import tempfile
 
 import numpy as np
 import pandas as pd
@@ -200,3 +202,13 @@ def test_a_failure_in_the_last_row_leaves_the_old_study_and_nothing_else(tmp_pat
     with pytest.raises(InputError, match="line 6"):
         md.import_study(source, tmp_path / "study", overwrite=True, **roles)
     assert {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")} == before
+
+
+@pytest.mark.parametrize("pieces", ["in pieces"], indirect=True)
+def test_a_full_disk_is_named(read, tmp_path, monkeypatch):
+    def full(**_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", full)
+    with pytest.raises(InputError, match=f"{tmp_path.name} while .*No space left"):
+        read(CLEAN)
