@@ -14,7 +14,7 @@ OPERATOR := $(VENV)/dask-operator
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 INSTALL := $(PIP_INSTALL) --editable
 
-.PHONY: demo test lint check-deploy bench
+.PHONY: demo test lint check-deploy check-package test-oldest bench
 .NOTPARALLEL:
 
 demo: $(RUNTIME)
@@ -33,6 +33,22 @@ lint: $(TOOLS)
 check-deploy: $(TOOLS) $(OPERATOR)
 	$(BIN)/shellcheck deploy/*.sh .ci/run
 	PYTHONPATH=$(OPERATOR) $(BIN)/python tests/deploy/check_schemas.py
+
+# The wheel is built from the sdist. It must install with no compiler and no extra, and run anywhere.
+check-package: $(TOOLS)
+	rm -rf dist $(VENV)-plain
+	$(BIN)/python -m build --quiet
+	$(PYTHON) -m venv $(VENV)-plain
+	$(VENV)-plain/bin/python -m pip install --quiet --no-compile --only-binary :all: dist/*.whl
+	cd $(VENV)-plain && test -f lib/python*/site-packages/mssm_dist/py.typed && bin/mssm-dist demo
+
+# Each dependency at its lower bound, and the tools at their latest.
+test-oldest:
+	$(PYTHON) -m venv --clear $(VENV)-oldest
+	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>/=/' \
+		>$(VENV)-oldest/oldest.txt
+	$(VENV)-oldest/bin/python -m pip install --quiet -c $(VENV)-oldest/oldest.txt --editable ".[dev]"
+	OMP_NUM_THREADS=1 $(VENV)-oldest/bin/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 bench: $(RUNTIME)
 	$(BIN)/python -m workflows.bench $(ARGS)
