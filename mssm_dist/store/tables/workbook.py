@@ -7,6 +7,7 @@ import unicodedata
 import warnings
 import zipfile
 import zlib
+from collections import defaultdict
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -31,6 +32,7 @@ _REMEDY = "Save the sheet as CSV, which has no such limit."
 _UNCOMPUTED = re.compile(
     rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
 )
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 
 
 def read_workbook(path: Path, request: Request) -> Table:
@@ -82,13 +84,28 @@ def _check_size(path: Path) -> None:
         )
 
 
+def _xml(sheet: Any) -> bytes:
+    """While it streams values, openpyxl shows neither formulas nor merged cells."""
+    return sheet.parent._archive.read(sheet._worksheet_path)
+
+
 def _refuse_uncomputed(source: str, sheet: Any) -> None:
-    with sheet.parent._archive.open(sheet._worksheet_path) as part:
-        if found := _UNCOMPUTED.search(part.read()):
-            raise InputError(
-                f"{source} has a formula without a value in the cell {found[1].decode()}. "
-                "Open the file in a spreadsheet program, and save it again."
-            )
+    if found := _UNCOMPUTED.search(_xml(sheet)):
+        raise InputError(
+            f"{source} has a formula without a value in the cell {found[1].decode()}. "
+            "Open the file in a spreadsheet program, and save it again."
+        )
+
+
+def _merged_down(sheet: Any) -> dict[int, list[tuple[int, int]]]:
+    """By their first row, the column (from 0) and the last row of merged cells."""
+    from openpyxl.utils import range_boundaries
+
+    merged = defaultdict(list)
+    for cells in _MERGED.findall(_xml(sheet)):
+        column, first, _, last = range_boundaries(cells.decode())
+        merged[first].append((column - 1, last))
+    return merged
 
 
 @dataclass(frozen=True)
@@ -132,11 +149,18 @@ def _choose(path: Path, sheets: dict[str, Any], request: Request) -> _Sheet:
 def _rows(source: str, sheet: Any) -> Iterator[list[str]]:
     # Some programs declare a wrong size, at which openpyxl would stop.
     sheet.reset_dimensions()
-    n_cells = 0
-    for row in sheet.iter_rows(values_only=True):
-        if (n_cells := n_cells + max(len(row), 1)) > _MOST_CELLS:
+    n_cells, merged = 0, _merged_down(sheet)
+    carried: list[tuple[int, int, str]] = []
+    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        row = ["" if value is None else _text(value) for value in values]
+        carried = [(at, last, text) for at, last, text in carried if number <= last]
+        for at, _, text in carried:
+            row += [""] * (at + 1 - len(row))
+            row[at] = text
+        carried += [(at, last, row[at]) for at, last in merged.get(number, ()) if at < len(row)]
+        if (n_cells := n_cells + max(len(row), len(carried), 1)) > _MOST_CELLS:
             raise InputError(f"{source} spans over the limit of {_MOST_CELLS:,} cells. {_REMEDY}")
-        yield ["" if value is None else _text(value) for value in row]
+        yield row
 
 
 def _text(value: object) -> str:

@@ -115,6 +115,7 @@ WAYS = {
     "long Parquet": lambda: parquet(LONG.astype({"channel": "category"}), index=True),
     "xlsx": xlsx,
     "xlsx with a title and row names": lambda: xlsx(title="N400", startrow=2, index=True),
+    "xlsx with merged cells": lambda: xlsx(TABLE.set_index(list(TABLE)[:4]), index=True),
     "Dataset": cube,
     "Dataset with a variable per channel": lambda: TABLE.to_xarray().drop_vars("index"),
 }
