@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mssm_dist.service.comparing import compare
     from mssm_dist.service.handle import attach
     from mssm_dist.service.job import Job
+    from mssm_dist.store.description import describe_study
     from mssm_dist.store.importing import import_study
     from mssm_dist.store.results import Results, open_results
     from mssm_dist.store.saved_model import load, save
@@ -31,6 +32,7 @@ __all__ = [
     "Results",
     "attach",
     "compare",
+    "describe_study",
     "expand_intervals",
     "families",
     "fit",
@@ -50,6 +52,7 @@ _HOMES = {
     "Results": "store.results",
     "attach": "service.handle",
     "compare": "service.comparing",
+    "describe_study": "store.description",
     "expand_intervals": "model.intervals",
     "fit": "model.fit",
     "import_study": "store.importing",

@@ -30,6 +30,17 @@ def renamings(pairs: Iterable[str]) -> dict[str, str]:
     return new_names
 
 
+def units(pairs: Iterable[str]) -> dict[str, str]:
+    """The units by their columns, from values such as `rt=s`."""
+    stated = {}
+    for pair in pairs:
+        name, _, unit = pair.rpartition("=")
+        if not name or not unit:
+            raise InputError(f"--unit {pair!r}: write NAME=UNIT, as in --unit eeg=V.")
+        stated[name] = unit
+    return stated
+
+
 def ar1(text: str | None) -> float | Literal["estimate"] | None:
     if text is None:
         return None

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from mssm_dist.cli import flags, table_flags, terminal
+from mssm_dist.cli import flags, recording_flags, table_flags, terminal
 from mssm_dist.cli.progress import progress_display
 
 NewStudy = Annotated[str, Argument(metavar="STUDY", help="The study to write, such as study.zarr.")]
@@ -57,11 +57,19 @@ def import_sources(
     time: Annotated[str | None, Option(metavar="COLUMN", help="The time within the trial.")] = None,
     channels: Annotated[
         str | None,
-        Option(metavar="COLUMNS", help="The columns of the signal: Cz,Pz or a range, FP1..CPZ."),
+        Option(metavar="COLUMNS", help="The signal's channels: Cz,Pz or a range, FP1..CPZ."),
     ] = None,
     rename: Annotated[
         list[str] | None,
         Option(metavar="OLD=NEW", help="Rename a column; other flags use NEW. May be repeated."),
+    ] = None,
+    unit: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=UNIT", help="A unit in the source: eeg=V, rt=s. May be repeated."),
+    ] = None,
+    montage: Annotated[
+        str | None,
+        Option(metavar="NAME|FILE", help="Channel positions, such as standard_1020 or a CSV file."),
     ] = None,
     long: table_flags.Long = None,
     factors: table_flags.Factors = None,
@@ -69,11 +77,23 @@ def import_sources(
     decimal: table_flags.Decimal = None,
     encoding: table_flags.Encoding = None,
     sheet: table_flags.Sheet = None,
+    subject_pattern: recording_flags.SubjectPattern = None,
+    variable: recording_flags.Variable = None,
+    keep_bad: recording_flags.KeepBad = False,
+    join: recording_flags.Join = None,
+    join_on: recording_flags.JoinOn = None,
+    drop_unmatched: recording_flags.DropUnmatched = False,
+    baseline: recording_flags.Baseline = None,
+    resample: recording_flags.Resample = None,
+    crop: recording_flags.Crop = None,
+    cut_at: recording_flags.CutAt = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Store a wide table as a study.
+    """Store recordings or a table as a study, and print what was understood.
 
-    The table has a row for each trial and time, and a column for each channel.
+    Recordings are epochs from MNE (-epo.fif), EEGLAB (.set), FieldTrip (.mat) or BrainVision
+    (.vhdr), and need no flags. A table is a text, Parquet or xlsx file, wide or long, and needs
+    --series and --time.
     """
     from mssm_dist.store.importing import import_study
 
@@ -86,12 +106,24 @@ def import_sources(
             time=time,
             channels=flags.channels(channels),
             rename=flags.renamings(rename or ()),
+            units=flags.units(unit or ()),
+            montage=montage,
             long=None if long is None else flags.names("--long", long),
             factors=None if factors is None else flags.names("--factors", factors),
             missing=missing,
             decimal=decimal,
             encoding=encoding,
             sheet=sheet,
+            subject_pattern=subject_pattern,
+            variable=variable,
+            keep_bad=keep_bad,
+            join=join,
+            join_on=None if join_on is None else flags.names("--join-on", join_on),
+            drop_unmatched=drop_unmatched,
+            baseline=recording_flags.window("--baseline", baseline),
+            resample=resample,
+            crop=recording_flags.window("--crop", crop),
+            cut_at=cut_at,
             overwrite=overwrite,
         )
         show("import", 1, 1)
@@ -99,14 +131,11 @@ def import_sources(
 
 
 def _describe(path: str) -> None:
+    from mssm_dist.store.description import describe_study
     from mssm_dist.store.study import Study
 
     study = Study.open(path)
     samples = terminal.counted(study.n_samples, "sample")
     channels = terminal.counted(len(study.channels), "channel")
-    names = ("eeg", *study.columns) if study.channels else study.columns
     terminal.result(f"Wrote {path}: {study.n_series:,} series, {samples}, {channels}.")
-    terminal.result(f"Formulas can use: {terminal.printable(', '.join(names))}")
-    for heading, sentences in vars(study.notes).items():
-        for sentence in sentences:
-            terminal.result(f"{heading.capitalize()}: {terminal.printable(sentence)}")
+    terminal.result(describe_study(path))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, ModelWarning, suggestion
@@ -16,6 +17,7 @@ from mssm_dist.model.observations import as_frame
 from mssm_dist.model.prediction import COLUMNS
 from mssm_dist.model.summary import over_channels
 from mssm_dist.store import archive, files
+from mssm_dist.store.evoked import as_evoked
 from mssm_dist.store.results_format import (
     CHANNEL,
     COUNTS,
@@ -30,7 +32,7 @@ from mssm_dist.store.results_format import (
     Origin,
 )
 from mssm_dist.store.study import Study
-from mssm_dist.store.study_format import EEG, POSITIONS, STUDY
+from mssm_dist.store.study_format import EEG, MICROVOLTS, POSITIONS, STUDY
 from mssm_dist.terms.series import SERIES
 
 if TYPE_CHECKING:
@@ -190,6 +192,23 @@ class Results:
         return head_test(
             curves, lambda name: self[name]._estimate, study, frames, settings, adjacency
         )
+
+    def to_evoked(self, curves: "xarray.Dataset | xarray.DataArray", times_ms: ArrayLike) -> Any:
+        """What `predict` or `difference` returns as an `mne.Evoked`, in volts and with positions.
+
+        `curves` is the whole Dataset, whose `fit` is taken, or one variable such as `curves.se`.
+        `times_ms` has the time of each row, in even steps. A channel with no model is NaN, and
+        marked as bad.
+        """
+        slots = map(self.channels.index, self.fitted_channels)
+        labels = (self._reader.read(f"{MODELS}/{slot}").spec.response.label for slot in slots)
+        response = next(labels, EEG)
+        if response != EEG or self.units.get(EEG) != MICROVOLTS:
+            raise InputError(
+                f"An Evoked holds voltages, and the response {response!r} is not known to be one. "
+                "Fit 'eeg' itself, from a study whose signal is in µV."
+            )
+        return as_evoked(curves, times_ms, self.channels, self.positions)
 
     def _over_channels(self, compute: Callable[[Model], pd.DataFrame]) -> "xarray.Dataset":
         import xarray

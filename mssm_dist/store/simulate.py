@@ -12,6 +12,7 @@ import pandas as pd
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.errors import InputError, listing
 from mssm_dist.store.files import Location
+from mssm_dist.store.study_format import EEG, MICROVOLTS, MILLISECONDS
 from mssm_dist.store.study_writer import Block, Outline, write_study
 from mssm_dist.terms.series import label_series
 
@@ -173,6 +174,7 @@ class _Experiment:
             labels=list(label_series(pd.DataFrame(per_series), keys).categories),
             lengths=self._lengths,
             per_series=per_series,
+            units={EEG: MICROVOLTS, "time": MILLISECONDS},
         )
 
     def blocks(self, progress: Callable[[int, int], None] | None = None) -> Iterator[Block]:

@@ -134,6 +134,10 @@ class Study:
                 table[name] = _read_column(group, stored[name], rows)
         return pd.DataFrame(table, index=pd.RangeIndex(len(owner)), copy=False)
 
+    def stored(self, column: Column, part: slice = ALL) -> Floats | pd.Categorical:
+        """A column along its own dimension."""
+        return _read_column(self._group(), column, part)
+
     def signal(self, channel_indices: Sequence[int] | Ints, series: slice = ALL) -> Floats:
         """The signal of these series, shape (rows, channels), column-major, in the stored dtype."""
         if not self.channels:

@@ -5,6 +5,7 @@ import pytest
 
 import mssm_dist as md
 from mssm_dist.store.simulate import simulate_frame
+from tests.store.recordings.makers import fif
 
 SMALL = ("--trials", 6, "--channels", 3)
 IMPORT = ("import", "wide.csv", "study.zarr", "--series", "subject,trial", "--time", "time")
@@ -70,3 +71,28 @@ def test_a_bad_import_says_why_and_writes_nothing(run, wide, flags, message):
     assert (finished.status, finished.out) == (2, "")
     assert message in finished.err
     assert [path.name for path in Path().iterdir()] == ["wide.csv"]
+
+
+def test_import_passes_on_the_flags_of_recordings_and_prints_what_it_understood(run, tmp_path):
+    for name in ("S1_a-epo.fif", "S2_a-epo.fif"):
+        fif(tmp_path / name, kinds=["eeg"] * 4 + ["eog"], bads=["Cz"])
+    Path("trials.csv").write_text("epoch,rt,word\n0,0.1,[b]\x1b\n1,0.15,=b\n")
+    finished = run(
+        *("import", "S1_a-epo.fif", "S2_a-epo.fif", "study.zarr", "--subject-pattern", "S[0-9]"),
+        *("--join", "trials.csv", "--join-on", "epoch", "--drop-unmatched", "--keep-bad"),
+        *("--baseline", "-100,0", "--resample", 50, "--crop", "0,", "--cut-at", "rt"),
+        *("--unit", "rt=s", "--montage", "biosemi64"),
+    )
+    assert finished.status == 0
+    for fact in (
+        "4, told apart by subject, epoch; 6 to 8 samples each",
+        "2, with 2 trials each",
+        "4 as eeg in µV, 4 with positions: Fz, Cz, Pz, T7",
+        "time_ms, 0 to 140 ms, at 50 Hz",
+        "2 levels: S1, S2",
+        r"2 levels: =b, [b]\x1b",
+        "number per trial, 0.1 to 0.15 s",
+        "mean from -100 ms to 0 ms is subtracted",
+        "Dropped\n  Channels of the type eog",
+    ):
+        assert fact in finished.out

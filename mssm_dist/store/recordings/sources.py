@@ -1,22 +1,197 @@
-"""Tell recordings from tables, without importing MNE."""
+"""Tell recordings from tables, find whose they are, and open each with the reader of its format."""
 
 import os
+import re
 import sys
+import warnings
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
-from mssm_dist.errors import InputError
+import psutil
 
-_ENDINGS = (".fif", ".fif.gz", ".set", ".mat", ".vhdr")
+from mssm_dist.errors import InputError, listing
+from mssm_dist.store import files
+from mssm_dist.store.extras import from_mne_extra
+from mssm_dist.store.recordings.brainvision import read_brainvision
+from mssm_dist.store.recordings.eeglab import read_eeglab
+from mssm_dist.store.recordings.fieldtrip import read_fieldtrip
+from mssm_dist.store.recordings.mne_epochs import from_epochs, read_fif
+from mssm_dist.store.recordings.recording import FILE, SUBJECT, Recording, continuous
+
+_READERS = {".fif": read_fif, ".set": read_eeglab, ".vhdr": read_brainvision}
+_FIELDTRIP = ".mat"
+_CONTINUOUS = (".edf", ".bdf", ".gdf", ".cnt", ".mff")
+_HEADERS = {".fdt": ".set", ".vmrk": ".vhdr", ".eeg": ".vhdr", ".dat": ".vhdr", ".seg": ".vhdr"}
+_ENTITIES = {"ses": "session", "task": "task", "acq": "acquisition", "run": "run"}
+# MNE splits a large file, and reads the later parts with the first.
+_LATER_PART = re.compile(r"(?<=epo)-\d+(?=\.fif)|(?<=_split-)\d+")
+# A reader holds the file's single precision, and two copies in double precision.
+_MEMORY_PER_BYTE = 5
+
+
+@dataclass(frozen=True)
+class Source:
+    """A path or an object, its name in messages, and the columns that this name gives."""
+
+    content: Any
+    name: str
+    columns: dict[str, str]
 
 
 def are_recordings(sources: Sequence[object]) -> bool:
     kinds = {_is_recording(source) for source in sources}
     if len(kinds) > 1:
-        raise InputError("Some sources are recordings and some are tables. Import one kind.")
+        raise InputError(
+            "Some sources are recordings and some are tables. Import one kind, and add a table of "
+            "trial variables with join (--join)."
+        )
     return kinds.pop()
 
 
 def _is_recording(source: object) -> bool:
-    if isinstance(source, str | os.PathLike):
-        return os.fspath(source).lower().endswith(_ENDINGS)
-    return "mne" in sys.modules and isinstance(source, sys.modules["mne"].BaseEpochs)
+    if not isinstance(source, str | os.PathLike):
+        mne = sys.modules.get("mne")
+        return mne is not None and isinstance(source, mne.BaseEpochs | mne.io.BaseRaw)
+    path = Path(source).expanduser()
+    if (ending := _ending(path)) in _HEADERS:
+        return ending != ".dat" or os.path.exists(path.with_suffix(".vhdr"))  # noqa: PTH110
+    return ending in (*_READERS, _FIELDTRIP, *_CONTINUOUS)
+
+
+def _ending(path: Path) -> str:
+    return ".fif" if path.name.lower().endswith(".fif.gz") else path.suffix.lower()
+
+
+def find_sources(given: Sequence[Any], subject_pattern: str | None) -> list[Source]:
+    """Check all files before any is read. Objects are numbered from 1."""
+    if not any(isinstance(source, str | os.PathLike) for source in given):
+        if subject_pattern is not None:
+            raise InputError("subject_pattern needs files. Put 'subject' in the epochs' metadata.")
+        return [Source(s, f"source {i}", {SUBJECT: str(i)}) for i, s in enumerate(given, 1)]
+    if not all(isinstance(source, str | os.PathLike) for source in given):
+        raise InputError("Some sources are files and some are objects. Import one kind.")
+    paths = _main_files([_checked(source) for source in given])
+    names = _distinct_names(paths)
+    columns = {
+        SUBJECT: [_subject(p, n, subject_pattern) for p, n in zip(paths, names, strict=True)]
+    }
+    for entity, column in _ENTITIES.items():
+        values = [_entity(path.name, entity) for path in paths]
+        if len(set(values)) > 1:
+            columns[column] = values
+    if len(set(columns[SUBJECT])) < len(paths):
+        columns[FILE] = [name.replace("/", "_") for name in names]
+    return [
+        Source(path, str(path), {name: values[i] for name, values in columns.items() if values[i]})
+        for i, path in enumerate(paths)
+    ]
+
+
+def _checked(source: str | os.PathLike[str]) -> Path:
+    if files.is_url(source):
+        raise InputError("A recording cannot be a URL. Download it.")
+    path = Path(source).expanduser()
+    if _ending(path) in _CONTINUOUS:
+        raise continuous(path, "with mne.Epochs")
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"Cannot read {path}: it is a folder or a pipe. Name a file.")
+        path.open("rb").close()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    parts = [path.with_suffix(part) for part, header in _HEADERS.items() if header == _ending(path)]
+    size = sum(part.stat().st_size for part in (path, *parts) if part.is_file())
+    if size > (limit := psutil.virtual_memory().total / _MEMORY_PER_BYTE):
+        raise InputError(
+            f"{path} has {size / 1e9:.1f} GB, and the limit for one recording is a fifth of this "
+            f"machine's memory, {limit / 1e9:.1f} GB. Save its trials as several files."
+        )
+    return path
+
+
+def _main_files(paths: list[Path]) -> list[Path]:
+    """Without those that are read along with another, as a pattern such as `S01.*` names them."""
+    if twice := [path for path, n in Counter(map(Path.resolve, paths)).items() if n > 1]:
+        raise InputError(f"{listing(twice)} is given more than once. Name each file once.")
+    for path in paths:
+        if _main_file(path) not in paths:
+            raise InputError(f"{path} is a part of a recording. Import {_main_file(path)}.")
+    return [path for path in paths if _main_file(path) == path]
+
+
+def _main_file(path: Path) -> Path:
+    if _ending(path) in _HEADERS:
+        return path.with_suffix(_HEADERS[_ending(path)])
+    first = path.with_name(_LATER_PART.sub(lambda part: "01" * part[0].isdigit(), path.name))
+    return first if _ending(path) == ".fif" and first.exists() else path
+
+
+def _distinct_names(paths: list[Path]) -> list[str]:
+    """The files' names without their endings, or else the parts in which their paths differ."""
+    stems = [
+        re.sub(r"(?i)([-_]epo)?\.(fif\.gz|\w+)$", "", path.name) or path.name for path in paths
+    ]
+    if len(set(stems)) == len(paths):
+        return stems
+    places = [
+        (*path.absolute().parent.parts, stem) for path, stem in zip(paths, stems, strict=True)
+    ]
+    shared = set(places[0]).intersection(*places)
+    names = ["/".join(part for part in place if part not in shared) for place in places]
+    return (
+        names if all(names) and len(set(names)) == len(paths) else list(map(Path.as_posix, paths))
+    )
+
+
+def _entity(text: str, key: str) -> str:
+    found = re.findall(rf"(?:^|[_/]){key}-([A-Za-z0-9]+)", text)
+    return found[-1] if found else ""
+
+
+def _subject(path: Path, name: str, pattern: str | None) -> str:
+    if pattern is None:
+        return _entity(f"{name}/{path.name}", "sub") or name.replace("/", "_")
+    try:
+        found = re.search(pattern, path.name) or re.search(pattern, path.as_posix())
+    except (re.error, TypeError) as error:
+        raise InputError(
+            f"subject_pattern {pattern!r} is no regular expression: {error}."
+        ) from None
+    if not found or not (subject := found[min(found.re.groups, 1)]):
+        raise InputError(
+            f"subject_pattern {pattern!r} finds no subject in {path}. For S01_faces.set, "
+            "the pattern S[0-9]+ gives S01."
+        )
+    return subject
+
+
+def open_recording(source: Source, variable: str | None) -> Recording:
+    mne = from_mne_extra("mne", f"Reading {source.name}")
+    ending = _ending(source.content) if isinstance(source.content, Path) else None
+    if variable is not None and ending != _FIELDTRIP:
+        raise InputError("Only a FieldTrip file has variables. Leave out variable (--variable).")
+    # What matters among the readers' warnings is in the import's own notes and errors.
+    with mne.use_log_level("error"), warnings.catch_warnings(action="ignore"):
+        if isinstance(source.content, mne.io.BaseRaw):
+            raise continuous("A Raw object", "with mne.Epochs")
+        if ending is None:
+            return from_epochs(source.content)
+        try:
+            if ending == _FIELDTRIP:
+                return read_fieldtrip(source.content, variable)
+            return _READERS[ending](source.content)
+        except (InputError, MemoryError):
+            raise
+        except FileNotFoundError as error:
+            raise InputError(
+                f"{source.name} needs {error.filename or error}, which is missing. Copy it too."
+            ) from error
+        # The readers fail on a broken file with errors of every kind.
+        except Exception as error:
+            raise InputError(
+                f"Cannot read {source.name}: it is damaged, or no {ending} file with epochs "
+                f"({type(error).__name__}: {error}). Copy or export it again."
+            ) from error

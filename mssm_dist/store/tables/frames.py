@@ -37,9 +37,18 @@ def _batches(frame: pd.DataFrame, roles: Roles) -> Generator[Batch, None, None]:
         yield Batch(columns, start + np.arange(len(part)))
 
 
-def _kind(column: pd.Series, roles: Roles) -> str:
+def is_storable(column: pd.Series) -> bool:
+    plain = column.dtype != object or column.map(pd.api.types.is_scalar).all()
+    return plain and _inferred(column) in (*_NUMBERS, *_FACTORS, "categorical")
+
+
+def _inferred(column: pd.Series) -> str:
     present = column.dropna() if column.dtype == object else column
-    kind = pd.api.types.infer_dtype(present) if len(present) else "floating"
+    return pd.api.types.infer_dtype(present) if len(present) else "floating"
+
+
+def _kind(column: pd.Series, roles: Roles) -> str:
+    kind = _inferred(column)
     if kind in (*_NUMBERS, *_FACTORS, "categorical") or column.name in roles.factors:
         return kind
     if column.name in (roles.time, *roles.channels):

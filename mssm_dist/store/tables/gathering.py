@@ -105,10 +105,10 @@ class _SeriesNumbers:
 
     @property
     def count(self) -> int:
-        return len(self._combinations[-1])
+        return len(self._combinations[-1]) if self._combinations else 1
 
-    def of(self, keys: Sequence[tuple[pa.Array, Ints]]) -> Ints:
-        owners = np.zeros(len(keys[0][1]), dtype=np.int64)
+    def of(self, keys: Sequence[tuple[pa.Array, Ints]], n_rows: int) -> Ints:
+        owners = np.zeros(n_rows, dtype=np.int64)
         for at, (distinct, codes) in enumerate(keys):
             cells = _numbered(distinct.to_pylist(), self._cells[at])[codes]
             codes, pairs = pd.factorize(owners << 32 | cells)
@@ -140,7 +140,7 @@ class _Collector:
         if roles.long and pa.types.is_dictionary(others[roles.long.channel].type):
             others[roles.long.channel] = others[roles.long.channel].dictionary_decode()
         coded = {name: encode(cells, trim=not self._table.typed) for name, cells in others.items()}
-        owners = self.series.of([coded[key] for key in roles.series_keys])
+        owners = self.series.of([coded[key] for key in roles.series_keys], len(batch.places))
         order = np.argsort(owners, kind="stable")
         self.owners.append(put(owners[order].astype(np.int32)))
         self.places.append(places := put(batch.places[order]))

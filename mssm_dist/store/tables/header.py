@@ -65,7 +65,7 @@ class Header:
     @property
     def required(self) -> int:
         """The position of a cell that each row must fill: the time, if there is one."""
-        return self.positions[self.roles.time or self.roles.series_keys[-1]]
+        return self.positions[self.roles.time or self.roles.names[0]]
 
     def batch_of_rows(self, rows: Sequence[Sequence[str]], places: Ints, notes: Notes) -> Batch:
         columns = [pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)]

@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -49,17 +50,16 @@ def read_tables(
         yield Contents(arranged.outline, arranged.blocks(), table.notes.frozen())
 
 
-def read_variables(source: object, keys: Sequence[str]) -> tuple[pd.DataFrame, ImportNotes]:
+def read_variables(source: object, request: Request) -> tuple[pd.DataFrame, ImportNotes]:
     """A small table without a time, such as one of trial variables, as numbers and factors.
 
-    It is read by the rules of all tables. Its header is found by `keys`, which no row may lack.
+    It is read by the rules of all tables. The request's `series` only help to find the header.
     """
-    request = Request(keys, NO_TIME)
+    request = replace(request, time=NO_TIME)
     with spill_beside(None) as spill:
         gathered = gather(_open(source, request), request, spill)
-        order = np.argsort(np.concatenate([part.read() for part in gathered.places]))
         columns = {
-            name: column.values(np.concatenate([part.read() for part in column.parts])[order])
+            name: column.values(np.concatenate([part.read() for part in column.parts]))
             for name, column in gathered.columns.items()
         }
     return pd.DataFrame(columns), gathered.table.notes.frozen()

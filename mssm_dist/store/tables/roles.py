@@ -3,7 +3,7 @@
 import shlex
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from mssm_dist.errors import InputError, listing, suggestion
@@ -70,7 +70,7 @@ class Request:
             raise InputError(f"time must be the name of one column, not {self.time!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
-        if self.long is not None and len(_listed(self.long, "long")) != 2:
+        if self.long is not None and len(listed(self.long, "long")) != 2:
             raise InputError(
                 "long must name two columns, that of the channels' names and that of their "
                 f"values, not {self.long!r}."
@@ -80,7 +80,7 @@ class Request:
     def landmarks(self) -> set[str]:
         """The names by which the header is told from a title: those of the keys and the time."""
         old = {str(new): str(old) for old, new in self.rename.items()}
-        names = {*_listed(self.series, "series"), str(self.time)} - {NO_TIME}
+        names = {*listed(self.series, "series"), str(self.time)} - {NO_TIME}
         return {old.get(name, name) for name in names}
 
     @property
@@ -90,16 +90,15 @@ class Request:
         return [str(text).strip() for text in self.missing]
 
     def resolve(self, header: Sequence[str]) -> Roles:
+        if self.time == NO_TIME:
+            return self._without_roles(header)
         names = self._renamed(header)
         find = partial(self._find, names=names)
-        role = "key" if self.time == NO_TIME else "series key"
-        keys = tuple(find(key, role=role) for key in _listed(self.series, "series"))
-        if self.time == NO_TIME:
-            return Roles(names, keys, NO_TIME)
+        keys = tuple(find(key, role="series key") for key in listed(self.series, "series"))
         time = find(str(self.time), role="time column")
         long = self._long(names)
         channels = () if long else self.pick_channels(names, partial(find, role="channel"))
-        asked = _listed(self.factors, "factors") if self.factors else []
+        asked = listed(self.factors, "factors") if self.factors else []
         factors = tuple(find(name, role="column") for name in asked)
         signal = [long.signal] if long and long.signal else list(channels)
         if twice := _repeated([*keys, time, *signal, *([long.channel] if long else [])]):
@@ -113,12 +112,19 @@ class Request:
         _check_reserved(roles)
         return roles
 
+    def _without_roles(self, header: Sequence[str]) -> Roles:
+        """The options may also name the columns of a recording, which this table lacks."""
+        rename = {old: new for old, new in self.rename.items() if old in header}
+        names = replace(self, rename=rename)._renamed(header)
+        factors = listed(self.factors, "factors") if self.factors else []
+        return Roles(names, (), NO_TIME, factors=tuple(name for name in factors if name in names))
+
     def pick_channels(self, names: Sequence[str], find: Callable[[str], str]) -> tuple[str, ...]:
         return tuple(name for item in self._channels for name in channel_range(item, names, find))
 
     @property
     def _channels(self) -> list[str]:
-        return [] if self.channels is None else _listed(self.channels, "channels")
+        return [] if self.channels is None else listed(self.channels, "channels")
 
     def _long(self, names: Sequence[str]) -> Long | None:
         if self.long is not None:
@@ -186,14 +192,14 @@ def channel_range(item: str, names: Sequence[str], find: Callable[[str], str]) -
     return names[first : last + 1]
 
 
-def _listed(names: str | Iterable[str], option: str) -> list[str]:
+def listed(names: str | Iterable[str], option: str) -> list[str]:
     if isinstance(names, str):
         return [names]
     # The order of a set changes from run to run.
     ordered = isinstance(names, Iterable) and not isinstance(names, set | frozenset)
-    if not ordered or not (listed := [str(name) for name in names]):
+    if not ordered or not (texts := [str(name) for name in names]):
         raise InputError(f"{option} must be a column's name or a list of them, not {names!r}.")
-    return listed
+    return texts
 
 
 def _repeated(names: Iterable[str]) -> list[str]:

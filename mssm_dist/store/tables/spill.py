@@ -51,7 +51,7 @@ class Spill:
             self.file.flush()
         except OSError as error:
             raise InputError(
-                f"Cannot keep the table's rows in {self.folder} while they are put in order: "
+                f"Cannot keep the rows in {self.folder} while they are put in order: "
                 f"{error.strerror}. Make room there, or choose another place for the study."
             ) from error
         return Spilled(self.file, offset, values.dtype, values.shape)

@@ -10,6 +10,7 @@ import mssm_dist as md
 from mssm_dist import InputError
 from mssm_dist.store.tables import columns, decoding, delimited
 from mssm_dist.store.tables.reading import read_variables
+from mssm_dist.store.tables.roles import NO_TIME, Request
 
 CLEAN = "id,word,t,Cz\na,café,0,1.5\na,café,4,\nb,null,0,-2e-7\n"
 
@@ -170,7 +171,7 @@ def test_a_column_of_endless_texts_is_left_out_unless_it_is_named(read, monkeypa
 
 def test_a_table_without_a_time_is_read_by_the_same_rules(tmp_path, pieces):
     (tmp_path / "a").write_text("Log\nid;channel;rt\n007;a;0,5\n8;null;NA\n007;b;2\n", "utf-16")
-    frame, notes = read_variables(tmp_path / "a", ["id"])
+    frame, notes = read_variables(tmp_path / "a", Request("id", NO_TIME))
     assert listed(frame.id) == ["007", "8", "007"]
     assert (listed(frame.channel), listed(frame.rt)) == (["a", "null", "b"], [0.5, None, 2])
     assert "'Log'" in notes.dropped[0]

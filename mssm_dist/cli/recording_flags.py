@@ -1,0 +1,48 @@
+"""The flags of `import` that only recordings take."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+from mssm_dist.errors import InputError
+
+
+def _flag(*names: str, metavar: str | None = None, help: str) -> Any:
+    return Option(*names, metavar=metavar, help=help, rich_help_panel="Recordings")
+
+
+SubjectPattern = Annotated[
+    str | None, _flag(metavar="REGEX", help="The subject within a file's name, such as 'S[0-9]+'.")
+]
+Variable = Annotated[
+    str | None, _flag(metavar="NAME", help="The FieldTrip structure, if a file has several.")
+]
+KeepBad = Annotated[bool, _flag("--keep-bad", help="Keep the channels that are marked as bad.")]
+Join = Annotated[str | None, _flag(metavar="TABLE", help="Add the trials' variables from a table.")]
+JoinOn = Annotated[
+    str | None,
+    _flag(metavar="COLUMNS", help="The keys of the join; by default all shared columns."),
+]
+DropUnmatched = Annotated[
+    bool, _flag("--drop-unmatched", help="Leave out the trials that the joined table lacks.")
+]
+Baseline = Annotated[
+    str | None, _flag(metavar="FROM,TO", help="Subtract each trial's mean over these ms: -200,0.")
+]
+Resample = Annotated[float | None, _flag(metavar="HZ", help="A new sampling rate.")]
+Crop = Annotated[
+    str | None, _flag(metavar="FROM,TO", help="Keep these ms: 0,800. An end may be left empty.")
+]
+CutAt = Annotated[
+    str | None, _flag(metavar="COLUMN", help="End each trial at this time, such as its response.")
+]
+
+
+def window(flag: str, text: str | None) -> tuple[float | None, float | None] | None:
+    if text is None:
+        return None
+    try:
+        low, high = (float(end) if end.strip() else None for end in text.split(","))
+    except ValueError:
+        raise InputError(f"{flag} {text!r}: write FROM,TO in ms, as in {flag} -200,0.") from None
+    return low, high

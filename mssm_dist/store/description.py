@@ -1,0 +1,119 @@
+"""Describe a study in words: what it holds, and what its import understood and dropped."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.store import files
+from mssm_dist.store.study import Study
+from mssm_dist.store.study_format import EEG, Column
+from mssm_dist.store.units import IN_MILLISECONDS
+from mssm_dist.terms.series import SERIES
+
+_SUBJECTS = ("subject", "subj", "sub", "participant", "subject_id", "participant_id")
+_ROWS_AT_ONCE = 2**20
+_SERIES_FOR_RATE = 200
+
+
+def describe_study(path: files.Location) -> str:
+    """The text that `mssm-dist import` prints.
+
+    It gives the trials, subjects, channels, times and units, each column's kind and levels, and
+    all that the import assumed, changed and dropped.
+    """
+    study = Study.open(path)
+    columns = [column for column in study.manifest.columns if column.name != study.time]
+    facts = {"Trials": _trials(study), **_subjects(study)}
+    facts |= {"Channels": _channels(study), "Time": _time(study)}
+    kinds = {_shown(column.name): _column(study, column) for column in columns}
+    kinds[SERIES] = "factor with a level for each trial"
+    lines = [*_aligned(facts), "Columns", *(f"  {line}" for line in _aligned(kinds))]
+    notes = study.notes
+    for heading, sentences in (("Understood", notes.understood), ("Dropped", notes.dropped)):
+        lines += [heading, *(f"  {_shown(text)}" for text in sentences)] if sentences else []
+    return "\n".join(lines)
+
+
+def _shown(text: str) -> str:
+    return text if text.isprintable() else repr(text)[1:-1]
+
+
+def _aligned(facts: dict[str, str]) -> list[str]:
+    width = max(map(len, facts))
+    return [f"{name:{width}}  {fact}" for name, fact in facts.items()]
+
+
+def _some(names: Sequence[str], most: int = 8) -> str:
+    shown = [*names[: most - 1], "...", names[-1]] if len(names) > most else names
+    return ", ".join(map(_shown, shown))
+
+
+def _trials(study: Study) -> str:
+    lengths = np.diff(study.bounds)
+    each = " to ".join(f"{n:,}" for n in sorted({lengths.min(), lengths.max()}))
+    return f"{study.n_series:,}, told apart by {_some(study.series_keys)}; {each} samples each"
+
+
+def _subjects(study: Study) -> dict[str, str]:
+    for column in study.manifest.columns:
+        if column.name.casefold() in _SUBJECTS and column.dim == SERIES:
+            counts = pd.Series(study.stored(column)).value_counts().loc[lambda n: n > 0]
+            each = " to ".join(f"{n:,}" for n in sorted({counts.min(), counts.max()}))
+            return {"Subjects": f"{len(counts):,}, with {each} trials each"} if len(counts) else {}
+    return {}
+
+
+def _channels(study: Study) -> str:
+    if not study.channels:
+        return "none, so any column can be the response"
+    unit = f" in {_shown(study.units[EEG])}" if EEG in study.units else ""
+    positions = study.positions
+    placed = "none" if positions is None else int(np.isfinite(positions[:, 0]).sum())
+    return f"{len(study.channels):,} as eeg{unit}, {placed} with positions: {_some(study.channels)}"
+
+
+def _time(study: Study) -> str:
+    column = next(column for column in study.manifest.columns if column.name == study.time)
+    first = study.frame([study.time], slice(_SERIES_FOR_RATE))[study.time].to_numpy()
+    steps = np.delete(np.diff(first), study.bounds[1 : min(study.n_series, _SERIES_FOR_RATE)] - 1)
+    span = f"{_shown(study.time)}, {_span(study, column)}"
+    if not len(steps):
+        return span
+    # Times that were rounded when they were saved still give their rate.
+    usual = steps[np.abs(steps / np.median(steps) - 1) < 0.3]
+    if len(usual) <= len(steps) / 2:
+        return f"{span}, in uneven steps"
+    if milliseconds := IN_MILLISECONDS.get(study.units.get(study.time, "")):
+        return f"{span}, at {1000 / (milliseconds * usual.mean()):.4g} Hz"
+    return f"{span}, in steps of {usual.mean():.4g}"
+
+
+def _column(study: Study, column: Column) -> str:
+    empty = study.stored(column, slice(0))
+    per = "per trial" if column.dim == SERIES else "per sample"
+    if not isinstance(empty, pd.Categorical):
+        return f"number {per}, {_span(study, column)}"
+    missing = sum(int(part.isna().sum()) for part in _parts(study, column))
+    levels = list(empty.categories)
+    counted = f"{len(levels):,} level{'s' * (len(levels) != 1)}"
+    kind = "ordered factor" if empty.ordered else "factor"
+    return f"{kind} {per}, {counted}: {_some(levels)}{_missing(missing)}"
+
+
+def _span(study: Study, column: Column) -> str:
+    parts = [(part.min(), part.max(), part.isna().sum()) for part in _parts(study, column)]
+    lows, highs, missing = (pd.Series(values) for values in zip(*parts, strict=True))
+    if lows.isna().all():
+        return "always missing"
+    unit = f" {_shown(study.units[column.name])}" if column.name in study.units else ""
+    return f"{lows.min():.6g} to {highs.max():.6g}{unit}{_missing(missing.sum())}"
+
+
+def _missing(count: int) -> str:
+    return f"; {count:,} missing" if count else ""
+
+
+def _parts(study: Study, column: Column) -> Iterator[pd.Series]:
+    starts = range(0, study.n_series if column.dim == SERIES else study.n_samples, _ROWS_AT_ONCE)
+    return map(pd.Series, (study.stored(column, slice(at, at + _ROWS_AT_ONCE)) for at in starts))

@@ -1,0 +1,74 @@
+"""Turn a curve for each channel into an `mne.Evoked`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mssm_dist.arrays import Floats
+from mssm_dist.errors import InputError
+from mssm_dist.model.prediction import COLUMNS
+from mssm_dist.store.extras import from_mne_extra
+from mssm_dist.store.study_format import CHANNEL
+
+# No EEG is sampled this fast, so such times were given in seconds.
+_SHORTEST_STEP_MS = 0.05
+_UNEVEN = 0.1
+
+
+def as_evoked(
+    curves: Any, times_ms: ArrayLike, channels: Sequence[str], positions: Floats | None
+) -> Any:
+    """`curves` are in microvolts, for some or all of the `channels` that `positions` places."""
+    mne = from_mne_extra("mne", "to_evoked")
+    values = _over_channels(curves, channels)
+    names, data = [str(name) for name in values[CHANNEL].values], values.to_numpy()
+    first, step = _grid(times_ms, data.shape[1])
+    info = mne.create_info(names, 1000 / step, "eeg")
+    info["bads"] = [name for name, row in zip(names, data, strict=True) if np.isnan(row).all()]
+    evoked = mne.EvokedArray(data * 1e-6, info, comment=str(values.name), verbose="error")
+    # The constructor would round the first time to a multiple of the step.
+    evoked.shift_time(first / 1000, relative=False)
+    if positions is not None:
+        places = {name: positions[channels.index(name)] for name in names}
+        known = {name: at for name, at in places.items() if np.isfinite(at).all()}
+        montage = mne.channels.make_dig_montage(known, coord_frame="head")
+        evoked.set_montage(montage, on_missing="ignore", verbose="error")
+    return evoked
+
+
+def _over_channels(curves: Any, channels: Sequence[str]) -> Any:
+    import xarray
+
+    values = curves.get("fit") if isinstance(curves, xarray.Dataset) else curves
+    if isinstance(values, xarray.DataArray) and values.name in COLUMNS and CHANNEL in values.coords:
+        values = values if CHANNEL in values.dims else values.expand_dims(CHANNEL)
+        if values.ndim == 2 and set(values[CHANNEL].values) <= set(channels):
+            return values.transpose(CHANNEL, ...)
+    raise InputError(
+        "to_evoked takes what predict or difference of these results returns, or one of its "
+        f"variables {', '.join(COLUMNS)}."
+    )
+
+
+def _grid(times_ms: ArrayLike, n_rows: int) -> tuple[float, float]:
+    """The first time and the step."""
+    try:
+        times = np.asarray(times_ms, dtype=float)
+    except (TypeError, ValueError):
+        times = np.empty(0)
+    if times.shape != (n_rows,) or n_rows < 2:
+        raise InputError(
+            f"times_ms must be a number for each of the {n_rows} rows, and there must be two or "
+            "more. Pass the time column of the frame that you predicted for."
+        )
+    step = (times[-1] - times[0]) / (n_rows - 1)
+    if not np.abs(times - times[0] - step * np.arange(n_rows)).max() < _UNEVEN * step:
+        raise InputError(
+            "An Evoked needs times that rise in even steps. Predict for one condition at a time, "
+            "on an even grid."
+        )
+    if step < _SHORTEST_STEP_MS:
+        raise InputError(f"The times are {step:g} apart, as in seconds. Give them in milliseconds.")
+    return times[0], step

@@ -1,0 +1,103 @@
+"""Read an EEGLAB dataset: its signal through MNE, and its events from `EEG.epoch`.
+
+MNE names an epoch after all events in it, and keeps none of their fields.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.errors import InputError
+from mssm_dist.store.extras import from_mne_extra
+from mssm_dist.store.positions import facing_forward, places_in
+from mssm_dist.store.recordings.matlab import as_list, read_mat, scalar
+from mssm_dist.store.recordings.recording import Channel, Recording, continuous, in_samples
+from mssm_dist.store.study_format import MICROVOLTS, ImportNotes
+from mssm_dist.terms.series import level_name
+
+_OF_THE_DATASET = ("condition", "group", "session")
+_BOOKKEEPING = {"type", "latency", "duration", "urevent", "epoch", "channel", "visible"}
+_BOOKKEEPING |= {"bvtime", "bvmknum", "init_index", "init_time", ""}
+_NO_EVENTS = {"boundary", "TLE", "Time 0"}
+
+
+def read_eeglab(path: Path) -> Recording:
+    mne = from_mne_extra("mne", f"Reading {path.name}")
+    fields = ["EEG", "trials", "epoch", "chanlocs", *_OF_THE_DATASET]
+    header = read_mat(path, fields, ignored=["data", "icaact"])
+    header = header.get("EEG", header)
+    if (n_trials := int(header["trials"])) < 2:
+        raise continuous(path, "with pop_epoch")
+    # With events of our own, MNE does not stumble over those of the file.
+    events = np.column_stack([np.arange(n_trials), np.tile([0, 1], (n_trials, 1))])
+    try:
+        epochs = mne.read_epochs_eeglab(path, events=events, event_id={"any": 1})
+    except FileNotFoundError as error:
+        raise InputError(
+            f"{path} keeps its signal in an .fdt file, and {path.with_suffix('.fdt').name} is "
+            "not beside it. Copy that file too."
+        ) from error
+    locations = header.get("chanlocs")
+    typed = isinstance(locations, dict) and any(map(scalar, as_list(locations.get("type"))))
+    kinds = epochs.get_channel_types() if typed else [None] * len(epochs.ch_names)
+    signals, rate = epochs.get_data(copy=False), float(epochs.info["sfreq"])
+    signals *= 1e6
+    names, metadata, notes = _trials(header, n_trials, 1000 / rate)
+    return Recording(
+        [
+            Channel(name, kind, MICROVOLTS)
+            for name, kind in zip(epochs.ch_names, kinds, strict=True)
+        ],
+        facing_forward(places_in(epochs.info)),
+        rate,
+        starts=np.full(n_trials, in_samples(epochs.times[0], rate)),
+        signals=signals,
+        epochs=range(1, n_trials + 1),
+        events=names,
+        metadata=metadata,
+        notes=ImportNotes(("EEGLAB, whose signal is in µV: 'epoch' counts from 1.",)) + notes,
+    )
+
+
+def _trials(
+    header: dict[str, Any], n_trials: int, step_ms: float
+) -> tuple[list[str | None], pd.DataFrame, ImportNotes]:
+    """The type of each epoch's event at time 0, and the fields of the event and of the epoch."""
+    stored = header["epoch"] if isinstance(header.get("epoch"), dict) else {}
+    fields = {name: values for name, values in stored.items() if len(as_list(values)) == n_trials}
+    of_dataset = {name: scalar(header.get(name)) for name in _OF_THE_DATASET}
+    names, rows, several = [], [], False
+    for index in range(n_trials):
+        epoch = {name: values[index] for name, values in fields.items()}
+        events = _events(epoch)
+        locked = _at_time_zero(events, step_ms)
+        several |= len(events) > len(locked)
+        types = [level_name(event["type"]) for event in locked if event.get("type") is not None]
+        names.append("/".join(types) or None)
+        row = {name: scalar(value) for name, value in epoch.items() if not name.startswith("event")}
+        for event in reversed(locked):
+            row |= {name: value for name, value in event.items() if value is not None}
+        rows.append(of_dataset | {k: v for k, v in row.items() if k not in _BOOKKEEPING})
+    dropped = ("The other events within the epochs: 'event' is the one at time 0.",)
+    metadata = pd.DataFrame(rows).dropna(axis="columns", how="all")
+    return names, metadata, ImportNotes(dropped=dropped if several else ())
+
+
+def _events(epoch: dict[str, Any]) -> list[dict[str, Any]]:
+    fields = {
+        name.removeprefix("event"): as_list(values)
+        for name, values in epoch.items()
+        if name.startswith("event")
+    }
+    count = len(fields.get("type", []))
+    whole = {name: values for name, values in fields.items() if len(values) == count}
+    return [{name: scalar(values[i]) for name, values in whole.items()} for i in range(count)]
+
+
+def _at_time_zero(events: list[dict[str, Any]], step_ms: float) -> list[dict[str, Any]]:
+    """Or else all events, since some exporters write latencies that are not within the epoch."""
+    timed = [event for event in events if isinstance(event.get("latency"), int | float)]
+    locked = [event for event in timed if abs(event["latency"]) < step_ms] or events
+    return [event for event in locked if event["type"] not in _NO_EVENTS] or locked

@@ -1,0 +1,157 @@
+"""Read a FieldTrip structure through pymatreader.
+
+MNE's reader refuses trials of unequal length, and drops the types and units of the channels.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.arrays import Floats
+from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.store import positions
+from mssm_dist.store.recordings.matlab import as_list, read_mat, scalar
+from mssm_dist.store.recordings.recording import (
+    NO_VOLTAGE,
+    Channel,
+    Recording,
+    continuous,
+    in_samples,
+)
+from mssm_dist.store.study_format import ImportNotes
+from mssm_dist.store.units import IN_MICROVOLTS, spelled
+from mssm_dist.terms.series import level_name
+
+_X_TO_THE_NOSE = ("ctf", "4d", "bti", "yokogawa", "eeglab", "eeglab-hj", "als")
+_UNEVEN = 0.1
+
+
+def read_fieldtrip(path: Path, variable: str | None) -> Recording:
+    variable, data = _structure(path, variable)
+    labels = [str(label).strip() for label in as_list(data["label"])]
+    signals, times = _trials(path, data, len(labels))
+    rate = _rate(path, data, times)
+    metadata, notes = _trialinfo(data.get("trialinfo"), len(signals))
+    codes = metadata.get("trialinfo1")
+    coded = codes is not None and (codes.dropna() % 1 == 0).all()
+    said = f"FieldTrip's variable {variable!r}: 'epoch' counts from 1"
+    said += ", and 'event' is the first column of trialinfo." if coded else "."
+    return Recording(
+        _channels(data, labels),
+        _places(data.get("elec")),
+        rate,
+        starts=in_samples([time[0] for time in times], rate),
+        signals=signals,
+        epochs=range(1, len(signals) + 1),
+        events=list(codes.map(level_name, na_action="ignore")) if coded else None,
+        metadata=metadata,
+        notes=ImportNotes((said,)) + notes,
+    )
+
+
+def _structure(path: Path, variable: str | None) -> tuple[str, dict[str, Any]]:
+    content = read_mat(path, None, ignored=["cfg", "previous", "orig"])
+    found = {
+        name: value
+        for name, value in content.items()
+        if isinstance(value, dict) and {"trial", "time", "label"} <= value.keys()
+    }
+    if not found:
+        names = [name for name in content if not name.startswith("__")]
+        raise InputError(
+            f"{path} holds no FieldTrip structure with the fields trial, time and label. Its "
+            f"variables are {listing(names) or 'none'}. Save one such structure with its single "
+            "trials, or an EEGLAB dataset as a .set file."
+        )
+    if variable is None and len(found) > 1:
+        raise InputError(
+            f"{path} holds several FieldTrip structures: {listing(found)}. Choose one, as in "
+            f"variable={next(iter(found))!r} (--variable)."
+        )
+    if variable is not None and variable not in found:
+        raise InputError(f"{path} has no structure {variable!r}. {suggestion(variable, found)}")
+    variable = variable or next(iter(found))
+    return variable, found[variable]
+
+
+def _trials(path: Path, data: dict[str, Any], n_channels: int) -> tuple[list[Floats], list[Floats]]:
+    trials, times = data["trial"], data["time"]
+    if str(data.get("dimord")).endswith("_chan_time") and not isinstance(trials, list):
+        trials = list(np.reshape(trials, (-1, n_channels, np.size(times))))
+        times = [times] * len(trials)
+    if not isinstance(trials, list) or len(trials) < 2:
+        raise continuous(path, "with ft_redefinetrial")
+    times = [np.ravel(time).astype(float) for time in times]
+    for number, (trial, time) in enumerate(zip(trials, times, strict=True), 1):
+        squeezed = tuple(size for size in (n_channels, len(time)) if size != 1)
+        if np.squeeze(trial).shape != squeezed or not len(time) or np.iscomplexobj(trial):
+            raise InputError(
+                f"Trial {number} of {path} must be real numbers for {n_channels} channels by "
+                f"{len(time)} times, and not empty. Its shape is {np.shape(trial)}."
+            )
+    return [np.reshape(trial, (n_channels, -1)) for trial in trials], times
+
+
+def _rate(path: Path, data: dict[str, Any], times: list[Floats]) -> float:
+    """FieldTrip goes by the times, and `fsample` may be missing or out of date."""
+    longest = max(times, key=len)
+    rate = float(f"{(len(longest) - 1) / (longest[-1] - longest[0]):.9g}")
+    stated = scalar(data.get("fsample"))
+    if isinstance(stated, int | float) and abs(stated / rate - 1) * len(longest) < _UNEVEN:
+        rate = float(stated)
+    for number, time in enumerate(times, 1):
+        if not (
+            rate > 0 and np.abs((time - time[0]) * rate - np.arange(len(time))).max() < _UNEVEN
+        ):
+            raise InputError(
+                f"The times of trial {number} in {path} do not rise evenly at {rate:g} Hz. "
+                "Resample the trials with ft_resampledata, or import them as a table."
+            )
+    return rate
+
+
+def _by_label(part: Any, field: str) -> dict[str, str]:
+    if not isinstance(part, dict):
+        return {}
+    pairs = zip(as_list(part.get("label")), map(scalar, as_list(part.get(field))), strict=False)
+    return {label: text for label, text in pairs if isinstance(text, str) and text != "unknown"}
+
+
+def _channels(data: dict[str, Any], labels: list[str]) -> list[Channel]:
+    kinds = dict.fromkeys(_by_label(data.get("grad"), "label"), "meg")
+    kinds |= _by_label(data.get("hdr"), "chantype") | _by_label(data, "chantype")
+    # Not those of `elec`, which FieldTrip sets to volts whatever the signal is in.
+    stated = _by_label(data.get("hdr"), "chanunit") | _by_label(data, "chanunit")
+    units = {
+        label: spelled(unit) if spelled(unit) in IN_MICROVOLTS else NO_VOLTAGE
+        for label, unit in stated.items()
+    }
+    return [Channel(name, kinds.get(name, "").lower() or None, units.get(name)) for name in labels]
+
+
+def _places(electrodes: Any) -> positions.Places:
+    if not isinstance(electrodes, dict):
+        return {}
+    labels = as_list(electrodes.get("label"))
+    stored = (electrodes.get(field, ()) for field in ("chanpos", "elecpos", "pnt"))
+    points = next((at for at in stored if np.size(at) == 3 * len(labels)), None)
+    if points is None:
+        return {}
+    places = positions.in_metres(dict(zip(labels, np.reshape(points, (-1, 3)), strict=True)))
+    if str(electrodes.get("coordsys")).lower() in _X_TO_THE_NOSE:
+        places = positions.turned(places, positions.QUARTER_TURN)
+    return positions.facing_forward(places)
+
+
+def _trialinfo(info: Any, n_trials: int) -> tuple[pd.DataFrame, ImportNotes]:
+    if isinstance(info, list) and len(info) == n_trials and all(isinstance(r, dict) for r in info):
+        rows = [{name: scalar(value) for name, value in row.items()} for row in info]
+        return pd.DataFrame(rows), ImportNotes()
+    if isinstance(info, np.ndarray) and info.dtype.kind in "fiub" and info.shape[:1] == (n_trials,):
+        columns = info.reshape(n_trials, -1).astype(float).T
+        return pd.DataFrame({f"trialinfo{i}": c for i, c in enumerate(columns, 1)}), ImportNotes()
+    unread = "trialinfo, which is no matrix with a row for each trial. Save it as CSV, and join it."
+    absent = info is None or (isinstance(info, np.ndarray) and not info.size)
+    return pd.DataFrame(), ImportNotes(dropped=() if absent else (unread,))

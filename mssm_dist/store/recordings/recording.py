@@ -1,0 +1,63 @@
+"""What the reader of every format hands on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.arrays import Floats
+from mssm_dist.errors import InputError
+from mssm_dist.store.positions import Places
+from mssm_dist.store.study_format import ImportNotes
+
+SUBJECT = "subject"
+FILE = "file"
+EPOCH = "epoch"
+EVENT = "event"
+TIME = "time_ms"
+
+EEG_KIND = "eeg"
+NO_VOLTAGE = ""
+# The share of a sampling interval by which rounding may have moved a time.
+SLACK = 1e-3
+
+
+@dataclass(frozen=True)
+class Channel:
+    """`kind` and `unit` are None where the file does not state them."""
+
+    name: str
+    kind: str | None
+    unit: str | None
+    bad: bool = False
+
+
+@dataclass(frozen=True)
+class Recording:
+    """One file's trials. Sample i of trial j is at (starts[j] + i) / rate seconds."""
+
+    channels: Sequence[Channel]
+    places: Places
+    rate: float
+    starts: Floats
+    signals: Sequence[Floats] | Floats
+    """For each trial, shape (n_channels, n_times), in the channels' units."""
+    epochs: Sequence[int]
+    """The trials' numbers, as the program that wrote the file counts them."""
+    events: Sequence[str | None] | None
+    metadata: pd.DataFrame
+    notes: ImportNotes
+
+
+def in_samples(seconds: Any, rate: float) -> Floats:
+    """Whole numbers where they are so but for rounding, so that trials share their times."""
+    samples = np.asarray(seconds, dtype=float) * rate
+    return np.where(np.abs(samples - samples.round()) < SLACK, samples.round(), samples.round(6))
+
+
+def continuous(source: object, remedy: str) -> InputError:
+    return InputError(
+        f"{source} is continuous: it has no epochs. Cut it into trials first, {remedy}."
+    )

@@ -1,0 +1,69 @@
+"""The spellings of units, and the units of a table's signal and time."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from mssm_dist.errors import InputError, suggestion
+from mssm_dist.store.study_format import EEG, MICROVOLTS, MILLISECONDS, ImportNotes
+from mssm_dist.store.study_writer import Block, Contents
+
+IN_MICROVOLTS = {"V": 1e6, "mV": 1e3, MICROVOLTS: 1.0, "nV": 1e-3}
+IN_MILLISECONDS = {"s": 1e3, MILLISECONDS: 1.0}
+STATE_THE_UNIT = "units={'eeg': 'V'} (--unit eeg=V)"
+
+_SPELLINGS = {
+    "V": ("v", "volt", "volts"),
+    "mV": ("mv", "millivolt", "millivolts"),
+    MICROVOLTS: ("uv", "μv", "muv", "microvolt", "microvolts"),
+    "nV": ("nv", "nanovolt", "nanovolts"),
+    "s": ("s", "sec", "second", "seconds"),
+    MILLISECONDS: ("ms", "msec", "millisecond", "milliseconds"),
+}
+
+
+def spelled(unit: str) -> str:
+    """The one spelling of a voltage or a time. Other units stay as they are."""
+    folded = unit.strip().casefold()
+    return next((name for name, ways in _SPELLINGS.items() if folded in ways), unit.strip())
+
+
+def checked_units(units: Mapping[str, str] | None) -> dict[str, str]:
+    units = {} if units is None else units
+    if not isinstance(units, Mapping) or not all(
+        isinstance(unit, str) and unit.strip() for unit in units.values()
+    ):
+        raise InputError(f"units must map names to units, as in {STATE_THE_UNIT}, not {units!r}.")
+    return {str(name): spelled(unit) for name, unit in units.items()}
+
+
+def require_named(units: Mapping[str, str], names: list[str]) -> None:
+    for name in units:
+        if name not in names:
+            raise InputError(f"There is no column {name!r} for a unit. {suggestion(name, names)}")
+
+
+def with_units(table: Contents, units: Mapping[str, str]) -> Contents:
+    """A table with its signal in microvolts if it is a voltage, and with its units recorded."""
+    outline, notes = table.outline, ImportNotes()
+    known = ({outline.time: MILLISECONDS} if outline.time.lower().endswith("_ms") else {}) | {
+        name: spelled(unit) for name, unit in {**outline.units, **units}.items()
+    }
+    factor = 1.0
+    if outline.channels and EEG not in known:
+        known[EEG] = MICROVOLTS
+        notes = ImportNotes(
+            (f"The signal is taken to be in µV. If it is not, say so: {STATE_THE_UNIT}.",)
+        )
+    elif outline.channels and (factor := IN_MICROVOLTS.get(known[EEG], 1.0)) != 1:
+        notes = ImportNotes((f"The signal is converted from {known[EEG]} to µV.",))
+        known[EEG] = MICROVOLTS
+
+    def converted(block: Block) -> Block:
+        require_named(
+            units, [*outline.per_series, *block.per_sample, *[EEG][: len(outline.channels)]]
+        )
+        return block if factor == 1 else replace(block, signal=block.signal * factor)
+
+    return Contents(
+        replace(outline, units=known), map(converted, table.blocks), table.notes + notes
+    )
