@@ -60,10 +60,10 @@ class Nesting:
         if not (term.random and term.penalties):
             return Role.FIXED
         steady = [factor for factor in term.factors if not self._varies(factor.variable)]
-        if _decides(self._cells(tuple(factor.variable for factor in steady)), units):
+        if decides(self._cells(tuple(factor.variable for factor in steady)), units):
             return Role.NESTED
         n_levels = max((factor.width for factor in term.factors if factor.random), default=1)
-        is_coarser = any(_decides(units, self._cells((f.variable,))) for f in steady if f.random)
+        is_coarser = any(decides(units, self._cells((f.variable,))) for f in steady if f.random)
         return Role.HELD if is_coarser or n_levels < _FEWEST_CROSSED_LEVELS else Role.CROSSED
 
     def _varies(self, variable: str) -> bool:
@@ -73,6 +73,6 @@ class Nesting:
         return combine_codes([self.firsts.codes(name) for name in variables], len(self.firsts))
 
 
-def _decides(codes: Ints, other: Ints) -> bool:
+def decides(codes: Ints, other: Ints) -> bool:
     """Whether equal `codes` always come with equal values of `other`."""
     return bool(np.array_equal(other, other[examples(codes)][codes]))

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mssm_dist.arrays import Floats
+from mssm_dist.arrays import Bools, Floats
 from mssm_dist.errors import InputError, ModelWarning, listing, suggestion
-from mssm_dist.inference.neighbours import Axis, channel_neighbours, point_neighbours
+from mssm_dist.inference.neighbours import Axis, point_neighbours
+from mssm_dist.inference.nesting import decides
 from mssm_dist.inference.unit_scores import FEWEST_EFFECTIVE_UNITS, UnitScores
 from mssm_dist.linalg.threads import one_blas_thread
 from mssm_dist.model.estimate import Estimate
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     import xarray
 
 _VALUES_AT_ONCE = 2**25
+# A factor with fewer levels is more likely a condition than a sample.
+_FEWEST_SAMPLED = 5
 
 
 def head_test(
@@ -32,14 +35,17 @@ def head_test(
     study: Study,
     frames: tuple[pd.DataFrame, pd.DataFrame],
     settings: Settings,
-    adjacency: Any,
+    adjacent: tuple[Bools, str],
 ) -> "xarray.Dataset":
-    """Add the test to `curves`, the difference of the two `frames` at every channel."""
+    """Add the test to `curves`, the difference of the two `frames` at every channel.
+
+    `adjacent` has the channels' neighbours, and where they come from.
+    """
     channels, n_rows = curves[CHANNEL].values.tolist(), curves.sizes["row"]
     is_usable = (curves["status"] == "ok") & curves["fit"].notnull().any("row")
     if not (usable := curves[CHANNEL].values[is_usable.values].tolist()):
         raise InputError("No channel is ok and has a difference at these rows: nothing to test.")
-    neighbours, source = channel_neighbours(adjacency, channels, _positions(study, channels))
+    neighbours, source = adjacent
     question = _question(study, estimate_of(usable[0]), frames, settings)
     axis = Axis.of(*_with_time(question.contrast, frames[0], study.time), study.time)
     with one_blas_thread():
@@ -48,6 +54,7 @@ def head_test(
         trial = Trial.of(by_slot, n_rows, point_neighbours(neighbours, axis), settings)
         p_values = trial.head.p_values([settings.method], trial.signs)[settings.method]
     _warn_of_thin_rows(scores, curves)
+    _warn_of_larger_units(study, question, estimate_of(usable[0]).spec.variables)
 
     def spread(values: Any, blank: float) -> tuple[tuple[str, str], Floats]:
         table = np.full((len(channels), n_rows), blank)
@@ -84,11 +91,8 @@ def _described(trial: Trial, units: Units, settings: Settings, source: str) -> d
     } | ({"threshold": trial.head.threshold} if settings.method == "cluster" else {})
 
 
-def _positions(study: Study, channels: list[str]) -> Floats | None:
-    positions = study.positions
-    if positions is None or not set(channels) <= set(study.channels):
-        return None
-    return positions[[study.channels.index(name) for name in channels]]
+def _of_series(study: Study) -> list[str]:
+    return [column.name for column in study.manifest.columns if column.dim == SERIES]
 
 
 def _with_time(contrast: Contrast, a: pd.DataFrame, time: str) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -102,8 +106,7 @@ def _question(
 ) -> Question:
     require_working_model(estimate)
     over = settings.over
-    constant = [column.name for column in study.manifest.columns if column.dim == SERIES]
-    constant.append(SERIES)
+    constant = [*_of_series(study), SERIES]
     if not isinstance(over, str) or over not in study.columns:
         raise InputError(
             f"over={over!r} names no column of the study. {suggestion(over, constant)}"
@@ -165,3 +168,27 @@ def _warn_of_thin_rows(scores: Mapping[str, UnitScores], curves: "xarray.Dataset
             ModelWarning,
             stacklevel=4,
         )
+
+
+def _warn_of_larger_units(study: Study, question: Question, in_model: tuple[str, ...]) -> None:
+    """Trials pass for independent in a comparison of groups, if the model knows no subjects."""
+    a, b, firsts = question.contrast.a, question.contrast.b, study.bounds[:-1]
+    compared = [name for name in a if (a[name].to_numpy(object) != b[name].to_numpy(object)).any()]
+    if not question.constant.issuperset(compared):
+        return
+    conditions = [pd.factorize(question.table[name].iloc[firsts])[0] for name in compared]
+    units = question.units
+    for name in (name for name in _of_series(study) if name not in in_model):
+        column = study.frame([name])[name].iloc[firsts]
+        codes, levels = pd.factorize(column, use_na_sentinel=False)
+        # The last key is mostly a trial's number.
+        is_factor = name in study.series_keys[:-1] or isinstance(column.dtype, pd.CategoricalDtype)
+        is_larger = _FEWEST_SAMPLED <= len(levels) < units.count and decides(units.codes, codes)
+        if is_factor and is_larger and all(decides(codes, each) for each in conditions):
+            warnings.warn(
+                f"a and b differ in {listing(compared)}, which is constant within each {name!r}. "
+                f"If {name!r} has effects of its own, over={units.over!r} gives too many false "
+                f"alarms. Use over={name!r}.",
+                ModelWarning,
+                stacklevel=4,
+            )

@@ -183,14 +183,16 @@ class Results:
         threshold
             The t at which clusters form for "cluster". By default, that of a two-sided 5 % test.
         """
+        from mssm_dist.inference.neighbours import channel_neighbours
         from mssm_dist.model.head import Settings
         from mssm_dist.store.head_test import head_test
 
         settings = Settings(over, method, n_resamples, seed, level, threshold)
         study, frames = self._study(), (as_frame(a, "a"), as_frame(b, "b"))
+        adjacent = channel_neighbours(adjacency, self.channels, self.positions)
         curves = self.difference(a, b, random=False, level=level)
         return head_test(
-            curves, lambda name: self[name]._estimate, study, frames, settings, adjacency
+            curves, lambda name: self[name]._estimate, study, frames, settings, adjacent
         )
 
     def to_evoked(self, curves: "xarray.Dataset | xarray.DataArray", times_ms: ArrayLike) -> Any:
