@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from mssm_dist.errors import InputError, ModelWarning
 
 if TYPE_CHECKING:
-    from mssm_dist import families
+    from mssm_dist import families, plot
     from mssm_dist.fitting.control import Control
     from mssm_dist.inference.windows import windows
     from mssm_dist.model.fit import fit
@@ -40,6 +40,7 @@ __all__ = [
     "load",
     "open_results",
     "open_study",
+    "plot",
     "save",
     "windows",
 ]
@@ -62,7 +63,7 @@ _HOMES = {
     "save": "store.saved_model",
     "windows": "inference.windows",
 }
-_MODULES = ("families",)
+_MODULES = ("families", "plot")
 
 
 def __getattr__(name: str) -> Any:

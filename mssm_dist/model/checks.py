@@ -64,11 +64,8 @@ class Checks:
 def check(estimate: Estimate, table: pd.DataFrame, residuals: Callable[[str], Floats]) -> Checks:
     """`residuals` gives those of one kind, for all rows of the table."""
     family, observed = estimate.family, observe(estimate.spec, table)
-    kind = "martingale" if isinstance(family, Cox) else "pearson"
-    kind = "deviance" if isinstance(family, ScaledT) else kind
-    raw = residuals(kind)[observed.positions] if kind in family.residual_kinds else None
-    white = residuals("whitened")[observed.positions] if estimate.ar1 else raw
-    lags = _lags(estimate, observed, {"raw": raw} | ({"whitened": white} if estimate.ar1 else {}))
+    kinds = _kinds(estimate, observed, residuals)
+    white, lags = kinds.get("whitened", kinds["raw"]), _lags(estimate, observed, kinds)
     rows = [
         _convergence(estimate),
         *_basis_sizes(estimate, observed, white),
@@ -82,6 +79,25 @@ def check(estimate: Estimate, table: pd.DataFrame, residuals: Callable[[str], Fl
     found = pd.DataFrame(rows)
     found.insert(4, "ok", found.advice == "")
     return Checks(found, lags)
+
+
+def autocorrelation(
+    estimate: Estimate, table: pd.DataFrame, residuals: Callable[[str], Floats]
+) -> pd.DataFrame:
+    """That of `check`, without the other checks."""
+    observed = observe(estimate.spec, table)
+    return _lags(estimate, observed, _kinds(estimate, observed, residuals))
+
+
+def _kinds(
+    estimate: Estimate, observed: Observations, residuals: Callable[[str], Floats]
+) -> dict[str, Floats | None]:
+    family = estimate.family
+    kind = "martingale" if isinstance(family, Cox) else "pearson"
+    kind = "deviance" if isinstance(family, ScaledT) else kind
+    raw = residuals(kind)[observed.positions] if kind in family.residual_kinds else None
+    white = {"whitened": residuals("whitened")[observed.positions]} if estimate.ar1 else {}
+    return {"raw": raw, **white}
 
 
 def _convergence(estimate: Estimate) -> _Row:
@@ -189,7 +205,8 @@ def _autocorrelation(estimate: Estimate, lags: pd.DataFrame) -> _Row:
 
 def _dispersion(estimate: Estimate, residuals: Floats) -> _Row:
     freedom = max(estimate.n_obs - estimate.term_edf.sum(), 1)
-    ratio = float(residuals @ residuals / freedom)
+    # The residuals may be those of only some of the rows.
+    ratio = float(np.mean(residuals**2) * estimate.n_obs / freedom)
     remedy = (
         'try family="negative_binomial"'
         if isinstance(estimate.family, Poisson)

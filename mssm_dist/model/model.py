@@ -1,6 +1,6 @@
 """A fitted model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from mssm_dist.arrays import Floats
 from mssm_dist.inference.components import variance_components
 from mssm_dist.model.checks import Checks, check
+from mssm_dist.model.display import model_html
 from mssm_dist.model.draws import sample
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.information import CAIC, caic
@@ -49,8 +50,13 @@ class Model:
         The messages that the fit gave.
     """
 
-    def __init__(self, estimate: Estimate, table: Callable[[], pd.DataFrame]) -> None:
-        self._estimate, self._table = estimate, table
+    def __init__(
+        self,
+        estimate: Estimate,
+        table: Callable[[], pd.DataFrame],
+        units: Mapping[str, str] | None = None,
+    ) -> None:
+        self._estimate, self._table, self._units = estimate, table, dict(units or {})
         self.formula = estimate.spec.formula
         self.family = estimate.family
         self.classes = estimate.classes
@@ -79,6 +85,9 @@ class Model:
             f"scale {self.scale:.4g}, {state} after {self.n_iter} iterations, {self.solver} solver"
             f"{caveat}>"
         )
+
+    def _repr_html_(self) -> str:
+        return model_html(self._estimate)
 
     @property
     def coef(self) -> pd.Series:

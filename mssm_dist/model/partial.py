@@ -20,11 +20,11 @@ _POINTS_BY_DIMENSION = {1: 100, 2: 40, 3: 15}
 _MOST_GRID_ROWS = 200_000
 
 
-class _Grid(Rows):
+class VariableRows(Rows):
     """Its columns are the variables themselves, such as log(x), and not what they are made from."""
 
-    def take(self, rows: Ints | slice) -> "_Grid":
-        return _Grid(self.frame.iloc[rows])
+    def take(self, rows: Ints | slice) -> "VariableRows":
+        return VariableRows(self.frame.iloc[rows])
 
     def numbers(self, variable: str) -> Floats:
         return self.frame[variable].to_numpy(dtype=float)
@@ -43,7 +43,7 @@ def partial_effect(
     rows: Rows
     if newdata is None:
         table = _grid(design, term, labels)
-        complete, rows = np.arange(len(table)), _Grid(table)
+        complete, rows = np.arange(len(table)), VariableRows(table)
     else:
         table = needed_columns(estimate, as_frame(newdata, "newdata"), left_out, offsets=())
         complete = np.flatnonzero(table.notna().all(axis=1))

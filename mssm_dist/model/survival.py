@@ -43,20 +43,34 @@ def survival(
 ) -> pd.DataFrame:
     """`data` gives the table that was fitted."""
     frame, moments = as_frame(newdata, "newdata"), as_times(times, "times")
-    family = estimate.family
     if estimate.baseline is not None:
         if time is not None:
             raise InputError(f"time={time!r}: a Cox model's time is its response. Leave it out.")
         hazard = _proportional_hazard(estimate, estimate.baseline, frame, moments, request)
         return survival_table(hazard, frame.index, moments, request.level)
-    if not isinstance(family, Poisson) or family.link != "log":
+    _require_hazard(estimate)
+    intervals = _Intervals.of(estimate, data(), _time_column(estimate, frame, time))
+    hazard = _piecewise_hazard(estimate, intervals, frame, moments, request)
+    return survival_table(hazard, frame.index, moments, request.level)
+
+
+def curve_times(
+    estimate: Estimate, data: Callable[[], pd.DataFrame], frame: pd.DataFrame, time: str | None
+) -> tuple[str, Floats]:
+    """The name of the time, and its values at which a survival curve steps or bends."""
+    if estimate.baseline is not None:
+        return estimate.spec.response.label, estimate.baseline.times
+    _require_hazard(estimate)
+    column = _time_column(estimate, frame, time)
+    return column, _Intervals.of(estimate, data(), column).ends
+
+
+def _require_hazard(estimate: Estimate) -> None:
+    if not isinstance(estimate.family, Poisson) or estimate.family.link != "log":
         raise InputError(
             'Survival curves need a model of the hazard. Fit family="cox", or "poisson" with its '
             "log link to the rows from expand_intervals."
         )
-    intervals = _Intervals.of(estimate, data(), _time_column(estimate, frame, time))
-    hazard = _piecewise_hazard(estimate, intervals, frame, moments, request)
-    return survival_table(hazard, frame.index, moments, request.level)
 
 
 def survival_table(

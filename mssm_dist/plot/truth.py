@@ -13,11 +13,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from mssm_dist.arrays import Floats
+from mssm_dist.plot.canvas import BAND_OPACITY, COLOURS, INK, RULE
 
-# Okabe and Ito's colours, which stay apart under colour blindness.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_INK, _RULE = "#2b2b2b", "#d9d9d9"
-_BAND_OPACITY = 0.2
 _DASHES = (0, (3, 2))
 _MOST_COLUMNS = 3
 
@@ -38,7 +35,7 @@ def curves_against_truth(
     figure = Figure(figsize=(4 * n_columns, 2.9 * n_rows + 1))
     figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.1)
     panels = figure.subplots(n_rows, n_columns, sharex=True, sharey=True, squeeze=False)
-    colours = dict(zip(condition.unique(), cycle(_COLOURS)))
+    colours = dict(zip(condition.unique(), cycle(COLOURS)))
     for position, panel in enumerate(panels.flat[:n_channels]):
         channel = curves.isel(channel=position)
         _frame(panel, str(channel["channel"].item()))
@@ -48,34 +45,34 @@ def curves_against_truth(
     for panel in panels.flat[n_channels:]:
         panel.remove()
     for panel in panels[-1]:
-        panel.set_xlabel("Time after the stimulus (ms)", color=_INK)
+        panel.set_xlabel("Time after the stimulus (ms)", color=INK)
     for panel in panels[:, 0]:
-        panel.set_ylabel("Potential (µV)", color=_INK)
-    figure.suptitle(title, color=_INK, fontsize=14)
+        panel.set_ylabel("Potential (µV)", color=INK)
+    figure.suptitle(title, color=INK, fontsize=14)
     _legend(figure, colours)
     return figure
 
 
 def _frame(panel: Axes, name: str) -> None:
-    panel.set_title(name, loc="left", color=_INK, fontweight="bold")
-    panel.axhline(0, color=_RULE, linewidth=1, zorder=0)
+    panel.set_title(name, loc="left", color=INK, fontweight="bold")
+    panel.axhline(0, color=RULE, linewidth=1, zorder=0)
     panel.margins(x=0)
     panel.spines[["top", "right"]].set_visible(False)
-    panel.spines[["left", "bottom"]].set_color(_RULE)
-    panel.tick_params(color=_RULE, labelcolor=_INK, labelsize=9)
+    panel.spines[["left", "bottom"]].set_color(RULE)
+    panel.tick_params(color=RULE, labelcolor=INK, labelsize=9)
 
 
 def _curve(panel: Axes, time: Floats, curve: xarray.Dataset, colour: str) -> None:
     panel.fill_between(
-        time, curve["lower"], curve["upper"], color=colour, alpha=_BAND_OPACITY, linewidth=0
+        time, curve["lower"], curve["upper"], color=colour, alpha=BAND_OPACITY, linewidth=0
     )
     panel.plot(time, curve["fit"], color=colour, linewidth=1.8)
-    panel.plot(time, curve["truth"], color=_INK, linewidth=0.9, linestyle=_DASHES, zorder=3)
+    panel.plot(time, curve["truth"], color=INK, linewidth=0.9, linestyle=_DASHES, zorder=3)
 
 
 def _legend(figure: Figure, colours: dict[object, str]) -> None:
     handles: list[Artist] = [Line2D([], [], color=colour, lw=2.5) for colour in colours.values()]
-    handles.append(Patch(color=_INK, alpha=_BAND_OPACITY, linewidth=0))
-    handles.append(Line2D([], [], color=_INK, linewidth=0.9, linestyle=_DASHES))
+    handles.append(Patch(color=INK, alpha=BAND_OPACITY, linewidth=0))
+    handles.append(Line2D([], [], color=INK, linewidth=0.9, linestyle=_DASHES))
     labels = [*map(str, colours), "95 % pointwise band", "truth"]
     figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)

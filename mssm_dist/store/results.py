@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, ModelWarning, suggestion
+from mssm_dist.model.display import results_html
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.model import Model
 from mssm_dist.model.observations import as_frame
 from mssm_dist.model.prediction import COLUMNS
+from mssm_dist.model.quantities import describe
 from mssm_dist.model.summary import over_channels
 from mssm_dist.store import archive, files
 from mssm_dist.store.evoked import as_evoked
@@ -74,6 +76,9 @@ class Results:
         )
         return f"<Results {self.path}: {counts}>"
 
+    def _repr_html_(self) -> str:
+        return results_html(self.path, self.job["formula"], self.table())
+
     def __iter__(self) -> Iterator[str]:
         return iter(self.channels)
 
@@ -93,7 +98,7 @@ class Results:
             reason = message or "Wait for the job, or run it again to finish it."
             raise InputError(f"{channel!r} has no model: its status is {status}. {reason}")
         estimate = self._reader.read(f"{MODELS}/{slot}")
-        return Model(estimate, partial(self._rows, channel, estimate))
+        return Model(estimate, partial(self._rows, channel, estimate), self.units)
 
     def model(self) -> Model:
         """The one model of a response that has no channels."""
@@ -142,13 +147,15 @@ class Results:
 
     def predict(self, newdata: pd.DataFrame, *args: Any, **options: Any) -> "xarray.Dataset":
         """`Model.predict` over (channel, row). A channel with no model is NaN."""
-        return self._over_channels(lambda model: model.predict(newdata, *args, **options))
+        found = self._over_channels(lambda model: model.predict(newdata, *args, **options))
+        return describe(found, self[self.fitted_channels[0]], "", *args, **options)
 
     def difference(
         self, a: pd.DataFrame, b: pd.DataFrame, *args: Any, **options: Any
     ) -> "xarray.Dataset":
         """`Model.difference` over (channel, row). A channel with no model is NaN."""
-        return self._over_channels(lambda model: model.difference(a, b, *args, **options))
+        found = self._over_channels(lambda model: model.difference(a, b, *args, **options))
+        return describe(found, self[self.fitted_channels[0]], "difference in ", *args, **options)
 
     def test_difference(
         self,

@@ -1,0 +1,129 @@
+"""Pictures of a model's residuals."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mssm_dist.arrays import Floats
+from mssm_dist.errors import InputError
+from mssm_dist.families import Cox
+from mssm_dist.model.checks import autocorrelation
+from mssm_dist.model.model import Model
+from mssm_dist.model.quantities import quantity
+from mssm_dist.model.specification import choose
+from mssm_dist.plot import canvas, labels, marks
+from mssm_dist.plot.covariates import require_model
+
+_MOST_POINTS, _N_BINS = 5000, 20
+
+
+def residuals(
+    model: Model, show: str | Sequence[str] | None = None, *, ax: canvas.Place = None
+) -> Figure:
+    """Checks of the residuals, a panel for each. They need the model's data.
+
+    Parameters
+    ----------
+    show
+        Which panels, and by default all that the model has: "quantiles" against the normal
+        distribution's, "fitted" against the fitted values, and "autocorrelation" within series,
+        before and after AR(1).
+    """
+    require_model(model)
+    if not model.family.residual_kinds:
+        raise InputError("A likelihood of your own has no residuals. Compute them from fitted().")
+    names = checks_of(model) if show is None else [show] if isinstance(show, str) else list(show)
+    for name in names or [None]:  # type: ignore[list-item]
+        choose("show", name, tuple(_PANELS))
+    # All that can be refused is computed first, so that no half-drawn figure stays behind.
+    drawings = [_PANELS[name](model) for name in names]
+    axes = canvas.panels(ax, len(names))
+    for draw, panel in zip(drawings, axes, strict=True):
+        draw(panel)
+    return canvas.figure_of(axes[0])
+
+
+def checks_of(model: Model) -> list[str]:
+    spec = model._estimate.spec
+    has_lags = (
+        spec.series and spec.time and {"pearson", "martingale"} & {*spec.family.residual_kinds}
+    )
+    return ["quantiles", "fitted", *["autocorrelation"] * bool(has_lags)]
+
+
+def _residuals(model: Model) -> tuple[Floats, str]:
+    spec = model._estimate.spec
+    unit = quantity(model)[1] if spec.is_linear and spec.weights is None else None
+    kind = "whitened " if model.ar1 else "" if spec.is_linear else "deviance "
+    values = model.residuals("whitened" if model.ar1 else "deviance")
+    return values, labels.with_unit(f"{kind}residual", unit)
+
+
+def _quantiles(model: Model) -> Callable[[Axes], None]:
+    values, label = _residuals(model)
+
+    def draw(ax: Axes) -> None:
+        marks.draw_quantiles(ax, values[np.isfinite(values)])
+        canvas.dress(ax, "normal quantile", label)
+
+    return draw
+
+
+def _fitted(model: Model) -> Callable[[Axes], None]:
+    (values, label), fitted = _residuals(model), model.fitted()
+    name, unit = quantity(model, "link" if isinstance(model.family, Cox) else "response")
+    if fitted.ndim > 1:
+        fitted, name = fitted.max(axis=1), "chance of the likeliest class"
+    elif isinstance(model.family, Cox):
+        fitted = np.log(fitted)
+    known = np.flatnonzero(np.isfinite(values) & np.isfinite(fitted))
+    order = known[np.argsort(fitted[known], kind="stable")]
+    bins = np.array_split(order, max(1, min(_N_BINS, len(order) // _N_BINS)))
+    drawn = np.random.default_rng(0).permutation(known)[:_MOST_POINTS]
+
+    def draw(ax: Axes) -> None:
+        opacity = float(np.clip(15 / np.sqrt(len(drawn)), 0.2, 0.8))
+        dots = {"markersize": 2.5, "markeredgewidth": 0, "alpha": opacity, "rasterized": True}
+        ax.plot(fitted[drawn], values[drawn], "o", color=canvas.COLOURS[0], **dots)
+        means = np.array([(fitted[rows].mean(), values[rows].mean()) for rows in bins])
+        ax.plot(*means.T, color=canvas.COLOURS[1], linewidth=1.4)
+        canvas.zero_line(ax)
+        share = f"{len(drawn):,} of {len(known):,} rows, " * (len(drawn) < len(known))
+        title = f"{share}with means in {len(bins)} bins"
+        canvas.dress(ax, labels.with_unit(f"fitted {name}", unit), label, title)
+
+    return draw
+
+
+def _autocorrelation(model: Model) -> Callable[[Axes], None]:
+    lags = autocorrelation(model._estimate, model._table(), model.residuals)
+    if not lags.notna().any(axis=None):
+        raise InputError(
+            "There is no autocorrelation without series of several rows. Fit with `series` and a "
+            "numeric `time`, or choose other panels with `show`."
+        )
+    names = {"raw": "before AR(1)", "whitened": f"after AR(1), ρ = {model.ar1 or 0:.2f}"}
+
+    def draw(ax: Axes) -> None:
+        entries: list[tuple[Artist, str]] = []
+        for place, (kind, values) in enumerate(lags.items()):
+            x = lags.index.to_numpy() + 0.3 * (place - (lags.shape[1] - 1) / 2)
+            colour = canvas.COLOURS[place]
+            ax.vlines(x, 0, values.to_numpy(), color=colour, linewidth=1.2)
+            (dots,) = ax.plot(x, values.to_numpy(), "os"[place], color=colour, markersize=3)
+            entries.append((dots, names[kind]))
+        if len(entries) > 1:
+            canvas.legend(ax, entries)
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+        ax.set_ylim(min(-0.2, ax.get_ylim()[0]), 1)
+        canvas.zero_line(ax)
+        canvas.dress(ax, "lag (samples)", "autocorrelation of residuals")
+
+    return draw
+
+
+_PANELS = {"quantiles": _quantiles, "fitted": _fitted, "autocorrelation": _autocorrelation}

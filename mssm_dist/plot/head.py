@@ -1,0 +1,240 @@
+"""Pictures of all channels at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from mssm_dist.arrays import Bools, Floats
+from mssm_dist.errors import InputError, listing
+from mssm_dist.model.quantities import name_and_unit
+from mssm_dist.plot import canvas, labels, marks
+from mssm_dist.plot.topography import draw_scalp, flattened
+
+_MOST_NAMES, _N_MAPS, _MOST_MAPS = 70, 5, 36
+
+
+def channel_time(
+    head: xarray.Dataset,
+    time: ArrayLike,
+    *,
+    alpha: float = 0.05,
+    label: str | None = None,
+    ax: canvas.Place = None,
+) -> Figure:
+    """The `fit` of every channel over time, in colour. A channel without a model is grey.
+
+    Parameters
+    ----------
+    head
+        What `predict`, `difference` or `test_difference` of `Results` gives for one curve.
+    time
+        The time of each row, such as ``a["time_ms"]``.
+    alpha
+        Where `head` has `p_corrected`, all that lies below this is outlined, and the rest is pale.
+    label
+        For the colour bar. By default the name and unit of `fit`.
+    """
+    course = _Course.of(head, time, alpha)
+    n_channels = len(course.channels)
+    (panel,) = canvas.panels(ax, inches=(6.0, 1.8 + 0.085 * min(n_channels, _MOST_NAMES)))
+    colours = _colours(course.values)
+    across, down = _edges(course.times), np.arange(n_channels + 1) - 0.5
+    faces = colours.to_rgba(course.values)
+    if course.significant is not None:
+        pale = ~course.significant & np.isfinite(course.values)
+        faces[pale] += (1 - faces[pale]) * 0.55
+        _outline(panel, across, down, course.significant)
+    panel.pcolormesh(across, down, faces, rasterized=True)
+    step = -(-n_channels // _MOST_NAMES)
+    names = [canvas.literal(name, 20) for name in course.channels[::step]]
+    size = None if len(names) < 10 else 6
+    panel.set_yticks(range(0, n_channels, step), names, fontsize=size)
+    panel.tick_params(axis="y", length=2)
+    panel.set_ylim(down[-1], down[0])
+    canvas.colour_bar(colours, [panel], label or course.label, aspect=max(20, len(names) // 2))
+    canvas.dress(panel, labels.with_unit(*course.clock), "channel", course.verdict("outlined"))
+    return canvas.figure_of(panel)
+
+
+def scalp(
+    values: xarray.Dataset | xarray.DataArray | pd.Series,
+    positions: ArrayLike | pd.DataFrame,
+    time: ArrayLike | None = None,
+    *,
+    at: float | Sequence[float] | None = None,
+    alpha: float = 0.05,
+    label: str | None = None,
+    ax: canvas.Place = None,
+) -> Figure:
+    """Maps of the scalp, with the nose up. A channel without a value is a cross.
+
+    Parameters
+    ----------
+    values
+        One number for each channel, or what `channel_time` takes, together with `time`.
+    positions
+        `Results.positions`, or another array with a row for each channel: x to the right, y to the
+        front and, unless they are flat already, z up. A DataFrame has those columns, and is
+        indexed by channel.
+    at
+        The times to map, each at the nearest row. By default five, evenly spread.
+    alpha, label
+        As in `channel_time`. Channels below `alpha` are white dots.
+    """
+    if isinstance(values, xarray.Dataset):
+        course = _Course.of(values, time, alpha)
+        columns = course.nearest(at)
+        titles = [labels.shown(float(course.times[k]), course.clock[1]) for k in columns]
+    elif time is None and at is None:
+        course, columns, titles = _Course.single(values), [0], [""]
+    else:
+        raise InputError("`time` and `at` go with a whole Dataset. These values are one map.")
+    places = flattened(_positions_of(course.channels, positions))
+    is_placed = np.isfinite(places).all(axis=1)
+    shown = course.values[is_placed][:, columns]
+    marked = (
+        np.zeros_like(course.values, bool) if course.significant is None else course.significant
+    )
+    inches = (1.7, 2.1) if len(columns) > 2 else (3.4 / len(columns) ** 0.5, 2.7)
+    axes, colours = canvas.panels(ax, len(columns), inches, columns=6), _colours(shown)
+    for panel, column, heights, title in zip(axes, columns, shown.T, titles, strict=True):
+        draw_scalp(panel, places[is_placed], heights, marked[is_placed, column], colours)
+        panel.set_title(canvas.literal(title), fontsize="medium")
+    canvas.colour_bar(colours, axes, label or course.label, shrink=0.75, aspect=14)
+    unplaced = f"{np.sum(~is_placed)} channels have no position" * (not is_placed.all())
+    if note := "; ".join(filter(None, [course.verdict("white dots"), unplaced])):
+        axes[0].text(0, 0, note, transform=axes[0].transAxes, va="top", size="small").set_wrap(True)
+    return canvas.figure_of(axes[0])
+
+
+@dataclass(frozen=True, eq=False)
+class _Course:
+    """`values` and `significant` are over (channel, time), with the times ascending."""
+
+    channels: list[str]
+    values: Floats
+    label: str
+    times: Floats
+    clock: tuple[str, str | None] = ("time", None)
+    significant: Bools | None = None
+    alpha: float = 0.0
+
+    @classmethod
+    def of(cls, head: Any, time: Any, alpha: float) -> "_Course":
+        if not (
+            isinstance(head, xarray.Dataset) and "fit" in head and "channel" in head["fit"].dims
+        ):
+            raise InputError("Pass what predict, difference or test_difference of Results gives.")
+        if not isinstance(alpha, Real) or not 0 < alpha < 1:
+            raise InputError(f"alpha={alpha!r}: use a probability such as 0.05.")
+        fit, times = head["fit"].transpose("channel", ...), np.asarray(time)
+        if times.shape != fit.shape[1:] or times.dtype.kind not in "fiu" or np.isnan(times).any():
+            raise InputError(
+                f"time must hold a number for each of the {fit.shape[-1]} rows. Pass the time "
+                "column of the table that was predicted at."
+            )
+        if len(np.unique(times)) < times.size:
+            raise InputError("The times repeat, so these are several curves. Give one at a time.")
+        order, name = np.argsort(times), str(getattr(time, "name", None) or "time")
+        unit = head.attrs.get("time_units") if name == head.attrs.get("time_column") else None
+        p_values = head["p_corrected"].transpose(*fit.dims) if "p_corrected" in head else None
+        return cls(
+            [str(channel) for channel in head["channel"].to_numpy()],
+            fit.to_numpy()[:, order],
+            _label_of(fit),
+            times[order].astype(float),
+            name_and_unit(name, {name: unit} if unit else {}),
+            None if p_values is None else p_values.to_numpy()[:, order] < alpha,
+            alpha,
+        )
+
+    @classmethod
+    def single(cls, values: Any) -> "_Course":
+        if isinstance(values, xarray.DataArray) and values.ndim == 1:
+            label, values = _label_of(values), values.to_series()
+        elif isinstance(values, pd.Series):
+            label = str(values.name or "")
+        else:
+            raise InputError("values must be a Series with one number for each channel, by name.")
+        if values.dtype.kind not in "fiub":
+            raise InputError(f"A scalp map takes numbers, and these values are {values.dtype}.")
+        numbers = values.to_numpy(float, na_value=np.nan)[:, None]
+        return cls(list(map(str, values.index)), numbers, label, np.zeros(1))
+
+    def nearest(self, at: Any) -> list[int]:
+        first, last = self.times[[0, -1]]
+        if at is None:
+            at = first + (last - first) * (np.arange(_N_MAPS) + 0.5) / _N_MAPS
+        wanted = np.ravel(at)
+        is_valid = wanted.dtype.kind in "fiu" and 0 < len(wanted) <= _MOST_MAPS
+        if not (is_valid and ((first <= wanted) & (wanted <= last)).all()):
+            raise InputError(
+                f"at={at!r}: give up to {_MOST_MAPS} times from {first:g} to {last:g}."
+            )
+        return list(dict.fromkeys(np.abs(self.times - wanted[:, None]).argmin(axis=1).tolist()))
+
+    def verdict(self, mark: str) -> str:
+        if self.significant is None:
+            return ""
+        return f"{mark if self.significant.any() else 'nowhere'}: corrected p < {self.alpha:g}"
+
+
+def _label_of(values: xarray.DataArray) -> str:
+    name = values.attrs.get("long_name", values.name or "")
+    return labels.with_unit(str(name), values.attrs.get("units"))
+
+
+def _colours(values: Floats) -> ScalarMappable:
+    name, scale = marks.colour_scale(values, is_signed=bool((values < 0).any()))
+    return ScalarMappable(scale, colormaps[name].with_extremes(bad=canvas.BLANK))
+
+
+def _edges(times: Floats) -> Floats:
+    if len(times) == 1:
+        return times + np.array([-0.5, 0.5])
+    middles = (times[1:] + times[:-1]) / 2
+    return np.r_[2 * times[0] - middles[0], middles, 2 * times[-1] - middles[-1]]
+
+
+def _outline(ax: Axes, across: Floats, down: Floats, inside: Bools) -> None:
+    """Along the borders of the cells, where a contour line would cut their corners."""
+    padded = np.pad(inside, 1)
+    upright = np.argwhere(padded[1:-1, 1:] != padded[1:-1, :-1])
+    level = np.argwhere(padded[1:, 1:-1] != padded[:-1, 1:-1])
+    segments = [[(across[k], down[j]), (across[k], down[j + 1])] for j, k in upright]
+    segments += [[(across[k], down[j]), (across[k + 1], down[j])] for j, k in level]
+    lines = LineCollection(segments, color="black", linewidth=0.7, capstyle="projecting", zorder=3)
+    ax.add_collection(lines)
+
+
+def _positions_of(channels: Sequence[str], positions: Any) -> Floats:
+    if positions is None:
+        raise InputError(
+            "There are no positions. Import the study with them, or pass a DataFrame of x, y and z."
+        )
+    if isinstance(positions, pd.DataFrame):
+        if not {"x", "y"} <= set(positions.columns):
+            raise InputError(f"positions needs x and y, but has {listing(positions.columns)}.")
+        by_name = positions.filter(["x", "y", "z"]).rename(index=lambda name: str(name).casefold())
+        by_name = by_name[~by_name.index.duplicated()]
+        positions = by_name.reindex([channel.casefold() for channel in channels])
+    found = np.asarray(positions)
+    if found.dtype.kind not in "fiu" or found.shape not in [(len(channels), n) for n in (2, 3)]:
+        raise InputError(
+            f"positions must have 2 or 3 numbers for each of the {len(channels)} channels, and has "
+            f"the shape {found.shape}. For some of the channels, pass a DataFrame indexed by name."
+        )
+    if not np.isfinite(found).all(axis=1).any():
+        raise InputError(f"positions has none of the channels {listing(channels)}.")
+    return found.astype(float)

@@ -1,0 +1,191 @@
+"""Pictures of what a model predicts for the population, without its random terms."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from mssm_dist.errors import InputError
+from mssm_dist.families import Multinomial
+from mssm_dist.inference.windows import windows
+from mssm_dist.model.model import Model
+from mssm_dist.model.quantities import quantity
+from mssm_dist.plot import canvas, labels, marks
+from mssm_dist.plot.conditions import Conditions, Setting, rows_at, variable_of
+from mssm_dist.plot.covariates import covariates_of
+
+By = str | Sequence[str] | Mapping[str, Sequence[Any]] | None
+
+_WINDOW = {"facecolor": canvas.COLOURS[4], "alpha": 0.3, "linewidth": 0}
+
+
+def curves(
+    model: Model,
+    x: str | None = None,
+    *,
+    by: By = None,
+    at: Setting | None = None,
+    type: str = "link",
+    parameter: int = 0,
+    level: float = 0.95,
+    simultaneous: bool = False,
+    ax: canvas.Place = None,
+) -> Figure:
+    """The population's curve with its band, for each condition, as far as that has data.
+
+    Parameters
+    ----------
+    x
+        The column along the curves. By default the time, or else that of the first smooth.
+    by
+        The columns that tell conditions apart. A factor gives its levels, and a number its 10th,
+        50th and 90th percentile. ``{"w": [2, 4]}`` chooses the values.
+    at
+        Values for other columns. The rest are held at their median or first level. The title
+        gives them all.
+    type, parameter, level, simultaneous
+        As in `Model.predict`. A simultaneous band covers one curve.
+    """
+    conditions = conditions_for(model, type, parameter)
+    x = conditions.along("x", x)
+    cells = conditions.cells(by, [x])
+    if len(cells) > marks.MOST_CURVES:
+        raise InputError(
+            f"by gives {len(cells)} curves, and {marks.MOST_CURVES} can be told apart. Choose "
+            "some, as in by={'type': ['word', 'random']}."
+        )
+    varying = [x, *cells[0]]
+    held = conditions.held(conditions.checked("at", at, varying), varying)
+    found = []
+    for cell in cells:
+        steps = conditions.steps(x, marks.N_POINTS, [held | cell])
+        rows = rows_at(held | cell, {x: steps})
+        values = model.predict(rows, type, (), False, parameter, level, simultaneous)
+        found.append(marks.Curve(", ".join(map(labels.shown, cell.values())), steps, values))
+    (panel,) = canvas.panels(ax)
+    entries, units = marks.draw_curves(panel, found), model._units
+    if cells[0]:
+        canvas.legend(panel, entries, ", ".join(labels.column_label(c, units) for c in cells[0]))
+    if np.prod(panel.get_ylim()) < 0:
+        canvas.zero_line(panel)
+    title = title_of(model, held, labels.band_label(level, simultaneous=simultaneous))
+    label = labels.with_unit(*quantity(model, type, parameter))
+    canvas.dress(panel, labels.column_label(x, units), label, title)
+    return canvas.figure_of(panel)
+
+
+def difference(
+    model: Model,
+    a: Setting,
+    b: Setting,
+    x: str | None = None,
+    *,
+    at: Setting | None = None,
+    type: str = "link",
+    parameter: int = 0,
+    level: float = 0.95,
+    simultaneous: bool = True,
+    ax: canvas.Place = None,
+) -> Figure:
+    """The population's curve in condition `a` minus that in `b`, where both have data.
+
+    The windows in which the band excludes zero are shaded. Nothing corrects them for the number of
+    channels. The other arguments are those of `curves`.
+
+    Parameters
+    ----------
+    a, b
+        Values for the same columns, such as ``{"type": "word"}`` and ``{"type": "random"}``.
+    """
+    conditions = conditions_for(model, type, parameter)
+    x = conditions.along("x", x)
+    a, b = conditions.checked("a", a, [x]), conditions.checked("b", b, [x])
+    if set(a) != set(b) or a == b:
+        raise InputError("a and b must give the same columns different values.")
+    held = conditions.held(conditions.checked("at", at, [x, *a]), [x, *a])
+    steps = conditions.steps(x, marks.N_POINTS, [held | a, held | b])
+    sides = rows_at(held | a, {x: steps}), rows_at(held | b, {x: steps})
+    values = model.difference(*sides, type, (), False, parameter, level, simultaneous)
+    (panel,) = canvas.panels(ax)
+    marks.draw_curves(panel, [marks.Curve("", steps, values)])
+    band = Patch(color=canvas.COLOURS[0], alpha=canvas.BAND_OPACITY, linewidth=0)
+    entries: list[tuple[Artist, str]] = [
+        (band, labels.band_label(level, simultaneous=simultaneous))
+    ]
+    # Each point stands for half a step on either side, so that a window of one point shows.
+    half, found = (steps[1] - steps[0]) / 2, windows(values, steps)
+    for start, end in zip(found["start"], found["end"], strict=True):
+        panel.axvspan(max(start - half, steps[0]), min(end + half, steps[-1]), zorder=0, **_WINDOW)
+    entries += [(Patch(**_WINDOW), "band excludes 0")] * bool(len(found))
+    canvas.zero_line(panel)
+    canvas.legend(panel, entries)
+    name, unit = quantity(model, type, parameter)
+    canvas.dress(
+        panel,
+        labels.column_label(x, model._units),
+        labels.with_unit(f"difference in {name}", unit),
+        title_of(model, held, contrast(a, b)),
+    )
+    return canvas.figure_of(panel)
+
+
+def surface(
+    model: Model,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    at: Setting | None = None,
+    type: str = "link",
+    parameter: int = 0,
+    too_far: float = marks.TOO_FAR,
+    ax: canvas.Place = None,
+) -> Figure:
+    """The population's prediction over two numeric columns, blank where there are no data.
+
+    Unlike `term`, this adds up all fixed terms. The other arguments are those of `curves`.
+
+    Parameters
+    ----------
+    too_far
+        The surface is blank beyond this distance from the data, with each axis 1 long.
+    """
+    conditions = conditions_for(model, type, parameter)
+    marks.require_distance(too_far)
+    x = conditions.along("x", x, besides=y)
+    y = conditions.along("y", y, besides=x)
+    held = conditions.held(conditions.checked("at", at, [x, y]), [x, y])
+    grid = [conditions.steps(name, marks.N_SURFACE_POINTS) for name in (x, y)]
+    across, up = np.meshgrid(*grid, indexing="ij")
+    rows = rows_at(held, {x: across.ravel(), y: up.ravel()})
+    heights = model.predict(rows, type, (), False, parameter)["fit"].to_numpy().reshape(up.shape)
+    axes = {variable_of(x): grid[0], variable_of(y): grid[1]}
+    covered = conditions.covariates.covered(axes, conditions.cell_of([x, y], held), too_far)
+    heights = heights if covered is None else np.where(covered, heights, np.nan)
+    (panel,) = canvas.panels(ax)
+    label = labels.with_unit(*quantity(model, type, parameter))
+    is_signed = bool((heights < 0).any() and (heights > 0).any())
+    marks.draw_surfaces([panel], grid, heights[None], label, is_signed=is_signed)
+    names = [labels.column_label(name, model._units) for name in (x, y)]
+    title = title_of(model, held, marks.NOT_BLANKED * (covered is None))
+    canvas.dress(panel, names[0], names[1], title)
+    return canvas.figure_of(panel)
+
+
+def conditions_for(model: Model, type: str, parameter: int) -> Conditions:
+    covariates = covariates_of(model)
+    needs_all = type == "response" and isinstance(model.family, Multinomial)
+    # `predict` has the message for a parameter that does not exist.
+    is_known = parameter in range(model.family.n_parameters)
+    return Conditions(model, covariates, parameter if is_known and not needs_all else None)
+
+
+def contrast(a: Setting, b: Setting) -> str:
+    return " − ".join(", ".join(labels.shown(side[name]) for name in a) for side in (a, b))
+
+
+def title_of(model: Model, held: Setting, subject: str) -> str:
+    where = held and f"at {labels.setting(held, model._units)}"
+    return ", ".join(filter(None, [subject, where or ""]))
