@@ -5,7 +5,7 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mssm_dist.cli import outcomes, terminal
+from mssm_dist.cli import outcomes, reporting, terminal
 from mssm_dist.cli.fitting import run_with_progress
 from mssm_dist.cli.progress import progress_display
 from mssm_dist.errors import InputError
@@ -24,7 +24,7 @@ _LAST_MS = 1000
 
 
 def demo() -> None:
-    """Fit a small simulated head, and draw it against the truth.
+    """Fit a small simulated head, draw it against the truth, and write its report.
 
     Writes into a new folder here: mssm-dist-demo, or mssm-dist-demo-2 if that exists, and so on.
     """
@@ -43,8 +43,10 @@ def demo() -> None:
     rows = outcomes.rows_of(results)
     outcomes.print_table(rows)
     _draw(results, study, picture)
+    reporting.write_with_progress(results, folder / "report.html")
     terminal.result(f"\nThe fitted curves against the truth: {picture}")
     terminal.result(f"One channel in detail: mssm-dist summary {output} --channel Cz")
+    terminal.result(f"The report, for any browser: {folder / 'report.html'}")
     raise outcomes.exit_for(rows)
 
 

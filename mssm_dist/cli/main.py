@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from mssm_dist import __version__
-from mssm_dist.cli import demo, fitting, jobs, results, studies, terminal
+from mssm_dist.cli import demo, fitting, jobs, reporting, results, studies, terminal
 from mssm_dist.errors import InputError, ModelWarning
 from mssm_dist.service.status import CancelledJobError
 
@@ -31,6 +31,7 @@ app.command("status")(results.status)
 app.command("wait")(jobs.wait)
 app.command("cancel")(jobs.cancel)
 app.command("summary")(results.summary)
+app.command("report")(reporting.report)
 
 
 def _print_version(asked: bool) -> None:

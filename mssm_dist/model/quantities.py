@@ -46,6 +46,8 @@ def quantity(model: Model, type: str = "link", parameter: int = 0) -> tuple[str,
         return f"linear predictor {parameter}", None
     if isinstance(family, Binomial):
         name, unit = f"P({name} = {model.classes[1]})" if model.classes else f"P({name})", None
+    elif family.is_discrete:
+        name = f"expected {name}"
     return (f"{link} {name}", None) if is_link and link != "identity" else (name, unit)
 
 

@@ -22,6 +22,7 @@ INK, RULE, BLANK = "#2b2b2b", "#b5b5b5", "#d9d9d9"
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 BAND_OPACITY = 0.2
 INCHES = (4.4, 3.2)
+UNBROKEN = "\N{NO-BREAK SPACE}"
 
 _MOST_COLUMNS = 3
 _LONGEST_LINE, _LONGEST_TEXT = 44, 130
@@ -58,7 +59,7 @@ def figure_of(ax: Axes) -> Figure:
 
 def literal(text: object, width: int = _LONGEST_LINE) -> str:
     """Wrapped and cut to a size that fits, with no `$` that would start a formula."""
-    shown = "".join(char if char.isprintable() else " " for char in str(text))
+    shown = "".join(char if char.isprintable() or char == UNBROKEN else " " for char in str(text))
     shown = shown if len(shown) <= _LONGEST_TEXT else shown[: _LONGEST_TEXT - 1] + "…"
     shown = fill(shown, width, break_on_hyphens=False)
     return shown.replace("$", r"\$") if matplotlib.rcParams["text.parse_math"] else shown

@@ -56,5 +56,5 @@ def survival(
     panel.set_ylim(0, 1.02)
     held = {name: frame.at[0, name] for name in frame if name not in varying}
     title = title_of(model, held, labels.band_label(level, simultaneous=False))
-    canvas.dress(panel, labels.column_label(clock, units), "chance of no event yet", title)
+    canvas.dress(panel, labels.column_label(clock, units), "survival probability", title)
     return canvas.figure_of(panel)

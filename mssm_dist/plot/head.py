@@ -47,7 +47,7 @@ def channel_time(
     """
     course = _Course.of(head, time, alpha)
     n_channels = len(course.channels)
-    (panel,) = canvas.panels(ax, inches=(6.0, 1.8 + 0.085 * min(n_channels, _MOST_NAMES)))
+    (panel,) = canvas.panels(ax, inches=inches_for(n_channels))
     colours = _colours(course.values)
     across, down = _edges(course.times), np.arange(n_channels + 1) - 0.5
     faces = colours.to_rgba(course.values)
@@ -65,6 +65,10 @@ def channel_time(
     canvas.colour_bar(colours, [panel], label or course.label, aspect=max(20, len(names) // 2))
     canvas.dress(panel, labels.with_unit(*course.clock), "channel", course.verdict("outlined"))
     return canvas.figure_of(panel)
+
+
+def inches_for(n_channels: int) -> tuple[float, float]:
+    return 6.0, 2.2 + 0.08 * min(n_channels, _MOST_NAMES)
 
 
 def scalp(

@@ -18,7 +18,7 @@ from mssm_dist.errors import InputError
 from mssm_dist.plot import canvas
 
 N_POINTS, N_SURFACE_POINTS = 200, 60
-TOO_FAR = 0.05
+TOO_FAR = 0.1
 NOT_BLANKED = "not blanked: the data are missing"
 
 _DASHES = ("solid", "dashed", "dotted", "dashdot")
@@ -84,6 +84,7 @@ def draw_surfaces(
     levels = MaxNLocator(14, steps=[1, 2, 2.5, 5, 10]).tick_values(scale.vmin, scale.vmax)
     for ax, surface in zip(axes, values, strict=True):
         heights = np.ma.masked_invalid(surface.T)
+        ax.set_facecolor(canvas.BLANK)
         image = ax.contourf(*grid, heights, levels=levels, cmap=colours)
         if heights.count():
             lines = {"colors": "black", "linewidths": 0.3, "linestyles": "solid", "alpha": 0.5}

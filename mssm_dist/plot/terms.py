@@ -51,7 +51,7 @@ def term(
     level, simultaneous
         As in `Model.predict`. A simultaneous band covers one curve.
     too_far
-        A surface is blank beyond this distance from the data, with each axis 1 long.
+        A surface is blank (grey) beyond this distance from the data, with each axis 1 long.
     """
     covariates = covariates_of(model)
     request = Request("link", (), True, level, 0, simultaneous)
@@ -73,7 +73,7 @@ def term(
 def panels_of(term: Term) -> list[str]:
     """Labels that draw the whole term, with one panel each."""
     is_surface = len(ranging_variables(term)) > 1
-    return list(term.parts[:_MOST_SURFACES]) if is_surface and term.smooth else [term.label]
+    return list(term.parts) if is_surface and term.smooth else [term.label]
 
 
 def ranging_variables(term: Term) -> list[str]:

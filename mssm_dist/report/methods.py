@@ -1,0 +1,91 @@
+"""The paragraph on methods: what was fitted to what, how, and with which software."""
+
+import platform
+from importlib.metadata import version
+
+import pandas as pd
+
+from mssm_dist import __version__
+from mssm_dist.families.one_mean import MeanFamily
+from mssm_dist.model.estimate import Estimate
+from mssm_dist.model.specification import Specification, one_line
+from mssm_dist.store.results import Results
+from mssm_dist.store.results_format import HAS_MODEL
+from mssm_dist.store.study import Study
+from mssm_dist.store.study_format import EEG
+
+_STEPS = {
+    "pql": "penalized quasi-likelihood",
+    "pirls": "penalized iteratively reweighted least squares",
+    "newton": "Newton's method",
+    "lqefs": "a limited-memory quasi-Newton method (L-qEFS), whose Hessian is approximate",
+}
+_LIBRARIES = {"NumPy": "numpy", "SciPy": "scipy", "Matplotlib": "matplotlib"}
+
+
+def methods(
+    results: Results, table: pd.DataFrame, estimate: Estimate | None, study: Study | None
+) -> str:
+    """`estimate` is that of any one channel."""
+    fitted = table[table["status"].isin(HAS_MODEL)]
+    software = ", ".join(f"{name} {version(package)}" for name, package in _LIBRARIES.items())
+    versions = (
+        f"The job ran with mssm-dist {results._origin.package_version}. This report was made with "
+        f"mssm-dist {__version__}, Python {platform.python_version()}, {software}."
+    )
+    if estimate is None:
+        return f"No model of {one_line(results.job['formula'])} can be reported. {versions}"
+    spec, n_channels = estimate.spec, len(table)
+    share = f"{len(fitted)} of {n_channels}" if len(fitted) < n_channels else n_channels
+    where = f" to each of {share} channels" if n_channels > 1 else ""
+    where = where or f" to the channel {table.index[0]}" * (EEG in spec.columns)
+    data = "" if study is None else f", from a study of {study.n_series:,} series"
+    link = f" with the {spec.family.link} link" if isinstance(spec.family, MeanFamily) else ""
+    family = getattr(spec.family, "path", spec.family.name)
+    sentences = [
+        f"The model {one_line(spec.formula)} was fitted{where}, in the family {family}{link}.",
+        f"A fit used {_span(fitted['n_obs'], ',')} rows{data}.",
+        *_options(spec, fitted),
+        *_estimation(estimate),
+        f"Of the fits, {(fitted['status'] == 'ok').sum()} of {len(fitted)} converged.",
+        "Bands are Bayesian intervals, conditional on the smoothing parameters.",
+        versions,
+    ]
+    return " ".join(sentences)
+
+
+def _options(spec: Specification, fitted: pd.DataFrame) -> list[str]:
+    found = [f"Rows were weighted by {spec.weights}."] * (spec.weights is not None)
+    found += [f"The column {spec.event} told events from censored times."] * bool(spec.event)
+    found += ["The null space of each smooth was penalized too."] * spec.select
+    if spec.ar1 is not None:
+        source = "estimated by REML" if spec.ar1 == "estimate" else "fixed"
+        found.append(
+            f"Errors followed an AR(1) process within series, with the correlation {source} at "
+            f"{_span(fitted['ar1'], '.2f')}."
+        )
+    return found
+
+
+def _estimation(estimate: Estimate) -> list[str]:
+    spec, names = estimate.spec, estimate.design.smoothing_names
+    step = _STEPS[spec.method]
+    if spec.is_linear and spec.method != "lqefs":
+        step = "penalized " * bool(names) + "least squares"
+    found = [f"The coefficients were estimated by {step}."]
+    n_estimated = int(estimate.uncertainty.fitted.estimated.sum())
+    if n_estimated:
+        found.append(
+            "Smoothing parameters were estimated by restricted maximum likelihood (REML), with "
+            "extended Fellner-Schall updates as in Krause, Borst and van Rij, "
+            '"The Mixed-Sparse-Smooth-Model Toolbox (MSSM)".'
+        )
+    if n_estimated < len(names):
+        found.append(
+            f"Of {len(names)} smoothing parameters, {len(names) - n_estimated} were fixed."
+        )
+    return found
+
+
+def _span(values: pd.Series, style: str) -> str:
+    return " to ".join(dict.fromkeys(format(end, style) for end in (values.min(), values.max())))

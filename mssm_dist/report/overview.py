@@ -1,0 +1,86 @@
+"""The report's view of the whole head: the tests over channels, and maps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray
+
+from mssm_dist import plot
+from mssm_dist.arrays import Floats
+from mssm_dist.model.quantities import describe
+from mssm_dist.model.summary import over_channels
+from mssm_dist.plot import labels
+from mssm_dist.plot.head import inches_for
+from mssm_dist.plot.population import contrast
+from mssm_dist.report.pictures import Gap, Section
+from mssm_dist.report.sheets import Sheet
+from mssm_dist.report.subject import Subject
+
+ALPHA = 0.05
+_MAPPED = {
+    "edf": "Effective degrees of freedom",
+    "scale": "The scale, or residual variance",
+    "ar1": "The AR(1) correlation",
+}
+
+
+@dataclass
+class Overview(Section):
+    """`held` says at which values of the other columns the curves are."""
+
+    tests: list[dict[str, Any]] = field(default_factory=list)
+    held: str = ""
+
+    def count_tests(self, sheets: Mapping[str, Sheet]) -> None:
+        """For each term, in how many of these channels it is significant."""
+        summaries = {name: s.summary for name, s in sheets.items() if s.summary is not None}
+        if not summaries:
+            return
+        with self.attempt("the tests over channels"):
+            table = over_channels(summaries)
+            counts = (table[["p_value", "p_fdr", "p_holm"]] < ALPHA).assign(
+                tested=table["p_value"].notna()
+            )
+            by_term = counts.groupby(level="term", sort=False).sum()
+            edf = table["edf"].groupby(level="term").median()
+            self.tests = by_term.assign(edf=edf).reset_index().to_dict("records")
+
+    def draw_curves(
+        self,
+        subject: Subject,
+        rows: pd.DataFrame,
+        curves: Mapping[str, Floats | None],
+        positions: Floats | None,
+    ) -> None:
+        """The first condition, and how each other differs from it."""
+        nothing = np.full(len(rows), np.nan)
+        values = np.array([nothing if each is None else each for each in curves.values()])
+        first, *others = np.split(values, len(subject.cells), axis=1)
+        time, units = rows[subject.x].iloc[: first.shape[1]], subject.model._units
+        self.held = labels.setting(subject.held, units)
+        base, *cells = subject.cells
+        maps = [(labels.setting(base, units) or "The population's curve", "", first)]
+        for cell, own in zip(cells, others, strict=True):
+            maps.append((f"{contrast(cell, base)}, not tested", "difference in ", own - first))
+        heads = {}
+        for caption, prefix, fit in maps:
+            head = xarray.Dataset({"fit": (("channel", "row"), fit)}, {"channel": list(curves)})
+            heads[caption] = describe(head, subject.model, prefix, subject.type)
+            self.draw(caption, partial(plot.channel_time, head, time), inches_for(len(curves)))
+        for caption, head in heads.items() if positions is not None else ():
+            self.draw(
+                f"On the scalp: {caption}", partial(plot.scalp, head, positions, time), (12, 2.7)
+            )
+
+    def draw_numbers(self, table: pd.DataFrame, positions: Floats | None) -> None:
+        if positions is None:
+            reason = "The study has no positions. Import it with them, and fit again."
+            self.gaps.append(Gap("Left out: the scalp maps", reason))
+            return
+        for name, caption in _MAPPED.items():
+            if table[name].nunique() > 1:
+                self.draw(caption, partial(plot.scalp, table[name], positions), (3.9, 3.0))

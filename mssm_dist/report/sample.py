@@ -1,0 +1,60 @@
+"""The series of a study whose residuals the report checks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mssm_dist.arrays import Floats, Ints
+from mssm_dist.model.specification import Specification
+from mssm_dist.store.study import Study
+from mssm_dist.store.study_format import EEG
+from mssm_dist.terms.series import SERIES
+
+MOST_ROWS = 30_000
+_ROWS_AT_ONCE = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Whole `series`, ascending. It holds no data, so it is cheap to send to a worker."""
+
+    study: Study
+    spec: Specification
+    series: Ints
+
+    @classmethod
+    def of(cls, study: Study, spec: Specification) -> "Sample":
+        """The same series every time. Risk sets need all rows, so a Cox model keeps them."""
+        order = np.random.default_rng(0).permutation(study.n_series)
+        count = np.searchsorted(np.cumsum(np.diff(study.bounds)[order]), MOST_ROWS) + 1
+        return cls(study, spec, np.sort(order[:count] if spec.family.sums_over_rows else order))
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.series) == self.study.n_series
+
+    @property
+    def rows(self) -> Ints:
+        bounds = self.study.bounds
+        return np.concatenate([np.arange(bounds[j], bounds[j + 1]) for j in self.series])
+
+    def covariates(self) -> pd.DataFrame:
+        """The model's columns other than the signal, for all rows of the study."""
+        names = [*self.spec.columns, SERIES, *filter(None, [self.spec.time])]
+        return self.study.frame(name for name in dict.fromkeys(names) if name != EEG)
+
+    def signals(self, channels: Sequence[str]) -> list[Floats | None]:
+        """That of each channel in the sampled rows, from one pass over the study."""
+        if EEG not in self.spec.columns:
+            return [None] * len(channels)
+        study, rows = self.study, self.rows
+        indices = [study.channels.index(channel) for channel in channels]
+        blocks = study.bounds[self.series] // _ROWS_AT_ONCE
+        pieces = []
+        for run in np.split(self.series, np.flatnonzero(np.diff(blocks)) + 1):
+            start, stop = study.bounds[run[0]], study.bounds[run[-1] + 1]
+            signal = study.signal(indices, slice(int(run[0]), int(run[-1]) + 1))
+            pieces.append(signal[rows[(start <= rows) & (rows < stop)] - start])
+        return list(np.vstack(pieces).T)

@@ -1,0 +1,62 @@
+"""Which of a model's many possible curves the report shows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from mssm_dist.families.own import Own
+from mssm_dist.plot.conditions import Conditions, Setting, rows_at
+from mssm_dist.plot.covariates import Sibling
+from mssm_dist.plot.population import conditions_for
+
+_MOST_LEVELS, _N_POINTS = 6, 100
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """The population's curves along the time or the first number, by the first small factor."""
+
+    model: Sibling
+    parameter: int = 0
+
+    @property
+    def type(self) -> str:
+        return "link" if isinstance(self.model.family, Own) else "response"
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        return conditions_for(self.model, self.type, self.parameter)
+
+    @property
+    def x(self) -> str | None:
+        return next(iter(self.conditions.numeric), None)
+
+    @cached_property
+    def by(self) -> str | None:
+        """A factor that gives the curves shapes of their own comes first."""
+        terms, factors = self.conditions.terms, self.conditions.factors
+        shaping = {name for term in terms if self.x in term.columns for name in term.columns}
+        small = [n for n, f in factors.items() if len(f.levels) <= _MOST_LEVELS and n != self.x]
+        return min(small, key=lambda name: name not in shaping, default=None)
+
+    @cached_property
+    def cells(self) -> list[Setting]:
+        return list(self.conditions.cells(self.by, ()))
+
+    @cached_property
+    def held(self) -> Setting:
+        return self.conditions.held({}, [*filter(None, [self.x, self.by])])
+
+    def rows(self) -> pd.DataFrame:
+        """The curve of one cell after another, over the stretch where all have data."""
+        assert self.x is not None
+        settings = [{**self.held, **cell} for cell in self.cells]
+        steps = self.conditions.steps(self.x, _N_POINTS, settings)
+        return pd.concat([rows_at(each, {self.x: steps}) for each in settings], ignore_index=True)
+
+    def survivors(self) -> pd.DataFrame:
+        """A row for each survival curve: by the factor, or else by the first number."""
+        by = self.by or self.x
+        held = self.conditions.held({}, [*filter(None, [by])])
+        return pd.DataFrame([held | cell for cell in self.conditions.cells(by, ())])
