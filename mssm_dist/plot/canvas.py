@@ -97,6 +97,6 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], title: str = "") -> 
 
 
 def colour_bar(image: ScalarMappable, axes: Sequence[Axes], label: str, **options: Any) -> None:
-    bar = axes[0].figure.colorbar(image, ax=list(axes), **{"pad": 0.02} | options)
+    bar = axes[0].figure.colorbar(image, ax=list(axes), pad=0.02, **options)
     bar.set_label(literal(label, 32))
     bar.ax.spines[:].set_linewidth(0.5)

@@ -41,7 +41,8 @@ class Conditions:
         design = self.model._estimate.design
         pairs = zip(design.offsets, design.offset_parameters, strict=True)
         offsets = [expression(text) for text, k in pairs if self.parameter in (None, k)]
-        names = (name for each in (*self.terms, *offsets) for name in each.columns)
+        names = [name for term in self.terms for name in term.columns]
+        names += [name for offset in offsets for name in offset.columns]
         return list(dict.fromkeys(names))
 
     @cached_property

@@ -87,8 +87,8 @@ def _fitted(model: Model) -> Callable[[Axes], None]:
 
     def draw(ax: Axes) -> None:
         opacity = float(np.clip(15 / np.sqrt(len(drawn)), 0.2, 0.8))
-        dots = {"markersize": 2.5, "markeredgewidth": 0, "alpha": opacity, "rasterized": True}
-        ax.plot(fitted[drawn], values[drawn], "o", color=canvas.COLOURS[0], **dots)
+        (dots,) = ax.plot(fitted[drawn], values[drawn], "o", color=canvas.COLOURS[0])
+        dots.set(markersize=2.5, markeredgewidth=0, alpha=opacity, rasterized=True)
         means = np.array([(fitted[rows].mean(), values[rows].mean()) for rows in bins])
         ax.plot(*means.T, color=canvas.COLOURS[1], linewidth=1.4)
         canvas.zero_line(ax)

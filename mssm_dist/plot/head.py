@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -26,36 +25,32 @@ _MOST_NAMES, _N_MAPS, _MOST_MAPS = 70, 5, 36
 
 def channel_time(
     head: xarray.Dataset,
-    time: ArrayLike,
+    time: ArrayLike | None = None,
     *,
-    alpha: float = 0.05,
     label: str | None = None,
     ax: canvas.Place = None,
 ) -> Figure:
     """The `fit` of every channel over time, in colour. A channel without a model is grey.
+
+    What `test_difference` has found significant is outlined.
 
     Parameters
     ----------
     head
         What `predict`, `difference` or `test_difference` of `Results` gives for one curve.
     time
-        The time of each row, such as ``a["time_ms"]``.
-    alpha
-        Where `head` has `p_corrected`, all that lies below this is outlined, and the rest is pale.
+        The time of each row, such as ``a["time_ms"]``. The result of a test knows its own.
     label
         For the colour bar. By default the name and unit of `fit`.
     """
-    course = _Course.of(head, time, alpha)
+    course = _Course.of(head, time)
     n_channels = len(course.channels)
     (panel,) = canvas.panels(ax, inches=inches_for(n_channels))
     colours = _colours(course.values)
     across, down = _edges(course.times), np.arange(n_channels + 1) - 0.5
-    faces = colours.to_rgba(course.values)
-    if course.significant is not None:
-        pale = ~course.significant & np.isfinite(course.values)
-        faces[pale] += (1 - faces[pale]) * 0.55
-        _outline(panel, across, down, course.significant)
-    panel.pcolormesh(across, down, faces, rasterized=True)
+    scale: dict[str, Any] = {"cmap": colours.get_cmap(), "norm": colours.norm}
+    panel.pcolormesh(across, down, course.values, rasterized=True, **scale)
+    _outline(panel, across, down, course.significant)
     step = -(-n_channels // _MOST_NAMES)
     names = [canvas.literal(name, 20) for name in course.channels[::step]]
     size = None if len(names) < 10 else 6
@@ -77,27 +72,28 @@ def scalp(
     time: ArrayLike | None = None,
     *,
     at: float | Sequence[float] | None = None,
-    alpha: float = 0.05,
     label: str | None = None,
     ax: canvas.Place = None,
 ) -> Figure:
     """Maps of the scalp, with the nose up. A channel without a value is a cross.
 
+    What `test_difference` has found significant is a white dot.
+
     Parameters
     ----------
     values
-        One number for each channel, or what `channel_time` takes, together with `time`.
+        One number for each channel, or what `channel_time` takes, with `time` as there.
     positions
         `Results.positions`, or another array with a row for each channel: x to the right, y to the
         front and, unless they are flat already, z up. A DataFrame has those columns, and is
         indexed by channel.
     at
         The times to map, each at the nearest row. By default five, evenly spread.
-    alpha, label
-        As in `channel_time`. Channels below `alpha` are white dots.
+    label
+        As in `channel_time`.
     """
     if isinstance(values, xarray.Dataset):
-        course = _Course.of(values, time, alpha)
+        course = _Course.of(values, time)
         columns = course.nearest(at)
         titles = [labels.shown(float(course.times[k]), course.clock[1]) for k in columns]
     elif time is None and at is None:
@@ -107,18 +103,19 @@ def scalp(
     places = flattened(_positions_of(course.channels, positions))
     is_placed = np.isfinite(places).all(axis=1)
     shown = course.values[is_placed][:, columns]
-    marked = (
-        np.zeros_like(course.values, bool) if course.significant is None else course.significant
-    )
     inches = (1.7, 2.1) if len(columns) > 2 else (3.4 / len(columns) ** 0.5, 2.7)
     axes, colours = canvas.panels(ax, len(columns), inches, columns=6), _colours(shown)
     for panel, column, heights, title in zip(axes, columns, shown.T, titles, strict=True):
-        draw_scalp(panel, places[is_placed], heights, marked[is_placed, column], colours)
+        marked = course.significant[is_placed, column]
+        draw_scalp(panel, places[is_placed], heights, marked, colours)
         panel.set_title(canvas.literal(title), fontsize="medium")
     canvas.colour_bar(colours, axes, label or course.label, shrink=0.75, aspect=14)
     unplaced = f"{np.sum(~is_placed)} channels have no position" * (not is_placed.all())
     if note := "; ".join(filter(None, [course.verdict("white dots"), unplaced])):
-        axes[0].text(0, 0, note, transform=axes[0].transAxes, va="top", size="small").set_wrap(True)
+        for panel in axes:
+            panel.set_ylim(bottom=1.25 * panel.get_ylim()[0])
+        # It may run on below the other maps, and must not push them apart.
+        axes[0].text(0, 0, note, transform=axes[0].transAxes, size="small").set_in_layout(False)
     return canvas.figure_of(axes[0])
 
 
@@ -130,18 +127,18 @@ class _Course:
     values: Floats
     label: str
     times: Floats
+    significant: Bools
     clock: tuple[str, str | None] = ("time", None)
-    significant: Bools | None = None
-    alpha: float = 0.0
+    criterion: str = ""
 
     @classmethod
-    def of(cls, head: Any, time: Any, alpha: float) -> "_Course":
+    def of(cls, head: Any, time: Any) -> "_Course":
         if not (
             isinstance(head, xarray.Dataset) and "fit" in head and "channel" in head["fit"].dims
         ):
             raise InputError("Pass what predict, difference or test_difference of Results gives.")
-        if not isinstance(alpha, Real) or not 0 < alpha < 1:
-            raise InputError(f"alpha={alpha!r}: use a probability such as 0.05.")
+        if time is None and "time" in head.coords:
+            time = head["time"].rename(head["time"].attrs.get("long_name", "time"))
         fit, times = head["fit"].transpose("channel", ...), np.asarray(time)
         if times.shape != fit.shape[1:] or times.dtype.kind not in "fiu" or np.isnan(times).any():
             raise InputError(
@@ -152,15 +149,19 @@ class _Course:
             raise InputError("The times repeat, so these are several curves. Give one at a time.")
         order, name = np.argsort(times), str(getattr(time, "name", None) or "time")
         unit = head.attrs.get("time_units") if name == head.attrs.get("time_column") else None
-        p_values = head["p_corrected"].transpose(*fit.dims) if "p_corrected" in head else None
+        significant, criterion = np.zeros(fit.shape, dtype=bool), ""
+        if "p_corrected" in head:
+            alpha = round(1 - head.attrs.get("level", 0.95), 12)
+            significant = head["p_corrected"].transpose(*fit.dims).to_numpy() <= alpha
+            criterion = labels.with_unit(f"corrected p ≤ {alpha:g}", head.attrs.get("method"))
         return cls(
             [str(channel) for channel in head["channel"].to_numpy()],
             fit.to_numpy()[:, order],
             _label_of(fit),
             times[order].astype(float),
+            significant[:, order],
             name_and_unit(name, {name: unit} if unit else {}),
-            None if p_values is None else p_values.to_numpy()[:, order] < alpha,
-            alpha,
+            criterion,
         )
 
     @classmethod
@@ -174,7 +175,8 @@ class _Course:
         if values.dtype.kind not in "fiub":
             raise InputError(f"A scalp map takes numbers, and these values are {values.dtype}.")
         numbers = values.to_numpy(float, na_value=np.nan)[:, None]
-        return cls(list(map(str, values.index)), numbers, label, np.zeros(1))
+        unmarked = np.zeros(numbers.shape, dtype=bool)
+        return cls(list(map(str, values.index)), numbers, label, np.zeros(1), unmarked)
 
     def nearest(self, at: Any) -> list[int]:
         first, last = self.times[[0, -1]]
@@ -189,9 +191,10 @@ class _Course:
         return list(dict.fromkeys(np.abs(self.times - wanted[:, None]).argmin(axis=1).tolist()))
 
     def verdict(self, mark: str) -> str:
-        if self.significant is None:
+        if not self.criterion:
             return ""
-        return f"{mark if self.significant.any() else 'nowhere'}: corrected p < {self.alpha:g}"
+        found = self.significant.any()
+        return f"{mark}: {self.criterion}" if found else f"no {self.criterion}"
 
 
 def _label_of(values: xarray.DataArray) -> str:

@@ -87,8 +87,7 @@ def draw_surfaces(
         ax.set_facecolor(canvas.BLANK)
         image = ax.contourf(*grid, heights, levels=levels, cmap=colours)
         if heights.count():
-            lines = {"colors": "black", "linewidths": 0.3, "linestyles": "solid", "alpha": 0.5}
-            ax.contour(*grid, heights, levels=levels, **lines)
+            ax.contour(*grid, heights, levels, colors="#0008", linewidths=0.3, linestyles="solid")
     canvas.colour_bar(image, axes, label)
 
 

@@ -19,7 +19,7 @@ from mssm_dist.plot.covariates import covariates_of
 
 By = str | Sequence[str] | Mapping[str, Sequence[Any]] | None
 
-_WINDOW = {"facecolor": canvas.COLOURS[4], "alpha": 0.3, "linewidth": 0}
+_WINDOW: dict[str, Any] = {"facecolor": canvas.COLOURS[4], "alpha": 0.3, "linewidth": 0}
 
 
 def curves(

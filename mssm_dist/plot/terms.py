@@ -238,7 +238,7 @@ def _surfaces(effect: _Effect, too_far: float, ax: canvas.Place) -> list[Axes]:
         for name in effect.ranging[:2]
     }
     points = np.meshgrid(*grid.values(), indexing="ij")
-    flat = {name: each.ravel() for name, each in zip(grid, points, strict=True)}
+    flat: dict[str, Floats] = {name: each.ravel() for name, each in zip(grid, points, strict=True)}
     heights = np.array([effect.fit([cell], flat).reshape(points[0].shape) for cell in cells])
     axes = canvas.panels(ax, len(cells))
     for panel, cell, surface in zip(axes, cells, heights, strict=True):

@@ -11,15 +11,18 @@ from mssm_dist.arrays import Bools, Floats
 from mssm_dist.plot import canvas
 
 _FEWEST_TO_INTERPOLATE = 8
-_PIXELS, _MARGIN = 80, 0.1
+_PIXELS, _MARGIN, _MOST_SHRINKING = 80, 0.1, 1.25
+# Electrodes that surround this share of the outline's radius colour the whole head.
+_NEARLY_WHOLE = 0.72
 _TURN = np.linspace(0, 2 * np.pi, 121)
 _CIRCLE = np.column_stack([np.cos(_TURN), np.sin(_TURN)])
 
 
 def flattened(positions: Floats) -> Floats:
-    """The azimuthal equidistant projection about the top of the head, with its equator at 1.
+    """The azimuthal equidistant projection about the top of the head, whose outline is at 1.
 
-    Positions that are flat already are only centred and scaled. Unknown ones stay NaN.
+    A cap that reaches a little below the equator is shrunk to fit into the outline. Positions
+    that are flat already are only centred and scaled. Unknown ones stay NaN.
     """
     known = positions[np.isfinite(positions).all(axis=1)]
     if positions.shape[1] == 2:
@@ -27,6 +30,7 @@ def flattened(positions: Floats) -> Floats:
         return (positions - centre) / (np.linalg.norm(known - centre, axis=1).max() or 1)
     x, y, z = (positions - _centre(known)).T
     radius, azimuth = np.arctan2(np.hypot(x, y), z) / (np.pi / 2), np.arctan2(y, x)
+    radius /= np.clip(np.nanmax(radius) / 0.97, 1, _MOST_SHRINKING)
     return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth)])
 
 
@@ -57,10 +61,11 @@ def draw_scalp(
         ax.plot(*places[has_value].T, "o", color=canvas.INK, markersize=size, markeredgewidth=0)
     else:
         faces = colours.to_rgba(values[has_value])
-        ax.scatter(*places[has_value].T, s=150, c=faces, edgecolors=canvas.INK, linewidths=0.5)
+        x, y = places[has_value].T
+        ax.scatter(x, y, s=150, c=faces, edgecolors=canvas.INK, linewidths=0.5)
     ax.plot(*places[~has_value].T, "x", color=canvas.INK, markersize=3, markeredgewidth=0.7)
-    ring = {"markerfacecolor": "white", "markeredgecolor": "black", "markeredgewidth": 0.7}
-    ax.plot(*places[marked].T, "o", markersize=4 if len(places) < 100 else 2.5, **ring)
+    size = 4 if len(places) < 100 else 2.5
+    ax.plot(*places[marked].T, "ko", markersize=size, markerfacecolor="white", markeredgewidth=0.7)
     _draw_head(ax)
     reach = max(1.15, np.abs(places).max() + _MARGIN + 0.02)
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
@@ -71,7 +76,11 @@ def _draw_surface(ax: Axes, places: Floats, values: Floats, colours: ScalarMappa
     """A thin plate spline through the values, out to just beyond the outermost electrodes."""
     distinct, owner = np.unique(places, axis=0, return_inverse=True)
     means = np.bincount(owner.ravel(), values) / np.bincount(owner.ravel())
-    around = (distinct[ConvexHull(distinct).vertices, None] + _MARGIN * _CIRCLE).reshape(-1, 2)
+    hull = ConvexHull(distinct)
+    around = (distinct[hull.vertices, None] + _MARGIN * _CIRCLE).reshape(-1, 2)
+    if -hull.equations[:, -1].max() > _NEARLY_WHOLE:
+        is_inside = np.linalg.norm(distinct, axis=1).max() <= 1
+        around = _CIRCLE if is_inside else np.vstack([around, _CIRCLE])
     rim = Polygon(around[ConvexHull(around).vertices], transform=ax.transData)
     reach = np.abs(around).max()
     centres = (np.arange(_PIXELS) + 0.5) * 2 * reach / _PIXELS - reach
@@ -82,9 +91,9 @@ def _draw_surface(ax: Axes, places: Floats, values: Floats, colours: ScalarMappa
         extent=(-reach, reach, -reach, reach),
         origin="lower",
         cmap=colours.get_cmap(),
-        norm=colours.norm,
         interpolation="bilinear",
     )
+    image.set_clim(colours.get_clim())
     image.set_clip_path(rim)
 
 

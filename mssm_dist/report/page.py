@@ -129,7 +129,7 @@ class _Report:
         )
         environment.filters["number"] = _number
         table = self.table.assign(slot=range(len(self.table)))
-        study = self.sample and self.sample.study
+        study = None if self.sample is None else self.sample.study
         formula = self.results.job["formula"]
         return environment.get_template("page.html").render(
             name=self.results.path.rstrip("/\\").replace("\\", "/").rpartition("/")[2],

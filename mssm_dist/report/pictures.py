@@ -6,18 +6,21 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import matplotlib.style
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubplotParams
 from PIL import Image
 
 from mssm_dist.errors import InputError
 from mssm_dist.plot.canvas import INCHES
 
-_DPI, _COLOURS = 110, 128
-_CSS_PIXELS_PER_INCH = 84
+Plot = Callable[..., Figure]
+
+_DPI, _PAGE_DPI, _COLOURS = 110, 84, 128
+_MARGINS, _EDGE = SubplotParams(left=0.2, bottom=0.19, right=0.9, top=0.86), 10
 
 
 @dataclass(frozen=True)
@@ -59,18 +62,30 @@ class Section:
         if doubts := [w for w in caught if issubclass(w.category, UserWarning | RuntimeWarning)]:
             self.gaps.append(Gap(f"Made with a warning: {what}", str(doubts[0].message)))
 
-    def draw(
-        self, caption: str, plot: Callable[..., Figure], inches: tuple[float, float] = INCHES
-    ) -> None:
-        """`plot` takes `ax`."""
+    def draw(self, caption: str, plot: Plot, inches: tuple[float, float] | None = None) -> None:
+        """`plot` takes `ax`. Without `inches` it is one panel, of the usual size."""
         with self.attempt(caption), matplotlib.style.context("default"):
-            figure = Figure(figsize=inches, dpi=_DPI, layout="constrained")
-            canvas = FigureCanvasAgg(figure)
-            plot(ax=figure.add_subplot())
-            canvas.draw()  # type: ignore[no-untyped-call]
-            pixels = Image.fromarray(np.asarray(canvas.buffer_rgba()))  # type: ignore[no-untyped-call]
-            width, height = (round(side * _CSS_PIXELS_PER_INCH) for side in inches)
+            pixels = _within_margins(plot) if inches is None else None
+            if pixels is None:
+                pixels = _rendered(plot, Figure(inches or INCHES, _DPI, layout="constrained"))
+            width, height = (round(side * _PAGE_DPI / _DPI) for side in pixels.size)
             self.pictures.append(Picture(caption, _encoded(pixels), width, height))
+
+
+def _within_margins(plot: Plot) -> Image.Image | None:
+    """Fixed margins halve the time of a picture. None if its labels reach the edge."""
+    pixels = _rendered(plot, Figure(INCHES, _DPI, subplotpars=_MARGINS))
+    is_inked = np.asarray(pixels.convert("L")) < 255
+    # Each strip is wider than the gap between two labels, which could hide one beyond the edge.
+    edges = is_inked[:_EDGE], is_inked[-_EDGE:], is_inked[:, :_EDGE], is_inked[:, -_EDGE:]
+    return None if any(edge.any() for edge in edges) else pixels
+
+
+def _rendered(plot: Plot, figure: Figure) -> Image.Image:
+    canvas: Any = FigureCanvasAgg(figure)
+    plot(ax=figure.add_subplot())
+    canvas.draw()
+    return Image.fromarray(np.asarray(canvas.buffer_rgba()))
 
 
 def _encoded(pixels: Image.Image) -> str:

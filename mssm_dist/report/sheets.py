@@ -97,9 +97,11 @@ def _draw_population(sheet: Sheet, model: Sibling) -> None:
     for parameter in range(model.family.n_parameters):
         subject = Subject(model, parameter)
         if subject.x is not None:
-            options = {"by": subject.by, "type": subject.type, "parameter": parameter}
+            draw = partial(
+                plot.curves, model, by=subject.by, type=subject.type, parameter=parameter
+            )
             caption = "The population's curves" + f", predictor {parameter}" * bool(parameter)
-            sheet.draw(caption, partial(plot.curves, model, subject.x, **options))
+            sheet.draw(caption, draw)
 
 
 def _draw_terms(sheet: Sheet, model: Sibling) -> None:
