@@ -110,7 +110,7 @@ def scalp(
         draw_scalp(panel, places[is_placed], heights, marked, colours)
         panel.set_title(canvas.literal(title), fontsize="medium")
     canvas.colour_bar(colours, axes, label or course.label, shrink=0.75, aspect=14)
-    unplaced = f"{np.sum(~is_placed)} channels have no position" * (not is_placed.all())
+    unplaced = f"channels with no position: {np.sum(~is_placed)}" * (not is_placed.all())
     if note := "; ".join(filter(None, [course.verdict("white dots"), unplaced])):
         for panel in axes:
             panel.set_ylim(bottom=1.25 * panel.get_ylim()[0])

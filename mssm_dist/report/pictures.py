@@ -11,7 +11,7 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure, SubplotParams
+from matplotlib.figure import Figure
 from PIL import Image
 
 from mssm_dist.errors import InputError
@@ -20,7 +20,7 @@ from mssm_dist.plot.canvas import INCHES
 Plot = Callable[..., Figure]
 
 _DPI, _PAGE_DPI, _COLOURS = 110, 84, 128
-_MARGINS, _EDGE = SubplotParams(left=0.2, bottom=0.19, right=0.9, top=0.86), 10
+_EDGE = 10
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,9 @@ class Section:
 
 def _within_margins(plot: Plot) -> Image.Image | None:
     """Fixed margins halve the time of a picture. None if its labels reach the edge."""
-    pixels = _rendered(plot, Figure(INCHES, _DPI, subplotpars=_MARGINS))
+    figure = Figure(INCHES, _DPI)
+    figure.subplots_adjust(left=0.19, bottom=0.18, right=0.9, top=0.86)
+    pixels = _rendered(plot, figure)
     is_inked = np.asarray(pixels.convert("L")) < 255
     # Each strip is wider than the gap between two labels, which could hide one beyond the edge.
     edges = is_inked[:_EDGE], is_inked[-_EDGE:], is_inked[:, :_EDGE], is_inked[:, -_EDGE:]

@@ -20,6 +20,9 @@ def test_the_demo_fits_and_draws_beside_what_is_already_there(run):
     picture = Path("mssm-dist-demo-2/curves.png")
     assert str(picture) in finished.out
     assert matplotlib.image.imread(picture).std() > 0.05
+    report = picture.with_name("report.html")
+    assert finished.out.splitlines()[-1].endswith(str(report))
+    assert report.read_text().count('<section class="channel"') == 6
 
 
 def test_dollar_signs_in_a_picture_stay_text():

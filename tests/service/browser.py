@@ -30,7 +30,9 @@ class Browser:
         flags.append("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
         if hasattr(os, "geteuid") and os.geteuid() == 0:
             flags.append("--no-sandbox")
-        wanted = {"alwaysMatch": {"goog:chromeOptions": {"binary": CHROMIUM, "args": flags}}}
+        logs = {"goog:loggingPrefs": {"browser": "ALL", "performance": "ALL"}}
+        options = {"goog:chromeOptions": {"binary": CHROMIUM, "args": flags}}
+        wanted = {"alwaysMatch": options | logs}
         self._url = f"http://127.0.0.1:{port}/session"
         self._url += "/" + self._call("POST", "", capabilities=wanted)["sessionId"]
 
@@ -40,6 +42,20 @@ class Browser:
     def texts(self, selector):
         script = "return [...document.querySelectorAll(arguments[0])].map(node => node.innerText)"
         return self._call("POST", "/execute/sync", script=script, args=[selector])
+
+    def run(self, script):
+        return self._call("POST", "/execute/sync", script=script, args=[])
+
+    def console(self):
+        """The messages since the last call."""
+        return [entry["message"] for entry in self._call("POST", "/se/log", type="browser")]
+
+    def requests(self):
+        """The URLs that were asked for since the last call."""
+        entries = self._call("POST", "/se/log", type="performance")
+        events = [json.loads(entry["message"])["message"] for entry in entries]
+        sent = [event for event in events if event["method"] == "Network.requestWillBeSent"]
+        return [event["params"]["request"]["url"] for event in sent]
 
     def screenshot(self, path):
         path.write_bytes(base64.b64decode(self._call("GET", "/screenshot")))
