@@ -8,13 +8,23 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from workflows.bench import cases, generalized, inference, likelihoods, quasi_newton, report, tables
+from workflows.bench import (
+    cases,
+    generalized,
+    html_report,
+    inference,
+    likelihoods,
+    quasi_newton,
+    report,
+    tables,
+)
 from workflows.bench.bench import FULL, ROOT, TINY, Bench, UnavailableError
 from workflows.bench.measure import foreign_cpu_seconds
 from workflows.bench.report import Outcome
 
 CASES = cases.CASES | generalized.CASES | likelihoods.CASES | quasi_newton.CASES | tables.CASES
 CASES |= inference.CASES
+CASES |= html_report.CASES
 RECORDS = ROOT / "build" / "bench"
 
 
