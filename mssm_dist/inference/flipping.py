@@ -45,7 +45,7 @@ class Head:
         found: dict[str, Floats] = {}
         for name, null in zip(methods, np.sort(maxima, axis=0).T, strict=True):
             n_lower = np.searchsorted(null, self._score(name, self.statistic) * (1 - _TIES))
-            found[name] = 1 - n_lower / (len(null) + 1)
+            found[name] = (len(null) + 1 - n_lower) / (len(null) + 1)
         return found
 
     def clusters(self, p_values: Floats, alpha: float) -> Ints:

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 UCI_CHANNELS = ["FZ", "CZ", "PZ", "OZ"]
 MUSE_CHANNELS = ["TP9", "AF7", "AF8", "TP10"]
-_MUSE_TRIALS = 240
+_UCI_TRIALS, _MUSE_TRIALS = 4, 240
 _N_TIMES, _N_CHANNELS, _N_ITEMS = 16, 3, 30
 
 
@@ -57,6 +57,13 @@ def _between(sample: Sample, by: str, n_b: int, random: Generator) -> Sample:
     return sample.labelled(random.permutation(sample.table[by].nunique()) < n_b, by)
 
 
+def _swapped(sample: Sample, by: str, n_b: int, random: Generator) -> Sample:
+    """As `_between`, for levels of equal size that follow each other. The labels can then stay."""
+    levels = sample.signal.reshape(sample.table[by].nunique(), -1)
+    table = sample.labelled(np.arange(len(levels)) < n_b, by).table
+    return Sample(table, random.permutation(levels).reshape(sample.signal.shape))
+
+
 def _within(sample: Sample, by: str, share_b: float, random: Generator) -> Sample:
     """The labels stay, and the trials of each level of `by` change places."""
     owners = sample.table.drop_duplicates("series")[by].cat.codes
@@ -76,7 +83,10 @@ def _as_sample(frame: pd.DataFrame, keys: list[str], channels: list[str]) -> Sam
 
 def _uci(relabel: Callable[..., Sample], amount: float, effect: float, folder: Path) -> Case:
     frame = pd.read_csv(folder / "uci_small_wide.csv.gz")
-    draw = partial(relabel, _as_sample(frame, ["epoch"], UCI_CHANNELS), "subject", amount)
+    frame = frame[frame.groupby(["subject", "time_ms"]).cumcount() < _UCI_TRIALS]
+    draw = partial(
+        relabel, _as_sample(frame, ["subject", "epoch"], UCI_CHANNELS), "subject", amount
+    )
     return Case(draw, _formula(16, "subject", "series"), effect=effect)
 
 
@@ -146,8 +156,8 @@ SIMULATED = {
     "counts": Case(counts, _formula(10, "subject"), family="poisson"),
 }
 ON_EEG: dict[str, Callable[[Path], Case]] = {
-    "uci_10_10": partial(_uci, _between, 10, 8.0),
-    "uci_14_6": partial(_uci, _between, 6, 0.0),
+    "uci_10_10": partial(_uci, _swapped, 10, 8.0),
+    "uci_14_6": partial(_uci, _swapped, 6, 0.0),
     "uci_within": partial(_uci, _within, 0.5, 5.0),
     "muse_trials": partial(_muse, _within, 0.3, "series"),
     "muse_between": partial(_muse, _between, 6, "recording"),
