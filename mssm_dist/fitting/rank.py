@@ -24,8 +24,6 @@ class Dependence:
 @dataclass(frozen=True)
 class Rank:
     dependences: list[Dependence]
-    condition: float
-    """Of the kept columns of X, each scaled to unit length."""
 
     @property
     def dropped(self) -> Ints:
@@ -47,7 +45,4 @@ def find_rank(columns: Ints, root: Floats, tolerance: float) -> Rank:
         )
         triangle = linalg.qr_delete(np.eye(len(triangle)), triangle, first, which="col")[1]
         kept = np.delete(kept, first)
-    if not len(kept):
-        return Rank(dependences, 1.0)
-    reciprocal = linalg.lapack.dtrcon(triangle[: len(kept)])[0]
-    return Rank(dependences, 1 / max(float(reciprocal), 1e-300))
+    return Rank(dependences)
