@@ -78,6 +78,7 @@ def zero_line(ax: Axes) -> None:
 
 
 def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], title: str = "") -> None:
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     # The labels are set afterwards, since a legend skips those that begin with an underscore.
     box = ax.legend(
         [handle for handle, _ in entries],
@@ -85,12 +86,13 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], title: str = "") -> 
         title=literal(title) or None,
         fontsize="small",
         title_fontsize="small",
-        ncols=1 + len(entries) // 7,
+        ncols=1 + (len(entries) - 1) // 12,
         edgecolor="none",
         framealpha=0.7,
         labelspacing=0.25,
         handlelength=1.6,
         alignment="left",
+        **beside if len(entries) > len(COLOURS) else {},
     )
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set_text(literal(label, 30))

@@ -88,7 +88,7 @@ def scalp(
         front and, unless they are flat already, z up. A DataFrame has those columns, and is
         indexed by channel.
     at
-        The times to map, each at the nearest row. By default five, evenly spread.
+        The times to map, each at the nearest row. By default up to six round ones.
     label
         As in `channel_time`.
     """
@@ -181,7 +181,7 @@ class _Course:
     def nearest(self, at: Any) -> list[int]:
         first, last = self.times[[0, -1]]
         if at is None:
-            at = first + (last - first) * (np.arange(_N_MAPS) + 0.5) / _N_MAPS
+            at = marks.round_steps(first, last, _N_MAPS)
         wanted = np.ravel(at)
         is_valid = wanted.dtype.kind in "fiu" and 0 < len(wanted) <= _MOST_MAPS
         if not (is_valid and ((first <= wanted) & (wanted <= last)).all()):

@@ -63,6 +63,13 @@ def draw_curves(
     return entries
 
 
+def round_steps(low: float, high: float, most: int) -> Floats:
+    """The multiples of a round step in this range, with at most `most` steps between them."""
+    steps = np.asarray(MaxNLocator(most + 1, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    inside = steps[(low <= steps) & (steps <= high)]
+    return inside[-most - 1 :] if len(inside) else np.array([low])
+
+
 def colour_scale(values: Floats, *, is_signed: bool) -> tuple[str, Normalize]:
     """Signed values get white at zero, and as much red as blue."""
     known = values[np.isfinite(values)]

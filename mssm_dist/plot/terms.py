@@ -27,7 +27,7 @@ from mssm_dist.terms.term import Term
 Cell = tuple[str, ...]
 
 _MOST_THIN_CURVES, _THIN_POINTS = 100, 60
-_MOST_NAMED, _MOST_SURFACES = 30, 12
+_MOST_NAMED, _MOST_BANDS, _MOST_SURFACES = 30, 8, 12
 
 
 def term(
@@ -41,8 +41,9 @@ def term(
 ) -> Figure:
     """One term's own part of its linear predictor, where there are data.
 
-    A smooth is a curve with its band, or a surface. Random smooths are thin curves, of at most 100
-    levels. A factor has an interval for each level, and many random effects a quantile plot.
+    A smooth is a curve with its band, or a surface. Random smooths, and smooths of over 8 levels,
+    are thin curves, 100 at most. A factor has an interval for each level, and many random effects
+    a quantile plot.
 
     Parameters
     ----------
@@ -63,7 +64,7 @@ def term(
     if not effect.ranging:
         many = effect.term.random and effect.term.n_coef > _MOST_NAMED
         (_random_effects if many else _intervals)(effect, panel)
-    elif effect.term.random or len(effect.extents) > marks.MOST_CURVES:
+    elif effect.term.random or len(effect.extents) > _MOST_BANDS:
         _thin_curves(effect, panel)
     else:
         _curves(effect, panel)
@@ -208,7 +209,7 @@ def _intervals(effect: _Effect, ax: Axes) -> None:
     ax.plot(values["fit"].to_numpy(), places, "o", color=canvas.COLOURS[0], markersize=4)
     ax.axvline(0, color=canvas.RULE, linewidth=0.8, zorder=0)
     step = -(-len(places) // _MOST_NAMED)
-    names = [canvas.literal(", ".join(cell), 24) for cell in effect.cells[::step]]
+    names = [canvas.literal(", ".join(cell)) for cell in effect.cells[::step]]
     ax.set_yticks(places[::step], names, fontsize="x-small" if len(names) > 15 else None)
     ax.set_ylim(len(places) - 0.5, -0.5)
     kind = " simultaneous" * effect.request.simultaneous

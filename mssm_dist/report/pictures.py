@@ -68,6 +68,7 @@ class Section:
             pixels = _within_margins(plot) if inches is None else None
             if pixels is None:
                 pixels = _rendered(plot, Figure(inches or INCHES, _DPI, layout="constrained"))
+            pixels = _with_palette(pixels) if inches is None else pixels
             width, height = (round(side * _PAGE_DPI / _DPI) for side in pixels.size)
             self.pictures.append(Picture(caption, _encoded(pixels), width, height))
 
@@ -87,11 +88,20 @@ def _rendered(plot: Plot, figure: Figure) -> Image.Image:
     canvas: Any = FigureCanvasAgg(figure)
     plot(ax=figure.add_subplot())
     canvas.draw()
-    return Image.fromarray(np.asarray(canvas.buffer_rgba()))
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def _with_palette(pixels: Image.Image) -> Image.Image:
+    """A third of the size. Smooth maps would show bands, and so keep their colours."""
+    reduced = pixels.quantize(_COLOURS, Image.Quantize.FASTOCTREE)
+    palette = np.reshape(reduced.getpalette() or [], (-1, 3))
+    # The background was averaged with the palest ink.
+    palette[palette.sum(axis=1).argmax()] = 255
+    reduced.putpalette(palette.ravel().tolist())
+    return reduced
 
 
 def _encoded(pixels: Image.Image) -> str:
-    """With a palette, which takes a third of the space."""
     stream = io.BytesIO()
-    pixels.convert("RGB").quantize(_COLOURS, Image.Quantize.FASTOCTREE).save(stream, "png")
+    pixels.save(stream, "png")
     return base64.b64encode(stream.getvalue()).decode()

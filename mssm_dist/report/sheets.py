@@ -105,10 +105,10 @@ def _draw_population(sheet: Sheet, model: Sibling) -> None:
 
 
 def _draw_terms(sheet: Sheet, model: Sibling) -> None:
-    """The smooths, and the parametric terms only of a model that has no fixed smooth."""
+    """The smooths, and the parametric terms only of a predictor that has no fixed smooth."""
     terms = [term for term in model._estimate.design.terms if term.variables]
-    if any(term.smooth and not term.random for term in terms):
-        terms = [term for term in terms if term.smooth]
+    with_smooths = {term.parameter for term in terms if term.smooth and not term.random}
+    terms = [term for term in terms if term.smooth or term.parameter not in with_smooths]
     labels = [label for term in terms for label in panels_of(term)]
     for label in labels[:_MOST_TERM_PICTURES]:
         sheet.draw(label, partial(plot.term, model, label))

@@ -8,9 +8,10 @@ import pandas as pd
 from mssm_dist.families.own import Own
 from mssm_dist.plot.conditions import Conditions, Setting, rows_at
 from mssm_dist.plot.covariates import Sibling
+from mssm_dist.plot.marks import round_steps
 from mssm_dist.plot.population import conditions_for
 
-_MOST_LEVELS, _N_POINTS = 6, 100
+_MOST_LEVELS, _N_POINTS = 6, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ class Subject:
         """The curve of one cell after another, over the stretch where all have data."""
         assert self.x is not None
         settings = [{**self.held, **cell} for cell in self.cells]
-        steps = self.conditions.steps(self.x, _N_POINTS, settings)
+        low, high = self.conditions.steps(self.x, 2, settings)
+        steps = round_steps(low, high, _N_POINTS)
         return pd.concat([rows_at(each, {self.x: steps}) for each in settings], ignore_index=True)
 
     def survivors(self) -> pd.DataFrame:

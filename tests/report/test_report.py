@@ -1,6 +1,7 @@
 import html
 import re
 import shutil
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import mssm_dist as md
 from mssm_dist.report import sample
 from mssm_dist.report.sheets import Drawer
 from mssm_dist.store.results_format import ResultsWriter
+from tests.cli.test_real_head import UCI
 from tests.service.browser import chromium, needs_chromium
 
 ODD = "<b>$x$</b>"
@@ -53,17 +55,41 @@ def captions(page):
     ]
 
 
+@contextmanager
+def opened(page):
+    """In a browser, where every picture has loaded with no request and no message."""
+    with chromium(page.with_name("profile")) as browser:
+        browser.visit("about:blank")
+        browser.requests(), browser.console()
+        browser.visit(page.as_uri())
+        assert [url for url in browser.requests() if not url.startswith("data:")] == [page.as_uri()]
+        assert browser.console() == []
+        widths = browser.run("return [...document.images].map(image => image.naturalWidth)")
+        assert len(widths) == len(captions(page))
+        assert min(widths) > 300
+        yield browser
+
+
+@needs_chromium
+@pytest.mark.skipif(not UCI.exists(), reason="the UCI recordings are not in ../shared")
+def test_real_recordings_reach_their_report_in_three_commands(run, client, tmp_path):
+    roles = ("--series", "epoch", "--time", "time_ms", "--channels", "CZ,PO8")
+    model = ("--formula", "eeg ~ group + s(time_ms, by=group)", "--ar1", "estimate")
+    cluster = ("--scheduler", client.scheduler.address)
+    assert run("import", UCI, "study.zarr", *roles).status == 0
+    assert run("fit", "study.zarr", "fits.zarr", *model, *cluster).status == 0
+    assert run("report", "fits.zarr", "report.html").status == 0
+    with opened(tmp_path / "report.html") as browser:
+        assert browser.texts("h3") == ["CZ ok", "PO8 ok"]
+        assert browser.texts("figcaption").count("The residuals' autocorrelation") == 2
+        assert "no positions" in browser.texts("#gaps")[0]
+
+
 @needs_chromium
 def test_a_browser_shows_an_unfinished_job_with_no_request_and_no_error(run, results, tmp_path):
     finished = run("report", results.path, "report.html", "--workers", 2)
     assert (finished.status, "Warning" in finished.err) == (1, False)
-    address = (tmp_path / "report.html").as_uri()
-    with chromium(tmp_path / "profile") as browser:
-        browser.visit("about:blank")
-        browser.requests(), browser.console()
-        browser.visit(address)
-        assert [url for url in browser.requests() if not url.startswith("data:")] == [address]
-        assert browser.console() == []
+    with opened(tmp_path / "report.html") as browser:
         assert browser.texts("#channels tbody th") == ["flat", "late", "Cz", ODD]
         assert "is flat" in browser.texts("#channels .message")[0]
         assert "1 of 4 are pending" in browser.texts(".notice")[0]
@@ -71,9 +97,6 @@ def test_a_browser_shows_an_unfinished_job_with_no_request_and_no_error(run, res
         assert browser.texts(".channel pre")[1] == str(results[ODD].summary())
         assert browser.texts("i, script, bdi b") == []
         assert f"mssm-dist {md.__version__}" in browser.texts("#methods-text")[0]
-        widths = browser.run("return [...document.images].map(image => image.naturalWidth)")
-    assert len(widths) == len(captions("report.html"))
-    assert min(widths) > 300
     assert "On the scalp: b − <i>a, not tested" in captions("report.html")
 
 

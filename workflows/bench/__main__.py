@@ -23,8 +23,7 @@ from workflows.bench.measure import foreign_cpu_seconds
 from workflows.bench.report import Outcome
 
 CASES = cases.CASES | generalized.CASES | likelihoods.CASES | quasi_newton.CASES | tables.CASES
-CASES |= inference.CASES
-CASES |= html_report.CASES
+CASES |= inference.CASES | html_report.CASES
 RECORDS = ROOT / "build" / "bench"
 
 
