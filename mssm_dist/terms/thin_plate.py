@@ -1,12 +1,16 @@
 """Thin plate regression splines in any number of variables (Wood, 2003)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from math import comb
 
 import numpy as np
 from scipy import linalg
-from scipy.sparse.linalg import eigsh
+from scipy.linalg import blas
+from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.spatial.distance import cdist
 
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.terms.basis import Basis, Polynomials, Sample
@@ -42,24 +46,34 @@ class ThinPlate:
         x = points - self.centre
         values = _monomials(x, self.order) @ self.polynomial
         if x.shape[1] == 1:
-            return values + self._radial_on_a_line(x[:, 0])
+            return values + _KernelOnALine(x[:, 0], self.knots[:, 0], self.order)(self.radial.T).T
         step = _KERNEL_ENTRIES // len(self.knots)
         for start in range(0, len(x), step):
             rows = slice(start, start + step)
             values[rows] += _kernel(x[rows], self.knots, self.order) @ self.radial
         return values
 
-    def _radial_on_a_line(self, x: Floats) -> Floats:
-        """Σ δᵢ|x − kᵢ|ᵖ is a polynomial between knots, with running sums as its coefficients."""
-        knots, power = self.knots[:, 0], 2 * self.order - 1
-        interval = np.searchsorted(knots, x)
-        values = np.zeros((len(x), self.width))
-        for j in range(power + 1):
-            moments = comb(power, j) * (-knots[:, None]) ** j * self.radial
-            below = np.vstack([np.zeros(self.width), np.cumsum(moments, axis=0)])
-            values *= x[:, None]
-            values += (2 * below - below[-1])[interval]
-        return _sign(self.order, 1) * values
+
+class _KernelOnALine:
+    """Multiplies by the kernel between `x` and ascending `knots`, without forming it.
+
+    Σ δᵢ|x − kᵢ|ᵖ is a polynomial between knots, with running sums as its coefficients.
+    """
+
+    def __init__(self, x: Floats, knots: Floats, order: int) -> None:
+        power = 2 * order - 1
+        self._x, self._interval = x, np.searchsorted(knots, x)
+        self._factors = [_sign(order, 1) * comb(power, j) * (-knots) ** j for j in range(power + 1)]
+
+    def __call__(self, radial: Floats) -> Floats:
+        """`radial` holds δ along its last axis, and the result has `x` there."""
+        values = np.zeros((*radial.shape[:-1], len(self._x)))
+        below = np.zeros((*radial.shape[:-1], radial.shape[-1] + 1))
+        for factor in self._factors:
+            np.cumsum(factor * radial, axis=-1, out=below[..., 1:])
+            values *= self._x
+            values += (2 * below - below[..., -1:]).take(self._interval, axis=-1)
+        return values
 
 
 def null_dimension(order: int, n_variables: int) -> int:
@@ -70,7 +84,7 @@ def thin_plate(sample: Sample, k: int, order: int) -> Basis:
     """The rank `k` eigen-approximation of the thin plate spline on the distinct points."""
     centre = sample.counts @ sample.points / sample.counts.sum()
     knots = _choose_knots(sample.points) - centre
-    eigenvalues, vectors = _largest_eigenpairs(_kernel(knots, knots, order), k)
+    eigenvalues, vectors = _largest_eigenpairs(knots, k, order)
     polynomials = _monomials(knots, order)
     n_null = polynomials.shape[1]
     # The radial weights must be orthogonal to the polynomials.
@@ -99,25 +113,39 @@ def _choose_knots(points: Floats) -> Floats:
     return points[edges[:-1] + (within * np.diff(edges)).astype(int)]
 
 
-def _largest_eigenpairs(kernel: Floats, k: int) -> tuple[Floats, Floats]:
-    """The `k` eigenvalues of largest magnitude, in descending order, and their vectors."""
-    size = np.abs(kernel).max()
-    if len(kernel) < max(150, 6 * k):
-        values, vectors = linalg.eigh(kernel / size)
+def _largest_eigenpairs(knots: Floats, k: int, order: int) -> tuple[Floats, Floats]:
+    """The kernel's `k` eigenvalues of largest magnitude, in descending order, and their vectors."""
+    if len(knots) < max(150, 6 * k):
+        values, vectors = linalg.eigh(_unit_kernel(knots, order))
     else:
-        start = np.random.default_rng(0).standard_normal(len(kernel))
-        values, vectors = eigsh(kernel / size, k, v0=start)
+        start = np.random.default_rng(0).standard_normal(len(knots))
+        kernel = LinearOperator((len(knots),) * 2, _unit_product(knots, order), dtype=float)
+        values, vectors = eigsh(kernel, k, v0=start)
     largest = np.argsort(-np.abs(values))[:k]
     largest = largest[np.argsort(-values[largest])]
     return values[largest], vectors[:, largest]
 
 
+def _unit_kernel(knots: Floats, order: int) -> Floats:
+    """The kernel among the knots, scaled so that its largest entry has size 1."""
+    kernel = _kernel(knots, knots, order)
+    kernel /= max(kernel.max(), -kernel.min())
+    return kernel
+
+
+def _unit_product(knots: Floats, order: int) -> Callable[[Floats], Floats]:
+    """Multiplies a vector by `_unit_kernel`."""
+    if knots.shape[1] > 1:
+        return partial(blas.dsymv, 1.0, _unit_kernel(knots, order).T)
+    # Powers of distances from the median lose the fewest digits where most knots lie.
+    line = (knots[:, 0] - knots[len(knots) // 2, 0]) / np.ptp(knots)
+    return _KernelOnALine(line, line, order)
+
+
 def _kernel(x: Floats, knots: Floats, order: int) -> Floats:
     """η(r) = ±r^(2m − d), times log r where d is even, up to a positive constant."""
     n_variables = x.shape[1]
-    squared = np.subtract.outer(x[:, 0], knots[:, 0]) ** 2
-    for axis in range(1, n_variables):
-        squared += np.subtract.outer(x[:, axis], knots[:, axis]) ** 2
+    squared = cdist(x, knots, "sqeuclidean")
     values = np.sqrt(squared) if n_variables % 2 else np.log(np.maximum(squared, 1e-300))
     for _ in range((2 * order - n_variables) // 2):
         values *= squared

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import mssm_dist as md
+from mssm_dist.terms.basis import Sample
+from mssm_dist.terms.thin_plate import thin_plate
 
 SMOOTHS = [
     "s(x)",
@@ -43,6 +45,21 @@ def test_the_fit_does_not_depend_on_units_origin_or_row_order(smooth, unit, orig
 def test_thin_plate_knots_among_many_points_do_not_depend_on_row_order(smooth):
     data = simulate(2300)
     assert_same_fit(f"y ~ {smooth}", data, data.sample(frac=1, random_state=0))
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("skew", [0.1, 1.0])
+def test_a_thin_plate_spline_on_a_line_is_spanned_by_the_kernels_leading_eigenvectors(order, skew):
+    x = np.sort(np.exp(skew * np.random.default_rng(0).normal(size=300)))
+    kernel = np.abs(x[:, None] - x) ** (2 * order - 1)
+    values, vectors = np.linalg.eigh(kernel)
+    leading = vectors[:, np.argsort(-np.abs(values))[:10]]
+    functions = thin_plate(Sample(x[:, None], np.ones(300, dtype=int)), 10, order).functions
+    radial = functions.radial[:, :-order]
+    radial = radial / np.linalg.norm(radial, axis=0)
+    np.testing.assert_allclose(leading @ (leading.T @ radial), radial, atol=1e-7)
+    expected = (-1) ** order * kernel @ functions.radial[:, :-order]
+    np.testing.assert_allclose(functions(x[:, None])[:, :-order], expected, atol=1e-7)
 
 
 def test_a_cyclic_smooth_repeats_with_the_period_of_its_end_points():
