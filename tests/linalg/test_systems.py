@@ -64,6 +64,13 @@ def equations_of(case, solver="blocked", **layout):
     return one_pass(plan, problem.observed, problem.y[:, None], [ar1]).equations(plan, ar1)
 
 
+@pytest.fixture
+def sparse_products(monkeypatch):
+    """Cross-products are held sparse, however few their columns."""
+    monkeypatch.setattr("mssm_dist.design.row_chunk.DENSE_GRAM", 0)
+    monkeypatch.setattr("mssm_dist.design.series_chunk.DENSE_GRAM", 0)
+
+
 def with_blocks(equations, convert):
     levels = equations.system.levels
     coupling = replace(levels.shared.coupling, blocks=convert(levels.shared.coupling.blocks))
@@ -151,7 +158,7 @@ def test_the_sparse_solver_matches_a_dense_solve(case):
 
 
 @each_model
-@pytest.mark.usefixtures("backend")
+@pytest.mark.usefixtures("backend", "sparse_products")
 @pytest.mark.parametrize("products", [False, True], ids=["general", "shared"])
 def test_a_sparse_border_matches_a_dense_solve(case, products, monkeypatch):
     monkeypatch.setattr(systems, "DENSE_BORDER", 0)
@@ -163,15 +170,15 @@ def test_a_sparse_border_matches_a_dense_solve(case, products, monkeypatch):
 
 
 @pytest.mark.parametrize("layout", ["general", "shared", "no levels"])
+@pytest.mark.usefixtures("sparse_products")
 def test_sparse_cross_products_match_a_dense_solve(layout, monkeypatch):
-    monkeypatch.setattr("mssm_dist.design.row_chunk.DENSE_GRAM", 0)
-    monkeypatch.setattr("mssm_dist.design.series_chunk.DENSE_GRAM", 0)
     monkeypatch.setattr("mssm_dist.linalg.tiling._DENSITY_FOR_BLAS", np.inf)
     for case in CASES[-10:]:
         levels, products = layout != "no levels", layout != "general"
         assert_matches_dense(case, equations_of(case, levels=levels, products=products))
 
 
+@pytest.mark.usefixtures("sparse_products")
 def test_a_large_border_that_would_fill_in_is_factored_dense(monkeypatch):
     monkeypatch.setattr(systems, "DENSE_BORDER", 0)
     case = ("constraints", "several", "weights and gaps")
