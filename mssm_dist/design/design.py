@@ -103,9 +103,12 @@ class Design:
 
     def constraints(self, terms: Sequence[int]) -> Sparse:
         """The map from the coefficients of some terms to their raw columns."""
+        chosen = [self.terms[index] for index in terms]
+        if all(term.constraint is None for term in chosen):
+            return sparse.eye_array(sum(term.n_raw for term in chosen), format="csr")
         blocks = [
             sparse.eye_array(term.n_raw) if term.constraint is None else term.constraint
-            for term in (self.terms[index] for index in terms)
+            for term in chosen
         ]
         return sparse.csr_array(sparse.block_diag(blocks, format="csr"))
 

@@ -31,8 +31,7 @@ class RowChunk:
         self._n_parameters = design.n_parameters
 
     def gram(self, weighting: Weighting, ar1: float) -> Gram:
-        whiten = weighting.operator(ar1)
-        dense, rest = whiten @ self._dense, whiten @ self._sparse
+        dense, rest = weighting.applied(ar1, self._dense, self._sparse)
         matrix = self._joined(dense, rest, dense, rest)
         return Gram(matrix, weighting.n_rows, weighting.log_jacobian(ar1))
 
@@ -79,9 +78,8 @@ class RowChunk:
         self, dense: Floats, rest: Sparse, weighted_dense: Floats, weighted_rest: Sparse
     ) -> Matrix:
         """The symmetric [dense rest]'[weighted_dense weighted_rest], under the constraints."""
-        transposed = rest.T.tocsr()
-        first, mixed = dense.T @ weighted_dense, transposed @ weighted_dense
-        last = transposed @ weighted_rest
+        first, mixed = dense.T @ weighted_dense, rest.T @ weighted_dense
+        last = rest.T.tocsr() @ weighted_rest
         raw: Matrix
         if self._transform.shape[1] <= DENSE_GRAM:
             raw = np.block([[first, mixed.T], [mixed, last.toarray()]])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mssm_dist.arrays import Floats, Ints, Sparse
+from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
 from mssm_dist.errors import InputError
 
 _STEP_TOLERANCE = 0.1
@@ -42,6 +42,13 @@ class Weighting:
         if before is None:
             return sparse.diags_array(own, format="csr")
         return sparse.diags_array([own, before[1:]], offsets=[0, -1], format="csr")
+
+    def applied(self, ar1: float, *matrices: Matrix) -> tuple[Matrix, ...]:
+        """The operator times each matrix. Where it changes nothing, they are not copied."""
+        if self.weights is None and (self.gaps is None or ar1 == 0):
+            return matrices
+        operator = self.operator(ar1)
+        return tuple(operator @ matrix for matrix in matrices)
 
     def log_jacobian(self, ar1: float) -> float:
         return float(np.log(self.bands(ar1)[0]).sum())

@@ -146,8 +146,9 @@ def _solve_in_box(matrix: Floats, rhs: Floats, low: Floats, high: Floats) -> Flo
     matrix, rhs, low, high = matrix / np.outer(size, size), rhs / size, low * size, high * size
     solution, free = np.zeros(len(rhs)), np.ones(len(rhs), dtype=bool)
     while free.any():
-        rest = rhs[free] - matrix[np.ix_(free, ~free)] @ solution[~free]
-        solution[free] = np.linalg.solve(matrix[np.ix_(free, free)], rest)
+        rows = matrix[free]
+        rest = rhs[free] - rows[:, ~free] @ solution[~free]
+        solution[free] = np.linalg.solve(rows[:, free], rest)
         excess = np.maximum(solution / low, solution / high) * free
         if not excess.max() > 1:
             break

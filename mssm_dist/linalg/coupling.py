@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
-from mssm_dist.linalg.matrices import block_diagonal, congruence, dense
+from mssm_dist.linalg.matrices import block_diagonal, congruence, dense, dense_if_tiny
 from mssm_dist.linalg.tiling import Tiling
 
 _ENTRIES_AT_ONCE = 2**20
@@ -84,23 +84,23 @@ class SharedCoupling:
             flat = weighted.reshape(-1, weighted.shape[2])
             tiles = zip(self.tiling.tiles, moments.pooled, strict=True)
             vector = np.concatenate([(moment.T @ flat[:, t.a]).ravel() for t, moment in tiles])
-        return congruence(matrix, self.transform), vector @ self.transform
+        return congruence(matrix, self._transform), vector @ self._transform
 
     def project(self, covariance: Floats) -> Floats:
-        raw = congruence(covariance, self.transform.T)
+        raw = congruence(covariance, self._transform.T)
         return self.cross @ self.tiling.disassemble(lambda i, j: raw[i, j]) @ self.cross.mT
 
     def residual_gram(self, coef: Floats, moments: "_Moments", squares: Floats) -> Floats:
         if moments.pooled is None:
             return squares_by_grid(moments.z - self.times(coef), self.grid, len(self.cross))
-        raw = self.transform @ coef
+        raw = self._transform @ coef
         fitted = self.cross @ self.tiling.spread_squares(raw)
         mixed = self.tiling.spread(raw, moments.pooled).reshape(self.cross.shape)
         half = (fitted / 2 - mixed) @ self.cross.mT
         return squares + half + half.mT
 
     def times(self, coef: Floats) -> Floats:
-        return times_by_grid(self.cross, self.tiling.spread(self.transform @ coef), self.grid)
+        return times_by_grid(self.cross, self.tiling.spread(self._transform @ coef), self.grid)
 
     def stacked(self, levels: Ints) -> Sparse:
         constants, n_times = self.tiling.constants[levels], self.cross.shape[2]
@@ -116,6 +116,10 @@ class SharedCoupling:
 
     def keeping(self, columns: Ints) -> "SharedCoupling":
         return replace(self, transform=self.transform[:, columns])
+
+    @cached_property
+    def _transform(self) -> Matrix:
+        return dense_if_tiny(self.transform)
 
 
 @dataclass(frozen=True, eq=False)

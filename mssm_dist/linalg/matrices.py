@@ -7,19 +7,27 @@ from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
 
 DENSE_GRAM = 1000
 """Cross-products of up to this many columns are held as dense matrices."""
+_TINY_ENTRIES = 2**13
 
 
 def dense(matrix: Matrix) -> Floats:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
+def dense_if_tiny(matrix: Matrix) -> Matrix:
+    """Dense where a whole product takes less time than SciPy needs to set up a sparse one."""
+    return dense(matrix) if matrix.shape[0] * matrix.shape[1] <= _TINY_ENTRIES else matrix
+
+
 def submatrix(matrix: Matrix, rows: Ints, columns: Ints) -> Matrix:
     return matrix[rows][:, columns] if sparse.issparse(matrix) else matrix[np.ix_(rows, columns)]
 
 
-def congruence(matrix: Matrix, transform: Sparse) -> Matrix:
-    """C'AC for a symmetric A."""
-    transposed = transform.T.tocsr()
+def congruence(matrix: Matrix, transform: Matrix) -> Matrix:
+    """C'AC for a symmetric A, in the form of A."""
+    transposed = transform.T
+    if sparse.issparse(matrix):
+        transposed = sparse.csr_array(transposed)
     return transposed @ (transposed @ matrix).T
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
+from mssm_dist.linalg.matrices import dense_if_tiny
 
 _DENSITY_FOR_BLAS = 0.08
 
@@ -134,12 +135,16 @@ class Tiling:
         return sparse.csr_array((g.data, (rows, g.row)), (g.shape[1] * self.n_grids, g.shape[0]))
 
     @cached_property
-    def _by_tile(self) -> list[Sparse]:
+    def _sparse_by_tile(self) -> list[Sparse]:
         return [self.constants[:, tile.b] for tile in self.tiles]
 
     @cached_property
+    def _by_tile(self) -> list[Matrix]:
+        return [dense_if_tiny(constants) for constants in self._sparse_by_tile]
+
+    @cached_property
     def _pairs(self) -> list[_TilePair]:
-        tiles = zip(self.tiles, self._by_tile, strict=True)
+        tiles = zip(self.tiles, self._sparse_by_tile, strict=True)
         return [
             self._pair(*left, *right) for left, right in combinations_with_replacement(tiles, 2)
         ]

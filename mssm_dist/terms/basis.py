@@ -146,7 +146,7 @@ class Basis:
 
     def diagonalized(self) -> tuple[Functions, Floats]:
         """Rotated so that the penalty is diagonal: the functions, and that diagonal."""
-        null_space = linalg.qr(self.null_space, mode="economic")[0]
+        null_space = np.linalg.qr(self.null_space).Q
         wiggly, eigenvalues = self._wiggly()
         functions = self.functions.times(np.hstack([wiggly, null_space]))
         return functions, np.r_[eigenvalues, np.zeros(null_space.shape[1])]
@@ -183,4 +183,4 @@ class Basis:
 
 def _complement(columns: Floats) -> Floats:
     """An orthonormal basis of all that is orthogonal to some independent columns."""
-    return linalg.qr(columns)[0][:, columns.shape[1] :]
+    return np.linalg.qr(columns, mode="complete").Q[:, columns.shape[1] :]

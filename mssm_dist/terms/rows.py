@@ -90,6 +90,7 @@ class Rows:
         self.frame = frame
         self._points: dict[tuple[str, ...], Points] = {}
         self._levels: dict[str, Levels] = {}
+        self._kinds: dict[str, str] = {}
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -176,7 +177,9 @@ class Rows:
         return Levels(list(map(level_name, in_order)), rank.astype(np.int32)[codes], ordered=False)
 
     def _holds_levels(self, name: str) -> bool:
-        kind = pd.api.types.infer_dtype(self.frame[name])
+        if name not in self._kinds:
+            self._kinds[name] = pd.api.types.infer_dtype(self.frame[name])
+        kind = self._kinds[name]
         if kind in _MIXED:
             by_type = {type(value): value for value in self.frame[name]}
             raise InputError(
