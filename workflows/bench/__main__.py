@@ -16,6 +16,7 @@ from workflows.bench import (
     likelihoods,
     quasi_newton,
     report,
+    small,
     tables,
 )
 from workflows.bench.bench import FULL, ROOT, TINY, Bench, UnavailableError
@@ -23,7 +24,7 @@ from workflows.bench.measure import foreign_cpu_seconds
 from workflows.bench.report import Outcome
 
 CASES = cases.CASES | generalized.CASES | likelihoods.CASES | quasi_newton.CASES | tables.CASES
-CASES |= inference.CASES | html_report.CASES
+CASES |= inference.CASES | html_report.CASES | small.CASES
 RECORDS = ROOT / "build" / "bench"
 
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -136,19 +136,23 @@ class Bench:
     def require_r(self, package: str) -> None:
         if not shutil.which("Rscript"):
             raise UnavailableError("R is not installed")
-        if not _succeeds("Rscript", "-e", f"library({package})"):
+        if not _r_has(package):
             raise UnavailableError(f"R lacks the package {package}")
 
-    def fit_r(self, package: str, table: Path, *arguments: object) -> Fit:
-        self.require_r(package)
-        return _timed("Rscript", PROGRAMS / "fit_r.R", package, table, *arguments)
+    def fit_r(self, function: str, table: Path, *arguments: object) -> Fit:
+        """`function` is "lmer", "gam" or "bam"."""
+        self.require_r("lme4" if function == "lmer" else "mgcv")
+        return _timed("Rscript", PROGRAMS / "fit_r.R", function, table, *arguments)
+
+    def n_trials(self, times: float) -> int:
+        return round(times * self.sizes.head_trials)
 
     @contextmanager
-    def study(self, *, times: int = 1, **simulation: object) -> Iterator[Study]:
+    def study(self, *, times: float = 1, **simulation: object) -> Iterator[Study]:
         """A study of `times` the paper's size, for as long as the block lasts."""
         with TemporaryDirectory(dir=self.scratch) as folder:
             path = Path(folder, "study.zarr")
-            options = json.dumps(simulation | {"trials": times * self.sizes.head_trials})
+            options = json.dumps(simulation | {"trials": self.n_trials(times)})
             command = [sys.executable, PROGRAMS / "simulate.py", path, options]
             yield Study(path, measure(command, cores=1))
 
@@ -173,6 +177,11 @@ class Bench:
 def _timed(*command: object) -> Fit:
     """Run on one core a program whose last line of output is a `Fit` as JSON."""
     return Fit(**json.loads(measure(command, cores=1).output.splitlines()[-1]))
+
+
+@cache
+def _r_has(package: str) -> bool:
+    return _succeeds("Rscript", "-e", f"library({package})")
 
 
 def _succeeds(*command: str | Path) -> bool:

@@ -1,6 +1,7 @@
 """The cases. To add one, write a function with a one-line docstring and list it in `CASES`."""
 
 from collections.abc import Callable
+from itertools import product
 
 from workflows.bench.bench import WORKER_BYTES, Bench, ClusterRun, Fit, JobRun
 from workflows.bench.report import Figure
@@ -28,7 +29,7 @@ def head(bench: Bench) -> list[Figure]:
         run = study.fit(PAPERS_MODEL)
     sizes = f"{run.results_bytes / 1e6:.1f} MB against {run.study_bytes / 1e6:.1f} MB"
     return [
-        _yardsticks(bench, run, at_most=1),
+        _yardsticks(bench, run, at_most=0.4),
         _memory(run, at_most=3),
         Figure("results over study", run.results_bytes / run.study_bytes, "", sizes, at_most=1),
     ]
@@ -40,7 +41,7 @@ def channel(bench: Bench) -> list[Figure]:
     ours, peer = bench.fit_ours(table, formula=PAPERS_MODEL), bench.fit_mssm(table)
     gap, edfs = 100 * abs(ours.edf / peer.edf - 1), f"{ours.edf:.2f} against {peer.edf:.2f}"
     return [
-        _speed(ours, peer, "mssm", at_least=100),
+        _speed(ours, peer, "mssm", at_least=300),
         Figure("edf's distance from mssm's", gap, "%", edfs, at_most=0.5),
     ]
 
@@ -64,14 +65,14 @@ def analyst(bench: Bench) -> list[Figure]:
 def insteval(bench: Bench) -> list[Figure]:
     """Three crossed random intercepts on the InstEval ratings, against lme4, on one core."""
     table, case = bench.reference_case("insteval_crossed", tiny_by="d")
-    peer = bench.fit_r("lme4", table, case["lme4_formula"])
+    peer = bench.fit_r("lmer", table, case["lme4_formula"])
     return [_speed(bench.fit_ours(table, formula=case["formula"]), peer, "lme4", at_least=3)]
 
 
 def lcf(bench: Bench) -> list[Figure]:
     """Crossed subjects and items with AR(1) errors, against bam(discrete=TRUE), on one core."""
     table, case = bench.reference_case("lcf_crossed_ar1", tiny_by="Item")
-    peer = bench.fit_r("mgcv", table, case["formula"], case["ar1"], *case["series"])
+    peer = bench.fit_r("bam", table, case["formula"], case["ar1"], *case["series"])
     options = {name: case[name] for name in ("formula", "ar1", "series", "time")}
     return [_speed(bench.fit_ours(table, **options), peer, "bam", at_least=3)]
 
@@ -111,9 +112,20 @@ def tenfold(bench: Bench) -> list[Figure]:
     ]
 
 
+def growth(bench: Bench) -> list[Figure]:
+    """The paper's model by numbers of trials and channels: the whole command, on two cores."""
+    figures, few = [], max(bench.sizes.channels // 4, 2)
+    for times, channels in product((0.25, 1) if bench.tiny else (0.25, 1, 2), (1, few)):
+        with bench.study(times=times, channels=channels) as study:
+            usage = study.fit(PAPERS_MODEL).usage
+        name = f"wall time, trials × channels = {bench.n_trials(times):,} × {channels}"
+        figures.append(Figure(name, usage.seconds, "s", f"in {usage.peak_bytes / 1e9:.2f} GB"))
+    return figures
+
+
 _AGAINST_PEERS = (yardstick, head, channel, jitter, analyst, insteval, lcf)
 CASES: dict[str, Callable[[Bench], list[Figure]]] = {
-    case.__name__: case for case in (*_AGAINST_PEERS, shards, workers, tenfold)
+    case.__name__: case for case in (*_AGAINST_PEERS, shards, workers, tenfold, growth)
 }
 
 

@@ -22,6 +22,10 @@ def model_of(family: str, table: pd.DataFrame) -> Any:
         negated, ranks = np.unique(-table["y"], return_inverse=True)
         formula = mssm.Formula(mssm.lhs("event"), [v, w, x, z, subjects], data=table)
         return mssm.GSMM([formula], mssm.PropHaz(-negated, ranks))
+    one_mean = {"gaussian": mssm.Gaussian, "gamma": mssm.Gamma, "binomial": mssm.Binomial}
+    if family in one_mean:
+        formula = mssm.Formula(mssm.lhs("y"), [mssm.i(), v, w, x, z, subjects], data=table)
+        return mssm.GAMM(formula, one_mean[family]())
     terms = [mssm.i(), v, w, subjects], [mssm.i(), x, z]
     formulas = [mssm.Formula(mssm.lhs("y"), each, data=table) for each in terms]
     if family == "gaussian_ls":
