@@ -17,7 +17,7 @@ class Graph:
 
     @classmethod
     def of(cls, adjacency: Sparse) -> "Graph":
-        return cls(adjacency.indptr.astype(np.int32), adjacency.indices.astype(np.int32))
+        return cls(adjacency.indptr.astype(np.int32), adjacency.indices.astype(np.uint32))
 
     def clusters(self, values: Floats, threshold: float) -> Ints:
         """For each point beyond ±`threshold`, one point that names its cluster. Else −1."""
@@ -40,23 +40,26 @@ def _merge(values: Floats, order: Ints, starts: Ints, others: Ints) -> tuple[Int
 
     Gives each point's parent, or itself, and the size of its cluster when it was added.
     """
-    parents = np.arange(len(values))
-    ancestors, sizes = parents.astype(np.int32), np.ones(len(values), dtype=np.int32)
-    sides = np.zeros(len(values), dtype=np.int8)
+    parents, sizes = np.arange(len(values)), np.ones(len(values), dtype=np.int32)
+    # A union-find forest, joined by size. `latest` has the last point of each root's cluster.
+    forest, latest = parents.astype(np.uint32), parents.astype(np.uint32)
+    sides, touched = np.zeros(len(values), dtype=np.int8), np.empty(len(values) + 1, np.uint32)
     for point in order:
         side = sides[point] = 1 if values[point] > 0 else -1
-        for entry in range(starts[point], starts[point + 1]):
-            other = others[entry]
-            if sides[other] != side:
-                continue
-            while other != point:
-                above = ancestors[other]
-                ancestors[other] = point
-                if above == other:
-                    parents[other] = point
-                    sizes[point] += sizes[other]
-                    break
-                other = above
+        root, count = forest[point], 0
+        # Gathered first, since a branch on the side would be mispredicted half of the time.
+        for other in others[starts[point] : starts[point + 1]]:
+            touched[count] = other
+            count += sides[other] == side
+        for other in touched[:count]:
+            top = forest[other]
+            while forest[top] != top:
+                top = forest[other] = forest[top]
+            if top != root:
+                child = latest[top]
+                root, lesser = (top, root) if sizes[child] >= sizes[point] else (root, top)
+                forest[lesser], latest[root], parents[child] = root, point, point
+                sizes[point] += sizes[child]
     return parents, sizes
 
 
