@@ -95,6 +95,8 @@ def _tests(results: "Results", channel: str | None) -> "pd.DataFrame":
     if left_out := table.attrs["left_out"]:
         terminal.note(f"Not tested, since they are not ok: {listing(left_out, most=300)}.")
     table = table.reset_index()
+    if untested := dict.fromkeys(table.term[table.p_value.isna()]):
+        terminal.note(f"No test of {listing(untested, most=300)}: --channel NAME says why.")
     return table if channel is None else table[table.channel == channel]
 
 

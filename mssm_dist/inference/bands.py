@@ -10,6 +10,7 @@ from mssm_dist.errors import InputError
 
 MOST_DIMENSIONS = 4000
 _DRAWS = 20_000
+_LEAST_BEYOND = 10
 _ENTRIES_AT_ONCE = 2**22
 
 
@@ -29,6 +30,9 @@ def critical_value(spread: Spread, rows: Sparse, level: float, residual_df: floa
     root = root[lengths > 0] / lengths[lengths > 0, None]
     if not len(root):
         return pointwise
+    if (1 - level) * _DRAWS < _LEAST_BEYOND:
+        # The draws do not reach so far, and there Bonferroni's bound is close.
+        return -float(special.stdtrit(residual_df, (1 - level) / (2 * len(root))))
     # The principal axes depend neither on the order of the rows nor on the basis.
     axes, sizes, _ = np.linalg.svd(root, full_matrices=False)
     root = (axes * sizes * np.where(np.sum(axes**3, axis=0) < 0, -1, 1))[:, sizes > 1e-5 * sizes[0]]

@@ -1,12 +1,16 @@
 """Smoothing parameters as the standard deviations √(φ/λ) of what they penalize."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
 from mssm_dist.inference.smoothing import Smoothing
 
-_FARTHEST = 40
+# In log λ, from where a penalty balances the data. Beyond it, rounding decides.
+_FARTHEST = 25
+_ALONG_A_RIDGE = 0.01
 
 
 def variance_components(smoothing: Smoothing, level: float) -> pd.DataFrame:
@@ -17,33 +21,37 @@ def variance_components(smoothing: Smoothing, level: float) -> pd.DataFrame:
     sd = np.sqrt(fitted.scale / np.r_[fitted.smoothing, 1])
     slopes = (at.used / at.freedom - np.eye(count + 1, count)) / 2
     spread = np.sqrt(np.sum((slopes @ smoothing.root) ** 2, axis=1) + 0.5 / at.freedom)
+    spread[np.linalg.norm(slopes @ smoothing.ridges, axis=1) > _ALONG_A_RIDGE] = np.inf
     with np.errstate(over="ignore"):
         lower, upper = sd * np.exp(-quantile * spread), sd * np.exp(quantile * spread)
+    rise = quantile**2 / 2
     for number in range(count):
         if not fitted.estimated[number]:
             lower[number] = upper[number] = np.nan
         elif not smoothing.is_free[number] and not smoothing.is_infinite[number]:
-            lower[number], upper[number] = np.nan, np.inf
+            lower[number], upper[number] = sd[number] * _reach(smoothing, number, rise, -1), np.inf
         elif smoothing.is_infinite[number] or (spread[number] > 1 and at.used[number] < 1):
             lower[number] = 0.0 if smoothing.is_infinite[number] else lower[number]
-            upper[number] = sd[number] * np.exp(_fall(smoothing, number, quantile**2 / 2) / 2)
+            upper[number] = sd[number] * _reach(smoothing, number, rise, 1)
     names = [*fitted.design.smoothing_names, "scale"]
     table = pd.DataFrame({"sd": sd, "lower": lower, "upper": upper}, index=names)
     return table if fitted.has_scale else table.iloc[:-1]
 
 
-def _fall(smoothing: Smoothing, number: int, rise: float) -> float:
-    """How far log λ must fall for REML to worsen by `rise`.
+def _reach(smoothing: Smoothing, number: int, rise: float, sign: int) -> float:
+    """The factor on a standard deviation, above 1 or below by `sign`, that costs REML `rise`.
 
-    Near a variance of zero REML is flat in log λ, and its curvature gives no upper limit.
+    Near a variance of 0 or ∞ REML is flat in log λ, and its curvature gives no limit.
     """
     start, reml = smoothing.at.log_smoothing, smoothing.fitted.reml
-    own = np.arange(len(start)) == number
+    own = sign * (np.arange(len(start)) == number)
 
     def excess(fall: float) -> float:
         return reml.value(start - fall * own) - smoothing.at.criterion - rise
 
-    for fall in range(2, _FARTHEST, 2):
-        if excess(fall) > 0:
-            return float(optimize.brentq(excess, fall - 2, fall, xtol=1e-3))
-    return np.inf
+    farthest = _FARTHEST + sign * (start - smoothing.at.balance)[number]
+    with suppress(np.linalg.LinAlgError):
+        for fall in np.arange(2, farthest, 2):
+            if excess(fall) > 0:
+                return float(np.exp(sign * optimize.brentq(excess, fall - 2, fall, xtol=1e-3) / 2))
+    return float(np.inf**sign)

@@ -1,5 +1,6 @@
 """Tests of single coefficients, and of whether a whole smooth or random term is zero."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,19 @@ class _Test(NamedTuple):
     ref_df: float
     statistic: float
     p_value: float
+
+
+class _Block(NamedTuple):
+    """V at unit scale and S, among some sorted coefficients."""
+
+    columns: Ints
+    covariance: Floats
+    penalty: Floats
+
+    @staticmethod
+    def of(fitted: Fitted, columns: Ints) -> "_Block":
+        penalty = fitted.design.penalties.among(fitted.by_penalty, columns)
+        return _Block(columns, _covariance(fitted, columns), penalty)
 
 
 def parametric_table(fitted: Fitted) -> pd.DataFrame:
@@ -43,6 +57,10 @@ def smooth_table(smoothing: Smoothing, term_edf: Floats) -> pd.DataFrame:
     """The statistic is F where the scale is estimated, and χ² where it is known."""
     fitted, design = smoothing.fitted, smoothing.fitted.design
     starts, squared = design.penalties.starts, smoothing.trace_products.sum(axis=1)
+    fixed = design.columns_of([n for n, term in enumerate(design.terms) if not term.random])
+    fixed = fixed[design.penalties.touched[fixed]]
+    fixed = fixed if len(fixed) <= MOST_TESTED else fixed[:0]
+    of_fixed = cache(lambda: _Block.of(fitted, fixed))
     rows = {}
     for (label, term, run), edf in zip(design.parts(), term_edf, strict=True):
         if not term.smooth:
@@ -51,7 +69,9 @@ def smooth_table(smoothing: Smoothing, term_edf: Floats) -> pd.DataFrame:
         if not len(columns) or (term.random and len(columns) > MOST_TESTED):
             test = _Test(np.nan, np.nan, np.nan)
         elif design.penalties.touched[columns].all():
-            test = _test_of_variance(fitted, columns)
+            held = np.union1d(fixed, columns)
+            block = of_fixed() if len(held) == len(fixed) else _Block.of(fitted, held)
+            test = _test_of_variance(fitted, columns, block)
         else:
             bound = len(columns) - squared[(starts >= run.start) & (starts < run.stop)].sum()
             test = _test_of_smooth(fitted, columns, bound)
@@ -73,7 +93,7 @@ def _test_of_smooth(fitted: Fitted, columns: Ints, bound: float) -> _Test:
 
     `bound` is the term's share of 2tr(F) − tr(F²).
     """
-    gram = fitted.reml.system.normal_on(columns).matrix
+    gram = fitted.gram(columns)
     norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
     squares, vectors = np.linalg.eigh(gram / norms / norms[:, None])
     root = np.sqrt(np.maximum(squares, 0))[:, None] * vectors.T * norms
@@ -96,19 +116,23 @@ def _test_of_smooth(fitted: Fitted, columns: Ints, bound: float) -> _Test:
     return _Test(rank, statistic, float(np.mean(p_values)))
 
 
-def _test_of_variance(fitted: Fitted, columns: Ints) -> _Test:
+def _test_of_variance(fitted: Fitted, columns: Ints, block: _Block) -> _Test:
     """Wood (2013, Biometrika 100, 1005), for a term that its penalties can shrink to nothing.
 
-    With all other terms profiled out, the data give the term the precision P = V⁻¹ − S. Under the
-    null, β'Pβ/φ is a sum of χ²₁ weighted by the squared eigenvalues of I − VS.
+    The likelihood ratio is β'V⁻¹β/φ. `block` holds the term and the fixed smooths. All else being
+    random, β has the covariance φ(V − VSV) under the null, which weighs a sum of χ²₁.
     """
-    penalties = fitted.design.penalties
-    penalty = penalties.among(fitted.by_penalty, columns)
-    root = linalg.cholesky(penalty)
-    shrunk, vectors = np.linalg.eigh(root @ _covariance(fitted, columns) @ root.T)
+    own = np.isin(block.columns, columns)
+    root = linalg.cholesky(block.penalty[np.ix_(own, own)])
+    shrunk, vectors = np.linalg.eigh(root @ block.covariance[np.ix_(own, own)] @ root.T)
     shrunk = np.clip(shrunk, 1e-16, 1)
-    if (freedom := 1 - shrunk).max() < 1e-11:
+    whitener = (vectors / np.sqrt(shrunk)).T @ root
+    overlap, freedom = whitener @ block.covariance[np.ix_(own, ~own)], 1 - shrunk
+    weights = np.linalg.eigvalsh(
+        np.diag(freedom) - overlap @ block.penalty[np.ix_(~own, ~own)] @ overlap.T
+    )
+    if weights[-1] < 1e-11:
         return _Test(np.nan, np.nan, np.nan)
-    statistic = (root @ fitted.coef[columns] @ vectors) ** 2 @ (freedom / shrunk) / fitted.scale
-    p_value = tails.weighted_tail(statistic, freedom**2, fitted.residual_df)
-    return _Test(float(np.sum(freedom > 1e-6 * freedom.max())), float(statistic), p_value)
+    statistic = float(np.sum((whitener @ fitted.coef[columns]) ** 2)) / fitted.scale
+    p_value = tails.weighted_tail(statistic, np.maximum(weights, 0), fitted.residual_df)
+    return _Test(float(np.sum(freedom > 1e-6 * freedom.max())), statistic, p_value)

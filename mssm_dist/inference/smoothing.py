@@ -23,6 +23,7 @@ _SECOND_DIFFERENCE = 0.03
 # precision limits it.
 _PRIOR_PRECISION = 0.1
 _NO_FREEDOM = 1e-4
+_FLAT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,12 @@ class Smoothing:
     def root(self) -> Floats:
         """R, with RR' = cov(ρ). It leaves out λ at a bound, and directions without an optimum."""
         return self._inverse_root(0.0)
+
+    @cached_property
+    def ridges(self) -> Floats:
+        """The directions without an optimum, as columns."""
+        values, vectors = self._curvatures
+        return vectors[:, values <= _FLAT]
 
     @cached_property
     def cautious_root(self) -> Floats:
@@ -121,12 +128,16 @@ class Smoothing:
 
     def _inverse_root(self, prior: float) -> Floats:
         """The symmetric root, so that equal random numbers give like draws in like models."""
+        values, vectors = self._curvatures
+        precisions = np.where(values > _FLAT, values + prior, prior or np.inf)
+        return vectors / np.sqrt(precisions) @ vectors[self.is_free].T
+
+    @cached_property
+    def _curvatures(self) -> tuple[Floats, Floats]:
+        """The Hessian's eigenvalues among the free λ, and eigenvectors with a row for each λ."""
         free = self.is_free
         values, vectors = np.linalg.eigh(self.hessian[np.ix_(free, free)])
-        precisions = np.where(values > 1e-9, values + prior, prior or np.inf)
-        root = np.zeros((len(free), len(values)))
-        root[free] = vectors / np.sqrt(precisions) @ vectors.T
-        return root
+        return values, np.eye(len(free))[:, free] @ vectors
 
     def _trace_products(self, smoothing: Floats) -> Floats:
         """Where the factor cannot give them, they follow from the derivatives of tr(VSᵣ)."""

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from mssm_dist.arrays import Bools, Floats
+from mssm_dist.arrays import Bools, Floats, Ints
 from mssm_dist.design.design import Design
 from mssm_dist.fitting.reml import Reml
 from mssm_dist.linalg.coupling import times_by_grid
@@ -70,6 +70,13 @@ class Fitted:
         n_unpenalized = int(self.is_kept.sum()) - design.penalties.rank
         known_scale = None if self.has_scale else self.scale
         return Reml(system, design.links, self.n_obs, n_unpenalized, known_scale=known_scale)
+
+    def gram(self, columns: Ints) -> Floats:
+        """X'WX among fixed terms. It is 0 for a column whose penalty leaves only rounding of it."""
+        gram = self.reml.system.normal_on(columns).matrix
+        penalty = self.by_penalty @ self.design.penalties.diagonals(columns)
+        is_known = np.diag(gram) > 1e-12 * penalty
+        return gram * np.outer(is_known, is_known)
 
     def _system(self, residual: float) -> System:
         factor = self.posterior.factor

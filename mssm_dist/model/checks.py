@@ -157,7 +157,7 @@ def _concurvities(estimate: Estimate) -> Iterator[_Row]:
         terms = [n for n, t in enumerate(design.terms) if t.parameter == parameter and not t.random]
         columns = design.columns_of(terms)
         columns = columns[fitted.is_kept[columns]]
-        gram = fitted.reml.system.normal_on(columns).matrix
+        gram = fitted.gram(columns)
         for label, term, run in design.parts():
             own = np.flatnonzero((columns >= run.start) & (columns < run.stop))
             if term.smooth and 0 < len(own) < len(columns) - 1:

@@ -10,6 +10,7 @@ import pandas as pd
 from mssm_dist.arrays import Bools, Floats, Ints
 from mssm_dist.errors import InputError
 from mssm_dist.families.cox import Cox
+from mssm_dist.families.location_scale import LocationScale
 from mssm_dist.families.own import Own
 from mssm_dist.model.information import resolve_correction
 from mssm_dist.model.model import Model
@@ -44,6 +45,11 @@ def doubts(models: Sequence[Model], same_rows: bool) -> list[str]:
         f"Model {number} has not converged, so its cAIC means little."
         for number, model in enumerate(models)
         if not model.converged
+    ]
+    found += [
+        f"Model {number} has a floor under its spread, and its cAIC depends on that floor."
+        for number, model in enumerate(models)
+        if isinstance(model.family, LocationScale) and model.family.floor
     ]
     data = [] if same_rows else [_Data.of(model) for model in models]
     for (i, a), (j, b) in combinations(enumerate(models), 2):
@@ -115,7 +121,9 @@ class _Data:
         shared = [name for name in self.table if name in other.table and name != SERIES]
         is_one_table = self.table[shared].equals(other.table[shared])
         drops_others = is_one_table and not np.array_equal(self._used, other._used)
-        if not drops_others and not np.array_equal(self._rows([]), other._rows([])):
+        # Two balanced factors have the same values too, in another order.
+        is_alike = self.label == other.label and np.array_equal(self._rows([]), other._rows([]))
+        if not drops_others and not is_alike:
             raise InputError(
                 f"{pair} describe different responses: the values of {self.label!r} and "
                 f"{other.label!r}, or their weights, differ. Fit both to the same rows of the same "

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Floats
-from mssm_dist.errors import ModelWarning
+from mssm_dist.errors import InputError, ModelWarning
+from mssm_dist.families.own import Own
 from mssm_dist.inference.sampling import metropolis, normal_draws
 from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.revisiting import Revisit
@@ -29,6 +30,11 @@ def sample(
     require_memory(16.0 * n * n_coef, f"{n:,} draws of {n_coef:,} coefficients", "Draw fewer.")
     if method == "normal":
         return normal_draws(fitted, n, seed), {}
+    if isinstance(estimate.family, Own) and estimate.family.likelihood is None:
+        raise InputError(
+            "A stored model does not hold the code of your likelihood, which Metropolis needs. "
+            'Use method="normal", or sample from the model that fit() returns.'
+        )
     if estimate.spec.is_linear:
         # The normal is the posterior, so that every proposal would be accepted.
         draws, rate, size = normal_draws(fitted, n, seed), 1.0, float(n)

@@ -1,6 +1,7 @@
 """A finished fit with its rows again, for what needs the true likelihood at other coefficients."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from operator import methodcaller
 
@@ -25,8 +26,11 @@ _TOLERANCE = 1e-3
 class Revisit:
     def __init__(self, estimate: Estimate, table: Callable[[], pd.DataFrame]) -> None:
         rows, self._estimate = table(), estimate
-        observed = observe(estimate.spec, rows)
-        self._plan, observed = make_plan(estimate.spec, observed, len(rows), design=estimate.design)
+        # The fit may have given its family a floor.
+        spec = replace(estimate.spec, family=estimate.family)
+        self._plan, observed = make_plan(
+            spec, observe(spec, rows), len(rows), design=estimate.design
+        )
         self._plan = self._plan.by_qr() if estimate.solver == "qr" else self._plan
         census = Census.of(self._plan, observed)
         self._shards, self._centres = (

@@ -1,11 +1,14 @@
 """A model's tests and key figures, laid out as R's summary of a gam."""
 
+import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 import pandas as pd
 
+from mssm_dist.errors import ModelWarning, listing
 from mssm_dist.families.one_mean import MeanFamily
 from mssm_dist.inference.multiplicity import false_discovery_rate, holm
 from mssm_dist.inference.significance import MOST_TESTED, parametric_table, smooth_table
@@ -27,7 +30,7 @@ class Summary:
         By coefficient: `estimate`, `se`, `statistic` (t, or z for a known scale) and `p_value`.
     smooth
         By smooth or random term: `edf`, `ref_df`, `statistic` (F, or χ² for a known scale) and
-        `p_value`. All but `edf` are NaN for a random term that is too large to test.
+        `p_value`. All but `edf` are NaN for a term that is not tested, and the text says why.
     deviance_explained, reml, scale, n_obs
         As in `Model`.
     """
@@ -62,7 +65,7 @@ def summarize(estimate: Estimate) -> Summary:
             "Approximate significance of smooth terms:", smooth, ("edf", "Ref.df", whole, "p-value")
         ),
         _figures(estimate),
-        "\n".join(_notes(estimate)),
+        "\n".join(_notes(estimate, smooth)),
     ]
     return Summary(
         parametric,
@@ -77,6 +80,15 @@ def summarize(estimate: Estimate) -> Summary:
 
 def over_channels(summaries: Mapping[str, Summary]) -> pd.DataFrame:
     """A row for each term and channel, with the p-values of each term corrected over channels."""
+    names = {name: tuple(each.parametric.index) for name, each in summaries.items()}
+    usual = Counter(names.values()).most_common(1)[0][0]
+    if unlike := [name for name, own in names.items() if own != usual]:
+        warnings.warn(
+            f"The coefficients of {listing(unlike, 300)} differ from the other channels', for lack "
+            "of some level, and one name may stand for another contrast there. Use difference().",
+            ModelWarning,
+            stacklevel=3,
+        )
     tests = {name: pd.concat([each.parametric, each.smooth]) for name, each in summaries.items()}
     table = pd.concat(tests, names=["channel", "term"]).swaplevel()
     table = table.iloc[np.argsort(pd.factorize(table.index.get_level_values(0))[0], kind="stable")]
@@ -130,16 +142,18 @@ def _figures(estimate: Estimate) -> str:
     return "\n".join(filter(None, ["  ".join(first), last]))
 
 
-def _notes(estimate: Estimate) -> list[str]:
+def _notes(estimate: Estimate, smooth: pd.DataFrame) -> list[str]:
     notes = [] if estimate.converged else ["The fit has NOT converged: trust none of the above."]
     if estimate.spec.method == "lqefs":
         notes.append(
             "L-qEFS approximates the Hessian, so intervals, edf and p-values are approximate."
         )
-    notes += [
-        f"{label} is not tested: it has {run.stop - run.start:,} coefficients, and the test of a "
-        f"random term takes up to {MOST_TESTED:,}. Use compare() on fits with and without it."
-        for label, term, run in estimate.design.parts()
-        if term.random and run.stop - run.start > MOST_TESTED
-    ]
+    for label, term, run in estimate.design.parts():
+        if term.random and (size := run.stop - run.start) > MOST_TESTED:
+            notes.append(
+                f"{label} is not tested: it has {size:,} coefficients, and the test of a random "
+                f"term takes up to {MOST_TESTED:,}. Use compare() on fits with and without it."
+            )
+        elif term.smooth and np.isnan(smooth.p_value[label]):
+            notes.append(f"{label} is not tested: other terms or a fixed λ leave it no freedom.")
     return [*notes, *(f"Warning: {message}" for message in estimate.warnings)]

@@ -118,9 +118,9 @@ def _opened(stores: Sequence["Results"], channel: str) -> tuple[list[Model], boo
         )
         for store, spec in zip(stores, specs, strict=True)
     }
-    drop_alike = not any(model.n_dropped for model in models) or (
-        len({frozenset(spec.columns) for spec in specs}) == 1
-    )
+    # A model drops all that one with fewer columns drops, so their counts of rows tell the rest.
+    columns = [set(spec.columns) for spec in specs]
+    drop_alike = not any(m.n_dropped for m in models) or set.intersection(*columns) in columns
     return models, len(sources) == 1 and drop_alike
 
 

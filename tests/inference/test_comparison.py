@@ -98,6 +98,11 @@ def test_models_that_cannot_be_compared_are_refused(frame):
             md.fit("hit ~ w", gaps, "binomial"),
             "different rows",
         ),
+        (
+            md.fit("hit ~ v", frame, "binomial"),
+            md.fit("other ~ w", frame.assign(other=frame.hit.to_numpy()[::-1]), "binomial"),
+            "different responses",
+        ),
         (base, "fits.zarr", "only models"),
     ]
     for a, b, message in refusals:
@@ -106,3 +111,15 @@ def test_models_that_cannot_be_compared_are_refused(frame):
     with pytest.raises(md.InputError, match="two models"):
         md.compare(base)
     assert len(md.compare(base, md.fit("y ~ v", frame, "gamma", link="log"))) == 2
+
+
+def test_a_floor_that_the_fit_chose_is_kept_in_refits_and_named_in_comparisons(frame):
+    flat = frame.assign(y=frame.y.where(frame.g != "a", 1.0))
+    with pytest.warns(md.ModelWarning, match="floor"):
+        model = md.fit(["y ~ g", "~ (1|g)"], flat, "gaussian_ls")
+    coef = revisiting.Revisit(model._estimate, model._table).refit(np.log(model.smoothing.values))[
+        1
+    ]
+    np.testing.assert_allclose(coef, model.coef, atol=0.02)
+    with pytest.warns(md.ModelWarning, match="Model 1 has a floor"):
+        md.compare(md.fit("y ~ g", flat), model, correction="pql")

@@ -91,6 +91,23 @@ def test_a_variance_of_zero_gets_a_finite_upper_limit_and_a_fixed_one_none():
     assert fixed.caic().edf == pytest.approx(fixed.edf + 1)
 
 
+@pytest.mark.parametrize("formula", ["y ~ g + (1|g)", "y ~ (1|g) + (1|twin)"])
+def test_variances_that_the_data_cannot_tell_have_no_limits(formula):
+    frame = one_way(1.0, seed=0, n_groups=6)
+    table = md.fit(formula, frame.assign(twin=frame.g)).variance_components()
+    assert table.loc["s(g)", ["lower", "upper"]].tolist() == [0, np.inf]
+    assert 0.7 < table.lower["scale"] < table.upper["scale"] < 1.4
+
+
+def test_the_test_of_a_nested_random_term_is_near_the_exact_f_test():
+    frame = one_way(0.4, seed=2).assign(outer=lambda f: (f.index // 40).astype(str))
+    frame["y"] += frame.outer.astype(int) % 3
+    small, large = md.fit("y ~ outer", frame), md.fit("y ~ g", frame)
+    exact = stats.f.sf((small.deviance - large.deviance) / 24 / large.scale, 24, 210)
+    found = md.fit("y ~ (1|outer) + (1|g)", frame).summary().smooth.p_value["s(g)"]
+    assert found == pytest.approx(exact, rel=0.3)
+
+
 @pytest.mark.parametrize("sd", [0.0, 0.25, 0.6])
 def test_the_test_of_a_random_intercept_is_near_the_exact_f_test(sd):
     frame = one_way(sd, seed=3)

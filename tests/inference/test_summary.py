@@ -7,6 +7,7 @@ import mssm_dist as md
 from mssm_dist.inference import significance
 from mssm_dist.model import summary
 from tests.linalg.dense import study
+from tests.mgcv import test_simulated
 
 
 def test_every_solver_gives_the_same_tests(case):
@@ -49,3 +50,34 @@ def test_the_text_names_what_was_dropped_or_not_tested(monkeypatch):
     assert found.parametric.iloc[2].isna().all()
     for part in ("Pr(>|t|)", "Ref.df", "Deviance explained", "-REML", "s(trial) is not tested"):
         assert part in str(found)
+
+
+@pytest.mark.parametrize(
+    ("name", "label", "statistic", "p_value"),
+    [
+        ("re", "s(subject)", 3.54, 0.000454),
+        ("ti_cc", "ti(x,hour)", 0.421, 0.119),
+        ("by_factor_and_main", "s(x):fb", 0.565, 0.0278),
+        ("nested_tp_both", "s(x,z)", 0.582, 0.00465),
+    ],
+)
+def test_terms_without_an_unpenalized_part_get_the_test_of_mgcv(name, label, statistic, p_value):
+    row = test_simulated.fitted(name).summary().smooth.loc[label]
+    assert row.statistic == pytest.approx(statistic, rel=0.01)
+    assert row.p_value == pytest.approx(p_value, rel=0.05)
+
+
+def test_a_smooth_under_a_huge_fixed_penalty_is_tested_and_checked_as_a_line():
+    frame, control = study(), md.Control(fixed_smoothing={"s(x)": 1e20, "s(item)": 1e20})
+    model = md.fit("y ~ s(x) + s(time, k=6) + (1|item)", frame, control=control)
+    line = md.fit("y ~ x + s(time, k=6)", frame).summary().parametric.p_value["x"]
+    assert model.summary().smooth.p_value["s(x)"] == pytest.approx(line, rel=1e-3)
+    assert "s(item) is not tested" in str(model.summary())
+    assert "concurvity" not in set(model.check().findings.check)
+
+
+def test_a_channel_whose_coefficients_mean_something_else_is_named():
+    frame = study().assign(g=lambda f: np.array(list("abc"))[np.arange(len(f)) % 3])
+    whole, part = (md.fit("y ~ g", rows).summary() for rows in (frame, frame[frame.g != "a"]))
+    with pytest.warns(md.ModelWarning, match="coefficients of 'Oz' differ"):
+        summary.over_channels({"Oz": part, "Cz": whole, "Pz": whole})

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -37,3 +39,16 @@ def test_the_tests_of_each_term_are_corrected_over_the_channels(fit):
     for _, rows in table.groupby("term"):
         assert rows.p_holm.min() == pytest.approx(min(1, n_tests * rows.p_value.min()))
         assert rows.p_fdr.max() == pytest.approx(rows.p_value.max())
+
+
+def test_nested_models_with_gaps_are_compared_without_their_study(client, make_job, tmp_path):
+    frame = head_frame()
+    frame["Pz"] = frame.Pz.mask(frame.index % 9 == 0)
+    job = make_job(frame, formula=SMALL, channels=["Pz"])
+    stores = [
+        md.Job(**dict(job) | {"formula": formula, "output": tmp_path / name}).run(client=client)
+        for name, formula in (("small", SMALL), ("large", LARGE))
+    ]
+    expected = md.compare(*(store["Pz"] for store in stores)).caic
+    Path(job.study).rename(tmp_path / "moved")
+    np.testing.assert_allclose(md.compare(*stores, client=client).caic, expected)
