@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from mssm_dist.arrays import Ints
 from mssm_dist.store import files
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG, Column
@@ -49,9 +50,12 @@ def _some(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(map(_shown, shown))
 
 
+def _from_to(counts: Ints) -> str:
+    return " to ".join(f"{n:,}" for n in sorted({counts.min(), counts.max()}))
+
+
 def _trials(study: Study) -> str:
-    lengths = np.diff(study.bounds)
-    each = " to ".join(f"{n:,}" for n in sorted({lengths.min(), lengths.max()}))
+    each = _from_to(np.diff(study.bounds))
     return f"{study.n_series:,}, told apart by {_some(study.series_keys)}; {each} samples each"
 
 
@@ -59,8 +63,8 @@ def _subjects(study: Study) -> dict[str, str]:
     for column in study.manifest.columns:
         if column.name.casefold() in _SUBJECTS and column.dim == SERIES:
             counts = pd.Series(study.stored(column)).value_counts().loc[lambda n: n > 0]
-            each = " to ".join(f"{n:,}" for n in sorted({counts.min(), counts.max()}))
-            return {"Subjects": f"{len(counts):,}, with {each} trials each"} if len(counts) else {}
+            each = f", with {_from_to(counts)} trials each" if len(counts) > 1 else ""
+            return {"Subjects": f"{len(counts):,}{each}"}
     return {}
 
 

@@ -1,6 +1,6 @@
 """The spellings of units, and the units of a table's signal and time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from mssm_dist.errors import InputError, suggestion
@@ -36,6 +36,10 @@ def checked_units(units: Mapping[str, str] | None) -> dict[str, str]:
     return {str(name): spelled(unit) for name, unit in units.items()}
 
 
+def units_by_name(names: Iterable[str]) -> dict[str, str]:
+    return {name: MILLISECONDS for name in names if name.lower().endswith("_ms")}
+
+
 def require_named(units: Mapping[str, str], names: list[str]) -> None:
     for name in units:
         if name not in names:
@@ -45,7 +49,7 @@ def require_named(units: Mapping[str, str], names: list[str]) -> None:
 def with_units(table: Contents, units: Mapping[str, str]) -> Contents:
     """A table with its signal in microvolts if it is a voltage, and with its units recorded."""
     outline, notes = table.outline, ImportNotes()
-    known = ({outline.time: MILLISECONDS} if outline.time.lower().endswith("_ms") else {}) | {
+    known = units_by_name([outline.time, *outline.per_series]) | {
         name: spelled(unit) for name, unit in {**outline.units, **units}.items()
     }
     factor = 1.0

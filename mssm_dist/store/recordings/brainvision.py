@@ -12,7 +12,15 @@ from mssm_dist.arrays import Floats, Ints
 from mssm_dist.errors import InputError
 from mssm_dist.store.extras import from_mne_extra
 from mssm_dist.store.positions import places_in
-from mssm_dist.store.recordings.recording import NO_VOLTAGE, Channel, Recording, continuous
+from mssm_dist.store.recordings.recording import (
+    NEXT_EVENT,
+    NEXT_EVENT_TIME,
+    NO_VOLTAGE,
+    OTHER_EVENTS,
+    Channel,
+    Recording,
+    continuous,
+)
 from mssm_dist.store.study_format import ImportNotes
 from mssm_dist.store.units import IN_MICROVOLTS, spelled
 
@@ -39,7 +47,7 @@ def read_brainvision(path: Path) -> Recording:
     zeros = _zeros(path, header, markers, firsts)
     channels = _channels(raw)
     signal /= [[IN_MICROVOLTS.get(channel.unit or "", 1e6) / 1e6] for channel in channels]
-    events, metadata, notes = _trials(markers, firsts, zeros)
+    events, metadata, notes = _trials(markers, firsts, zeros, rate)
     return Recording(
         channels,
         places_in(raw.info),
@@ -140,18 +148,22 @@ def _channels(raw: Any) -> list[Channel]:
 
 
 def _trials(
-    markers: pd.DataFrame, firsts: Ints, zeros: Ints
+    markers: pd.DataFrame, firsts: Ints, zeros: Ints, rate: float
 ) -> tuple[list[str | None], pd.DataFrame, ImportNotes]:
-    markers = markers.assign(segment=_segment_of(markers["at"], firsts))
-    spoiled = np.isin(np.arange(len(firsts)), markers["segment"][markers["type"] == _BAD_INTERVAL])
-    events = markers[~markers["type"].isin([_TIME_ZERO, _NEW_SEGMENT, _BAD_INTERVAL])]
-    locked = events[events["at"].isin(zeros)]
-    names = locked["name"].where(locked["name"] != "", locked["type"])
-    by_segment = names.groupby(locked["segment"]).agg("/".join)
-    bad = "Segments with a 'Bad Interval' marker are kept, and marked in 'bad_interval'."
-    others = "The other markers within the segments: 'event' is the one at time 0."
-    return (
-        [by_segment.get(segment) for segment in range(len(firsts))],
-        pd.DataFrame({"bad_interval": spoiled} if spoiled.any() else {}),
-        ImportNotes((bad,) * bool(spoiled.any()), (others,) * (len(events) > len(locked))),
+    segment = _segment_of(markers["at"], firsts)
+    markers = markers.assign(
+        segment=segment,
+        ms=(markers["at"] - zeros[segment]) * 1000 / rate,
+        name=markers["name"].where(markers["name"] != "", markers["type"]),
     )
+    events = markers[~markers["type"].isin([_TIME_ZERO, _NEW_SEGMENT, _BAD_INTERVAL])]
+    locked = events[events["ms"] == 0]
+    names = locked.groupby("segment")["name"].agg("/".join)
+    following = events[events["ms"] > 0].sort_values("at").groupby("segment").first()
+    columns = {NEXT_EVENT: following["name"], NEXT_EVENT_TIME: following["ms"]}
+    metadata = pd.DataFrame(columns if len(following) else {}, index=range(len(firsts)))
+    notes = ImportNotes(dropped=(OTHER_EVENTS,) * (len(events) > len(locked) + len(following)))
+    if len(spoiled := markers["segment"][markers["type"] == _BAD_INTERVAL]):
+        metadata["bad_interval"] = metadata.index.isin(spoiled)
+        notes += ImportNotes((f"Segments with a {_BAD_INTERVAL} are kept: see 'bad_interval'.",))
+    return [names.get(index) for index in metadata.index], metadata, notes

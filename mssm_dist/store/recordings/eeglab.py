@@ -13,7 +13,15 @@ from mssm_dist.errors import InputError
 from mssm_dist.store.extras import from_mne_extra
 from mssm_dist.store.positions import facing_forward, places_in
 from mssm_dist.store.recordings.matlab import as_list, read_mat, scalar
-from mssm_dist.store.recordings.recording import Channel, Recording, continuous, in_samples
+from mssm_dist.store.recordings.recording import (
+    NEXT_EVENT,
+    NEXT_EVENT_TIME,
+    OTHER_EVENTS,
+    Channel,
+    Recording,
+    continuous,
+    in_samples,
+)
 from mssm_dist.store.study_format import MICROVOLTS, ImportNotes
 from mssm_dist.terms.series import level_name
 
@@ -73,16 +81,17 @@ def _trials(
         epoch = {name: values[index] for name, values in fields.items()}
         events = _events(epoch)
         locked = _at_time_zero(events, step_ms)
-        several |= len(events) > len(locked)
+        following = _following(events, locked)
+        several |= len(events) > len(locked) + bool(following)
         types = [level_name(event["type"]) for event in locked if event.get("type") is not None]
         names.append("/".join(types) or None)
         row = {name: scalar(value) for name, value in epoch.items() if not name.startswith("event")}
         for event in reversed(locked):
             row |= {name: value for name, value in event.items() if value is not None}
-        rows.append(of_dataset | {k: v for k, v in row.items() if k not in _BOOKKEEPING})
-    dropped = ("The other events within the epochs: 'event' is the one at time 0.",)
+        own = {name: value for name, value in row.items() if name not in _BOOKKEEPING}
+        rows.append(of_dataset | following | own)
     metadata = pd.DataFrame(rows).dropna(axis="columns", how="all")
-    return names, metadata, ImportNotes(dropped=dropped if several else ())
+    return names, metadata, ImportNotes(dropped=(OTHER_EVENTS,) if several else ())
 
 
 def _events(epoch: dict[str, Any]) -> list[dict[str, Any]]:
@@ -98,6 +107,23 @@ def _events(epoch: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _at_time_zero(events: list[dict[str, Any]], step_ms: float) -> list[dict[str, Any]]:
     """Or else all events, since some exporters write latencies that are not within the epoch."""
-    timed = [event for event in events if isinstance(event.get("latency"), int | float)]
-    locked = [event for event in timed if abs(event["latency"]) < step_ms] or events
+    locked = [event for event in events if _is_timed(event) and abs(event["latency"]) < step_ms]
+    locked = locked or events
     return [event for event in locked if event["type"] not in _NO_EVENTS] or locked
+
+
+def _following(events: list[dict[str, Any]], locked: list[dict[str, Any]]) -> dict[str, Any]:
+    others = [
+        event
+        for event in events
+        if event not in locked and event["type"] not in (None, *_NO_EVENTS)
+    ]
+    later = [event for event in others if _is_timed(event) and event["latency"] > 0]
+    if not later:
+        return {}
+    first = min(later, key=lambda event: event["latency"])
+    return {NEXT_EVENT: level_name(first["type"]), NEXT_EVENT_TIME: float(first["latency"])}
+
+
+def _is_timed(event: dict[str, Any]) -> bool:
+    return isinstance(event.get("latency"), int | float)

@@ -24,7 +24,7 @@ _FIFF_VOLTS = 107
 def read_fif(path: Path) -> Recording:
     mne = from_mne_extra("mne", f"Reading {path.name}")
     try:
-        return from_epochs(mne.read_epochs(path, preload=False))
+        return from_epochs(mne.read_epochs(path))
     except ValueError:
         content = mne.what(path)
         if content == "raw":

@@ -24,7 +24,7 @@ from mssm_dist.store.study_writer import Block, Contents, Outline, Values
 from mssm_dist.store.tables.reading import read_variables
 from mssm_dist.store.tables.roles import NO_TIME, Request, listed
 from mssm_dist.store.tables.spill import spill_beside
-from mssm_dist.store.units import require_named
+from mssm_dist.store.units import require_named, units_by_name
 
 _OF_THE_TABLE = ("missing", "decimal", "encoding", "sheet")
 
@@ -154,7 +154,7 @@ def _outline(
     names = (name if name in trials else rename.get(name, name) for name in (SUBJECT, FILE, EPOCH))
     own = [name for name in names if name in trials and trials[name].notna().all()]
     keys = listed(series, "series") if series else own
-    units = {wishes.time: MILLISECONDS, **wishes.units, EEG: MICROVOLTS}
+    units = {**units_by_name(trials), wishes.time: MILLISECONDS, **wishes.units, EEG: MICROVOLTS}
     if wishes.options.cut_at is not None:
         units.setdefault(wishes.options.cut_at, MILLISECONDS)
     if not head.are_voltages(channels):

@@ -64,6 +64,8 @@ def test_eeglab_gives_the_event_at_time_zero_with_its_fields(load, told, tmp_pat
     assert_array_equal(study.time_ms, TIMES)
     assert list(study.event.values) == ["face", "7", "house"]
     assert_array_equal(study.rt, [150, np.nan, 90])
+    assert_array_equal(study.next_event_ms, [150, np.nan, 90])
+    assert list(study.next_event.values[[0, 2]]) == ["press", "press"]
     assert set(study.group.values) == {"patients"}
     assert_allclose(study.channel_position, PLACES[[0, 1, 2, 4]], atol=1e-12)
     assert "type eog (naming them keeps them): 'T7'" in told()
@@ -117,6 +119,7 @@ def test_brainvision_segments_become_trials(load, tmp_path, text):
     assert_allclose(study.eeg, rows(SIGNAL), rtol=2e-7)
     assert_array_equal(study.time_ms, TIMES)
     assert list(study.event.values) == ["S  0", "S  1", "S  2"]
+    assert_array_equal(study.next_event_ms, [90, np.nan, np.nan])
     assert list(study.bad_interval.values) == ["FALSE", "TRUE", "FALSE"]
 
 
