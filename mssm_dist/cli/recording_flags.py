@@ -1,40 +1,37 @@
 """The flags of `import` that only recordings take."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 from mssm_dist.errors import InputError
 
-
-def _flag(*names: str, metavar: str | None = None, help: str) -> Any:
-    return Option(*names, metavar=metavar, help=help, rich_help_panel="Recordings")
-
-
 SubjectPattern = Annotated[
-    str | None, _flag(metavar="REGEX", help="The subject within a file's name, such as 'S[0-9]+'.")
+    str | None, Option(metavar="REGEX", help="The subject within a file's name, such as 'S[0-9]+'.")
 ]
 Variable = Annotated[
-    str | None, _flag(metavar="NAME", help="The FieldTrip structure, if a file has several.")
+    str | None, Option(metavar="NAME", help="The FieldTrip structure, if a file has several.")
 ]
-KeepBad = Annotated[bool, _flag("--keep-bad", help="Keep the channels that are marked as bad.")]
-Join = Annotated[str | None, _flag(metavar="TABLE", help="Add the trials' variables from a table.")]
+KeepBad = Annotated[bool, Option("--keep-bad", help="Keep the channels that are marked as bad.")]
+Join = Annotated[
+    str | None, Option(metavar="TABLE", help="Add the trials' variables from a table.")
+]
 JoinOn = Annotated[
     str | None,
-    _flag(metavar="COLUMNS", help="The keys of the join; by default all shared columns."),
+    Option(metavar="COLUMNS", help="The keys of the join; by default all shared columns."),
 ]
 DropUnmatched = Annotated[
-    bool, _flag("--drop-unmatched", help="Leave out the trials that the joined table lacks.")
+    bool, Option("--drop-unmatched", help="Leave out the trials that the joined table lacks.")
 ]
 Baseline = Annotated[
-    str | None, _flag(metavar="FROM,TO", help="Subtract each trial's mean over these ms: -200,0.")
+    str | None, Option(metavar="FROM,TO", help="Subtract each trial's mean over these ms: -200,0.")
 ]
-Resample = Annotated[float | None, _flag(metavar="HZ", help="A new sampling rate.")]
+Resample = Annotated[float | None, Option(metavar="HZ", help="A new sampling rate.")]
 Crop = Annotated[
-    str | None, _flag(metavar="FROM,TO", help="Keep these ms: 0,800. An end may be left empty.")
+    str | None, Option(metavar="FROM,TO", help="Keep these ms: 0,800. An end may be left empty.")
 ]
 CutAt = Annotated[
-    str | None, _flag(metavar="COLUMN", help="End each trial at this time, such as its response.")
+    str | None, Option(metavar="COLUMN", help="End each trial at this time, such as its response.")
 ]
 
 

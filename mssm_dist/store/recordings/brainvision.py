@@ -32,6 +32,8 @@ _BAD_INTERVAL = "Bad Interval"
 def read_brainvision(path: Path) -> Recording:
     mne = from_mne_extra("mne", f"Reading {path.name}")
     header = path.read_bytes().decode("latin-1")
+    if _setting(header, "DataFile") is None:
+        raise InputError(f"{path} is no BrainVision header: it has no DataFile. Export it again.")
     if (_setting(header, "DataType") or "TIMEDOMAIN").upper() != "TIMEDOMAIN":
         raise InputError(f"{path} holds spectra, not a signal over time. Export the segments.")
     if (_setting(header, "Averaged") or "").upper() == "YES":

@@ -114,7 +114,7 @@ def _refuse_conflicts(trials: pd.DataFrame, table: pd.DataFrame, shared: Sequenc
 
 def cut_times(trials: pd.DataFrame, column: str, units: Mapping[str, str]) -> Floats:
     """Each trial's last time in milliseconds, or NaN."""
-    if column not in trials:
+    if not isinstance(column, str) or column not in trials:
         raise InputError(
             f"The trials have no column {column!r} to cut at. {suggestion(column, trials)}"
         )

@@ -44,12 +44,14 @@ def _on_channels(file: File, chosen: Sequence[str], head: Head) -> ImportNotes:
     unitless = [c for c in kept if c.unit is None and not head.unit]
     groups = {
         "Taken as EEG, since no type is stated": [c for c in kept if c.kind is None],
-        f"Taken as µV, since no unit is stated here or as in {STATE_THE_UNIT}": unitless,
+        "Taken as µV, since no unit is stated": unitless,
         "Stored as in the file, being no voltage": [c for c in kept if c.unit == NO_VOLTAGE],
         "Marked as bad, and kept": [c for c in kept if c.bad],
         "Flat in every trial": [c for c in kept if spread[c] == 0],
     }
     said = [f"{text}: {_all(group, kept)}." for text, group in groups.items() if group]
+    if unitless:
+        said.append(f"If the signal is not in µV, say so: {STATE_THE_UNIT}.")
     if lacking := [name for name in chosen if name not in {c.name for c in file.channels}]:
         said.append(f"Absent, and so missing: {listing(lacking, len(lacking))}.")
     if head.unit:

@@ -54,7 +54,7 @@ def are_recordings(sources: Sequence[object]) -> bool:
 def _is_recording(source: object) -> bool:
     if not isinstance(source, str | os.PathLike):
         mne = sys.modules.get("mne")
-        return mne is not None and isinstance(source, mne.BaseEpochs | mne.io.BaseRaw)
+        return mne is not None and isinstance(source, mne.BaseEpochs | mne.io.BaseRaw | mne.Evoked)
     path = Path(source).expanduser()
     if (ending := _ending(path)) in _HEADERS:
         return ending != ".dat" or os.path.exists(path.with_suffix(".vhdr"))  # noqa: PTH110
@@ -177,6 +177,8 @@ def open_recording(source: Source, variable: str | None) -> Recording:
     with mne.use_log_level("error"), warnings.catch_warnings(action="ignore"):
         if isinstance(source.content, mne.io.BaseRaw):
             raise continuous("A Raw object", "with mne.Epochs")
+        if isinstance(source.content, mne.Evoked):
+            raise InputError("An Evoked is an average. Import the epochs behind it.")
         if ending is None:
             return from_epochs(source.content)
         try:

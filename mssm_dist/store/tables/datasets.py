@@ -1,5 +1,6 @@
 """Lay an xarray Dataset out as a wide table."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -24,7 +25,9 @@ def read_dataset(dataset: "xarray.Dataset", request: Request) -> Table:
     old = {str(new): str(old) for old, new in request.rename.items()}
     channel, signal = (old.get(name, name) for name in request.long or (CHANNEL, EEG))
     if channel not in dataset.dims:
-        return read_frame(_flattened(dataset, request), request)
+        return _with_units(
+            read_frame(_flattened(dataset, request), request), dataset, request.rename
+        )
     along = [str(name) for name, array in dataset.variables.items() if channel in array.dims]
     signals = [name for name in along if dataset[name].ndim > 1]
     if request.long is None and len(signals) == 1:
@@ -52,7 +55,21 @@ def read_dataset(dataset: "xarray.Dataset", request: Request) -> Table:
         table.notes.dropped.append(f"The channels that were not asked for: {listing(unasked)}.")
     if left := sorted(map(str, set(dataset.variables) - {*rest.variables, channel, signal})):
         table.notes.dropped.append(f"What belongs to no trial or time: {listing(left)}.")
-    return table
+    return _with_units(table, dataset, {**rename, signal: EEG})
+
+
+def _with_units(table: Table, dataset: "xarray.Dataset", rename: Mapping[str, str]) -> Table:
+    """From the variables' attribute `units`. Channels that are variables must all have the same."""
+    stated = {
+        rename.get(str(name), str(name)): unit
+        for name, variable in dataset.variables.items()
+        if isinstance(unit := variable.attrs.get("units"), str) and unit.strip()
+    }
+    of_signal = {stated.get(EEG) or stated.get(name) for name in table.roles.channels} - {None}
+    if len(of_signal) > 1:
+        raise InputError(f"The channels have the units {listing(of_signal)}. Convert them to one.")
+    units = {name: stated[name] for name in table.roles.columns if name in stated}
+    return replace(table, units=units | ({EEG: str(of_signal.pop())} if of_signal else {}))
 
 
 def _find(name: str, names: list[str]) -> str:

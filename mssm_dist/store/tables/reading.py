@@ -41,13 +41,21 @@ def read_tables(
         os.fspath(source) if isinstance(source, str | os.PathLike) else f"source {number}"
         for number, source in enumerate(sources, 1)
     ]
+    units: list[dict[str, str]] = []
+
+    def opened(at: int) -> Table:
+        table = _open(sources[at], request)
+        units.append(table.units)
+        if table.units != units[0]:
+            raise InputError(f"{names[at]} states other units than {names[0]}. Give them the same.")
+        return table
+
     with spill_beside(study) as spill:
-        if len(sources) == 1:
-            table = _open(sources[0], request)
-        else:
-            table = stack(names, lambda at: _open(sources[at], request))
+        table = opened(0) if len(sources) == 1 else stack(names, opened)
         arranged = arrange(gather(table, request, spill), request)
-        yield Contents(arranged.outline, arranged.blocks(), table.notes.frozen())
+        yield Contents(
+            replace(arranged.outline, units=units[0]), arranged.blocks(), table.notes.frozen()
+        )
 
 
 def read_variables(source: object, request: Request) -> tuple[pd.DataFrame, ImportNotes]:

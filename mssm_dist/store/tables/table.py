@@ -48,6 +48,8 @@ class Table:
     points_may_group: bool = False
     """Whether the file may come from where 1.234 is over a thousand."""
     notes: Notes = field(default_factory=Notes)
+    units: dict[str, str] = field(default_factory=dict)
+    """Those that the source states, by the name of a column or `eeg`."""
 
     def locator(self, places: Ints) -> Locate:
         return lambda position: self.place(places[position])

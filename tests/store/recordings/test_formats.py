@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import mne
 import numpy as np
@@ -140,13 +141,6 @@ def _cut_short(path, ending):
     return path
 
 
-def _huge(folder):
-    with (folder / "a.fdt").open("wb") as file:
-        file.truncate(2**42)
-    (folder / "a.set").touch()
-    return folder / "a.set"
-
-
 @pytest.mark.parametrize(
     ("source", "message"),
     [
@@ -169,7 +163,7 @@ def _huge(folder):
         (lambda at: make.epochs(SIGNAL * np.inf), "infinite in epoch 0"),
         (lambda at: at / "absent.set", "No such file"),
         (lambda at: [at / "a.set", at / "a.csv"], "--join"),
-        (_huge, "limit for one recording"),
+        (lambda at: make.epochs().average(), "is an average"),
     ],
 )
 def test_a_bad_source_is_explained_and_spares_the_old_study(load, tmp_path, source, message):
@@ -179,6 +173,14 @@ def test_a_bad_source_is_explained_and_spares_the_old_study(load, tmp_path, sour
         load(source(tmp_path / "in"))
     assert md.open_study(tmp_path / "study.zarr").eeg.shape == (62, 1)
     assert {path.name for path in tmp_path.iterdir()} == {"in", "study.zarr"}
+
+
+def test_a_recording_too_large_for_the_memory_is_refused_unread(load, tmp_path, monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=10_000))
+    (tmp_path / "a.fdt").write_bytes(bytes(2001))
+    (tmp_path / "a.set").touch()
+    with pytest.raises(md.InputError, match="limit for one recording"):
+        load(tmp_path / "a.set")
 
 
 def test_mne_is_loaded_only_when_needed_and_its_absence_is_explained(tmp_path):

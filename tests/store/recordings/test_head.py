@@ -4,6 +4,7 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mssm_dist as md
@@ -67,6 +68,17 @@ def test_a_tables_voltages_become_microvolts_and_other_units_are_recorded(load, 
     pupil = load(TABLE, **ROLES, units={"eeg": "mm"})
     assert_array_equal(pupil.eeg, rows(SIGNAL))
     assert pupil.eeg.units == "mm"
+
+
+def test_a_dataset_states_its_units_in_attributes(load):
+    coords = {"trial": [1, 2, 3], "channel": NAMES, "t": ("t", np.arange(31) / 100, {"units": "s"})}
+    cube = xarray.DataArray(SIGNAL * 1e-6, coords, list(coords), attrs={"units": "V"})
+    study = load(cube, series="trial", time="t")
+    assert_allclose(study.eeg, rows(SIGNAL))
+    assert study.attrs["units"] == {"eeg": "µV", "t": "s"}
+    other = cube.assign_attrs(units="mV").assign_coords(trial=[4, 5, 6])
+    with pytest.raises(md.InputError, match="source 2 states other units"):
+        load([cube, other], series="trial", time="t")
 
 
 def test_the_notes_are_no_part_of_the_fingerprint(load, tmp_path):
