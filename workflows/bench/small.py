@@ -1,4 +1,4 @@
-"""The cases in which fixed costs decide: starting up, and models of a few rows."""
+"""The cases in which fixed costs decide: starting up, and models of few coefficients."""
 
 import os
 import sys
@@ -22,7 +22,9 @@ _MODELS = (
     (500, "y ~ x + (1 | group)", ("lmer",)),
     (2000, "y ~ s(x) + s(z)", ("gam", "bam")),
     (2000, "y ~ s(x, z)", ("gam", "bam")),
+    (50_000, "y ~ s(x, z)", ("bam",)),
     (200_000, "y ~ s(x) + s(z)", ("bam",)),
+    (200_000, "y ~ te(x, z)", ("bam",)),
 )
 
 
