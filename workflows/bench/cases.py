@@ -114,8 +114,8 @@ def tenfold(bench: Bench) -> list[Figure]:
 
 def growth(bench: Bench) -> list[Figure]:
     """The paper's model by numbers of trials and channels: the whole command, on two cores."""
-    figures, few = [], max(bench.sizes.channels // 4, 2)
-    for times, channels in product((0.25, 1) if bench.tiny else (0.25, 1, 2), (1, few)):
+    figures = []
+    for times, channels in [(0.5, 2)] if bench.tiny else product((0.25, 1, 2), (1, 16)):
         with bench.study(times=times, channels=channels) as study:
             usage = study.fit(PAPERS_MODEL).usage
         name = f"wall time, trials × channels = {bench.n_trials(times):,} × {channels}"
