@@ -4,7 +4,15 @@ import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from mssm_dist.families import Binomial, Cox, GammaLS, GaussianLS, Multinomial
+from mssm_dist.families import (
+    Binomial,
+    Cox,
+    GammaLS,
+    GaussianLS,
+    Multinomial,
+    NegativeBinomial,
+    Poisson,
+)
 from mssm_dist.families.one_mean import MeanFamily
 from mssm_dist.model.model import Model
 
@@ -46,7 +54,7 @@ def quantity(model: Model, type: str = "link", parameter: int = 0) -> tuple[str,
         return f"linear predictor {parameter}", None
     if isinstance(family, Binomial):
         name, unit = f"P({name} = {model.classes[1]})" if model.classes else f"P({name})", None
-    elif family.is_discrete:
+    elif isinstance(family, Poisson | NegativeBinomial):
         name = f"expected {name}"
     return (f"{link} {name}", None) if is_link and link != "identity" else (name, unit)
 

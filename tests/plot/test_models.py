@@ -143,6 +143,24 @@ def test_survival_curves_start_at_one_and_follow_the_model(family):
     np.testing.assert_allclose(y[1:], model.survival(cases[1:], x[1:]).fit)
 
 
+@pytest.mark.parametrize(
+    ("formula", "options", "asked", "label"),
+    [
+        ("rt_ms ~ w", {"family": "gamma", "link": "log"}, {}, "log rt"),
+        ("rt_ms ~ w", {"family": "gamma", "link": "log"}, {"type": "response"}, "rt (ms)"),
+        ("log(rt_ms) ~ w", {}, {}, "log(rt_ms)"),
+        ("kind ~ w", {"family": "binomial"}, {}, "logit P(kind = b)"),
+        ("seen ~ w", {"family": "poisson"}, {"type": "response"}, "expected seen"),
+        ("rt_ms ~ w", {"family": "cox", "event": "seen"}, {}, "log relative hazard"),
+        (["rt_ms ~ 1", "~ w"], {"family": "gaussian_ls"}, {"parameter": 1}, "log SD of rt"),
+    ],
+)
+def test_an_axis_has_a_unit_only_on_the_scale_of_the_response(data, formula, options, asked, label):
+    table = data[::10].assign(rt_ms=lambda t: 500 + 20 * t.y, seen=lambda t: t.trial % 3 // 2)
+    model = md.fit(formula, table, **options)
+    assert md.plot.curves(model, **asked).axes[0].get_ylabel() == label
+
+
 def test_a_picture_goes_into_the_axes_that_it_is_given(model):
     settings, figure = dict(matplotlib.rcParams), Figure()
     left, right = figure.subfigures(1, 2)
