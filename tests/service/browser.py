@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 import subprocess
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from urllib.request import ProxyHandler, Request, build_opener
 
 import pytest
@@ -72,13 +72,16 @@ class Browser:
 
 @contextmanager
 def chromium(profile):
-    with subprocess.Popen([CHROMEDRIVER, "--port=0"], stdout=subprocess.PIPE, text=True) as driver:
-        try:
-            started = (re.search(r"successfully on port (\d+)", line) for line in driver.stdout)
-            browser = Browser(next(filter(None, started))[1], profile)
+    # ChromeDriver picks a port that is free for IPv6, and gives up if it is taken for IPv4.
+    for _ in range(3):
+        command = [CHROMEDRIVER, "--port=0"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as driver:
             try:
-                yield browser
+                lines = (re.search(r"successfully on port (\d+)", line) for line in driver.stdout)
+                if started := next(filter(None, lines), None):
+                    with closing(Browser(started[1], profile)) as browser:
+                        yield browser
+                    return
             finally:
-                browser.close()
-        finally:
-            driver.terminate()
+                driver.terminate()
+    pytest.fail("ChromeDriver did not start.")
