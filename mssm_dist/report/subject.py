@@ -54,6 +54,9 @@ class Subject:
         assert self.x is not None
         settings = [{**self.held, **cell} for cell in self.cells]
         low, high = self.conditions.steps(self.x, 2, settings)
+        # Where only the longest trials last, the curves swing enough to drown all other colours.
+        (most,) = self.conditions.covariates.quantiles(self.x, (0.99,)) or [high]
+        high = most if low < most < low + 0.9 * (high - low) else high
         steps = round_steps(low, high, _N_POINTS)
         return pd.concat([rows_at(each, {self.x: steps}) for each in settings], ignore_index=True)
 
