@@ -7,7 +7,7 @@ stretch of each batch, in whatever order the table had them.
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +39,31 @@ class Gathered:
     owners: list[Spilled]
     places: list[Spilled]
     n_series: int
+
+    def merged(self, spill: Spill) -> "Gathered":
+        """The same rows in far fewer batches, sorted one column at a time.
+
+        Where series are scattered, each group has a stretch in each batch. With small batches,
+        the number of these reads would grow with the square of the table's size.
+        """
+        ends = [(part.read(0, 1)[0], part.read(part.shape[0] - 1)[0]) for part in self.owners]
+        if (np.diff(np.ravel(ends)) >= 0).all():
+            return self
+        lists = [self.owners, self.places, self.signal, *(c.parts for c in self.columns.values())]
+        merged: list[list[Spilled]] = [[] for _ in lists]
+        size = 1 + CELLS_PER_GROUP // max(1, len(self.table.roles.channels))
+        runs = np.cumsum([part.shape[0] for part in self.owners]) // size
+        for run in np.unique(runs):
+            batches = np.flatnonzero(runs == run).tolist()
+            whole = Group([(at, 0, self.owners[at].shape[0]) for at in batches])
+            order = np.argsort(whole.read(self.owners), kind="stable")
+            for parts, target in zip(lists, merged, strict=True):
+                if parts:
+                    target.append(spill.put(whole.read(parts)[order]))
+        owners, places, signal, *others = merged
+        pairs = zip(self.columns.items(), others, strict=True)
+        columns = {name: replace(column, parts=parts) for (name, column), parts in pairs}
+        return replace(self, columns=columns, signal=signal, owners=owners, places=places)
 
     def groups(self) -> Iterator["Group"]:
         """Consecutive series, as many at a time as memory comfortably holds."""

@@ -52,7 +52,7 @@ def read_tables(
 
     with spill_beside(study) as spill:
         table = opened(0) if len(sources) == 1 else stack(names, opened)
-        arranged = arrange(gather(table, request, spill), request)
+        arranged = arrange(gather(table, request, spill).merged(spill), request)
         yield Contents(
             replace(arranged.outline, units=units[0]), arranged.blocks(), table.notes.frozen()
         )
