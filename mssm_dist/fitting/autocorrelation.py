@@ -54,10 +54,13 @@ class _Search:
 
 
 def estimate_ar1(
-    reml_at: Callable[[float], Reml], start: Floats, estimated: Bools, control: Control
+    reml_at: Callable[[float], Reml],
+    start_at: Callable[[Reml], Floats],
+    estimated: Bools,
+    control: Control,
 ) -> tuple[float, Reml, Optimum]:
     """Joint steps come near the optimum quickly, and a search of the profile then makes sure."""
-    search = _Search(reml_at, estimated)
+    search, start = _Search(reml_at, estimated), start_at(reml_at(0.0))
     here, n_iter = search.point(_rough_start(reml_at, start), start), 0
     flatness = 1.0
     while n_iter < min(_MOST_JOINT_STEPS, control.max_iter - 1):
@@ -67,6 +70,11 @@ def estimate_ar1(
         here, n_iter = following, n_iter + 1
         if gain < 0.01:
             break
+    # λ has followed values of ρ that proved wrong, perhaps to a poor local optimum such as a
+    # straight line. So the fit that a given ρ would get has its turn too.
+    afresh = efs(here.reml, here.reml.evaluate(start_at(here.reml)), estimated, control)
+    if afresh.at.criterion < here.at.criterion:
+        here = replace(here, at=afresh.at)
     return _profile_search(search, here, flatness, n_iter, control)
 
 

@@ -36,7 +36,9 @@ def fit_gaussian(
         reml = reml_at(ar1)
         start, estimated = criterion.starting_point(reml)
         if spec.ar1 == "estimate":
-            ar1, reml, optimum = estimate_ar1(reml_at, start, estimated, spec.control)
+            ar1, reml, optimum = estimate_ar1(
+                reml_at, lambda each: criterion.starting_point(each)[0], estimated, spec.control
+            )
         else:
             optimum = efs(reml, reml.evaluate(start), estimated, spec.control)
     except np.linalg.LinAlgError as error:

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import mssm_dist as md
 from tests.mgcv.agreement import TOLERANCES, assert_agrees, fit_case, with_ordered
 
 REFERENCE = Path(__file__).resolve().parents[3] / "shared" / "reference"
@@ -30,3 +31,14 @@ def test_fit_to_public_data_agrees_with_the_reference(case):
         p_values = model.summary().smooth.p_value
         for label, p_value in dict(expected["p_value"]).items():
             assert 0.5 < max(p_values[label], 1e-5) / max(p_value, 1e-5) < 2, label
+
+
+def test_an_estimated_ar1_is_no_worse_than_the_same_value_given():
+    """On its way to ρ, λ passes a local optimum at which one group's curve is a straight line."""
+    data = pd.read_csv(REFERENCE.parent / "data" / "eeg" / "uci_small_wide.csv.gz")
+    formula = (
+        'PO8 ~ group + s(time_ms, by=group, k=20) + s(time_ms, subject, bs="fs", m=1) + (1|series)'
+    )
+    found = md.fit(formula, data, series="epoch", time="time_ms", ar1="estimate")
+    given = md.fit(formula, data, series="epoch", time="time_ms", ar1=found.ar1)
+    assert found.reml <= given.reml + 1e-4
