@@ -14,11 +14,13 @@ OPERATOR := $(VENV)/dask-operator
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 INSTALL := $(PIP_INSTALL) --editable
 
-.PHONY: demo test lint check-deploy check-package test-oldest bench
+.PHONY: demo tools test lint check-deploy check-package test-oldest bench
 .NOTPARALLEL:
 
 demo: $(RUNTIME)
 	$(BIN)/mssm-dist demo
+
+tools: $(TOOLS)
 
 # The tests of one file stay in one process, where they share their clusters and fits.
 test: $(TOOLS)
@@ -40,7 +42,10 @@ check-package: $(TOOLS)
 	$(BIN)/python -m build --quiet
 	$(PYTHON) -m venv $(VENV)-plain
 	$(VENV)-plain/bin/python -m pip install --quiet --no-compile --only-binary :all: dist/*.whl
-	cd $(VENV)-plain && test -f lib/python*/site-packages/mssm_dist/py.typed && bin/mssm-dist demo
+	cd $(VENV)-plain && test -f lib/python*/site-packages/mssm_dist/py.typed && \
+		bin/mssm-dist simulate study.zarr --trials 100 --channels 1 && \
+		bin/mssm-dist fit study.zarr fits.zarr --formula 'eeg ~ s(time) + (1|series)' && \
+		bin/mssm-dist report fits.zarr report.html
 
 # Each dependency at its lower bound, and the tools at their latest.
 test-oldest:

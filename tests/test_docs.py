@@ -37,7 +37,7 @@ def test_the_readme_runs(tmp_path):
 def test_the_tutorial_finds_an_effect_that_was_planted_at_one_channel(tmp_path):
     mne = pytest.importorskip("mne")
     random, times = np.random.default_rng(0), np.arange(-10, 90) / 100
-    info = mne.create_info(["Fz", "C3", "Pz"], 100, "eeg").set_montage("standard_1020")
+    info = mne.create_info(["Fz", "C3", "Pz"], 100, "eeg").set_montage("easycap-M1")
     events = np.c_[100 * np.arange(12), np.zeros(12, int), 1 + np.arange(12) % 2]
     for subject in range(8):
         signal = random.normal(size=(12, 3, 100)) + random.normal(size=(12, 3, 1))
