@@ -74,4 +74,6 @@ def _draw_selections(ax: Axes, rows: pd.DataFrame) -> None:
             label=method,
         )
     ax.set(xlabel="effect", ylabel="share that picks the larger model", ylim=(-0.02, 1.02))
-    ax.legend(frameon=False, fontsize="small", loc="lower right")
+    ax.legend(
+        frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2
+    )
