@@ -197,6 +197,6 @@ class QuasiNewton(Pirls):
 
 def _metric(system: LowRankSystem) -> Factor:
     matrix, diagonal = system.normal.matrix, system.normal.matrix.diagonal()
-    is_penalized = system.penalties.diagonals(system.border).any(axis=0)
+    is_penalized = system.penalties.touched[system.border]
     ridge = is_penalized * np.where(diagonal > 0, _METRIC_RIDGE * diagonal, 1.0)
     return system.factorize(matrix + sparse.diags_array(ridge))

@@ -157,7 +157,7 @@ class LowRankSystem(CholeskySystem):
 
     @property
     def _unpenalized(self) -> Ints:
-        return self.border[~self.penalties.diagonals(self.border).any(axis=0)]
+        return self.border[~self.penalties.touched[self.border]]
 
     def without(self, dropped: Ints) -> "LowRankSystem":
         kept = ~np.isin(self.border, dropped)

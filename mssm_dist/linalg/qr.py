@@ -44,7 +44,7 @@ class QRSystem:
         return self.border, (self.root[:, :-1] ** 2).sum(axis=0)
 
     def unpenalized_root(self) -> tuple[Ints, Floats]:
-        free = np.flatnonzero(~self.penalties.diagonals(self.border).any(axis=0))
+        free = np.flatnonzero(~self.penalties.touched[self.border])
         return self.border[free], self.root[:, free]
 
     def normal_on(self, columns: Ints) -> Quadratic:

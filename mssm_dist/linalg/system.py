@@ -194,7 +194,7 @@ class CholeskySystem:
         ]
 
     def unpenalized_root(self) -> tuple[Ints, Floats]:
-        free = np.flatnonzero(~self.penalties.diagonals(self.border).any(axis=0))
+        free = np.flatnonzero(~self.penalties.touched[self.border])
         gram = dense(submatrix(self.normal.matrix, free, free))
         norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
         values, vectors = np.linalg.eigh(gram / norms / norms[:, None])

@@ -88,8 +88,8 @@ class Criterion:
         """Each part's coefficients, less the dropped ones and its share of tr(H⁻¹S)."""
         design, dropped = self.plan.design, self.rank.dropped
         stops = np.array([run.stop for _, _, run in design.parts()])
-        owners = [block.start for block in design.penalties.blocks for _ in block.matrices]
-        columns, losses = np.r_[owners, dropped].astype(int), np.r_[traces, np.ones(len(dropped))]
+        columns = np.r_[design.penalties.starts, dropped]
+        losses = np.r_[traces, np.ones(len(dropped))]
         lost = np.bincount(np.searchsorted(stops, columns, side="right"), losses, len(stops))
         return np.maximum(np.diff(stops, prepend=0) - lost, 0.0)
 

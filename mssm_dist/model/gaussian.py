@@ -60,9 +60,7 @@ def _estimate(
 ) -> Estimate:
     plan, at = criterion.plan, optimum.at
     design, n_rows = plan.design, plan.n_rows
-    coef = reml.system.coefficients(at.solution)
-    if design.constant is not None:
-        coef[design.constant] += centre
+    coef = design.shifted(reml.system.coefficients(at.solution), np.array([centre]))
     edf = criterion.term_edf(at.slopes.traces)
     squares = at.solution.residual - at.slopes.wiggliness.sum()
     squares = max(squares, reml.system.resolution(at.solution))

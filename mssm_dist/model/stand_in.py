@@ -28,7 +28,7 @@ class StandIn:
         self._joint, self._designs, self._chunk = joint, designs, RowChunk(layout, rows)
         self._has_score = isinstance(joint, RiskSets) or joint.has_score
         penalties = layout.design.penalties
-        self._is_free = ~penalties.diagonals(np.arange(penalties.n_coef)).any(axis=0)
+        self._is_free = ~penalties.touched
 
     def bend(self, eta: Floats, change: Floats) -> Floats:
         """The rate at which the gradient falls as η changes."""
