@@ -1,4 +1,4 @@
-"""Names for the kinds of array that the package passes around."""
+"""Names for the kinds of array that the package passes around, and runs of their rows."""
 
 from typing import Any, TypeAlias
 
@@ -12,3 +12,8 @@ Sparse: TypeAlias = Any
 """A SciPy sparse array. SciPy ships no types."""
 Matrix: TypeAlias = Any
 """A dense array or a SciPy sparse array."""
+
+
+def slices(count: int, size: int) -> list[slice]:
+    """Consecutive runs of `size` among `count` items. The last may be shorter."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

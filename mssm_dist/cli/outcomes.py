@@ -1,13 +1,13 @@
 """How the channels of a job came out: as a table, as a sentence and as an exit status."""
 
 import math
-from collections import Counter
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import typer
 
 from mssm_dist.cli import terminal
-from mssm_dist.service.status import CHANNEL_STATUSES
+from mssm_dist.service.status import count_statuses
+from mssm_dist.text import counted
 
 if TYPE_CHECKING:
     from mssm_dist import Results
@@ -28,13 +28,9 @@ def _plain(value: Any) -> Any:
     return None if is_missing else value
 
 
-def counts(rows: list[Row]) -> dict[str, int]:
-    return dict.fromkeys(CHANNEL_STATUSES, 0) | Counter(row["status"] for row in rows)
-
-
 def tally(rows: list[Row]) -> str:
-    parts = [f"{count} {status}" for status, count in counts(rows).items() if count]
-    return f"{terminal.counted(len(rows), 'channel')}: {', '.join(parts)}."
+    parts = [f"{count} {status}" for status, count in count_statuses(rows).items() if count]
+    return f"{counted(len(rows), 'channel')}: {', '.join(parts)}."
 
 
 def shared_warnings(rows: list[Row]) -> list[str]:

@@ -10,7 +10,7 @@ from typer import Argument, Option
 from mssm_dist.cli import jobs, outcomes, terminal
 from mssm_dist.cli.csv_output import write_csv
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.service.status import ID_PATTERN
+from mssm_dist.service.status import ID_PATTERN, count_statuses
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +46,7 @@ def status(
 
     rows = outcomes.rows_of(open_results(subject))
     if as_json:
-        terminal.result(json.dumps({"counts": outcomes.counts(rows), "channels": rows}, indent=2))
+        terminal.result(json.dumps({"counts": count_statuses(rows), "channels": rows}, indent=2))
     else:
         outcomes.print_status(rows)
     raise outcomes.exit_for(rows)
@@ -68,7 +68,7 @@ def summary(
     p_holm and p_fdr correct each term's p-values for the number of channels.
     """
     from mssm_dist import open_results
-    from mssm_dist.model.specification import one_line
+    from mssm_dist.text import one_line
 
     results = open_results(output)
     rows = outcomes.rows_of(results)

@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from mssm_dist.cli import flags, recording_flags, table_flags, terminal
 from mssm_dist.cli.progress import progress_display
+from mssm_dist.text import counted
 
 NewStudy = Annotated[str, Argument(metavar="STUDY", help="The study to write, such as study.zarr.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace a study that is already there.")]
@@ -135,7 +136,7 @@ def _describe(path: str) -> None:
     from mssm_dist.store.study import Study
 
     study = Study.open(path)
-    samples = terminal.counted(study.n_samples, "sample")
-    channels = terminal.counted(len(study.channels), "channel")
+    samples = counted(study.n_samples, "sample")
+    channels = counted(len(study.channels), "channel")
     terminal.result(f"Wrote {path}: {study.n_series:,} series, {samples}, {channels}.")
     terminal.result(describe_study(path))

@@ -7,12 +7,9 @@ from numbers import Integral, Real
 import typer
 from rich.cells import cell_len
 
+from mssm_dist.text import printable
+
 _GAP = "  "
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, such as `\\x1b`, which a terminal would otherwise obey."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def _printable_lines(text: str) -> str:
@@ -38,10 +35,6 @@ class Announcer:
         if fact and (label, fact) not in self._announced:
             self._announced.add((label, fact))
             note(f"{label}: {fact}")
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def table(columns: Mapping[str, Sequence[object]]) -> None:

@@ -8,7 +8,7 @@ from itertools import groupby
 import numpy as np
 from scipy import sparse
 
-from mssm_dist.arrays import Floats, Ints, Sparse
+from mssm_dist.arrays import Floats, Ints, Sparse, slices
 from mssm_dist.linalg.penalties import Penalties, PenaltyBlock
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.term import Term
@@ -47,6 +47,10 @@ class Design:
         """The linear predictor of each coefficient."""
         return np.repeat([term.parameter for term in self.terms], np.diff(self.starts))
 
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(variable for term in self.terms for variable in term.variables))
+
     def columns_of(self, terms: Sequence[int]) -> Ints:
         runs = [np.arange(self.starts[index], self.starts[index + 1]) for index in terms]
         return np.concatenate([np.empty(0, dtype=int), *runs])
@@ -54,9 +58,8 @@ class Design:
     def parts(self) -> Iterator[tuple[str, Term, slice]]:
         """The label, the term and the coefficients of each smooth or parametric term."""
         for term, start in zip(self.terms, self.starts, strict=False):
-            labels = term.parts if term.smooth else (term.label,)
-            size = term.n_coef // len(labels)
-            for index, label in enumerate(labels):
+            size = term.n_coef // len(term.labels)
+            for index, label in enumerate(term.labels):
                 yield label, term, slice(start + index * size, start + (index + 1) * size)
 
     def label_of(self, column: int) -> str:
@@ -116,7 +119,7 @@ class Design:
         """The model matrix. Parts whose labels are `left_out` are zero, and need no variables."""
         blocks = []
         for term in self.terms:
-            labels = term.parts if term.smooth else (term.label,)
+            labels = term.labels
             wanted = np.array([label not in left_out for label in labels], dtype=float)
             if not wanted.any():
                 blocks.append(sparse.csr_array((len(rows), term.n_coef)))
@@ -136,9 +139,11 @@ class Design:
     def offsets_of(self, rows: Rows) -> Floats:
         return np.column_stack([self.offset(rows, k) for k in range(self.n_parameters)])
 
+    def by_parameter(self, coef: Floats) -> Floats:
+        """A column for each linear predictor, with zeros for the coefficients of the others."""
+        return coef[:, None] * np.eye(self.n_parameters)[self.parameters]
+
     def linear_predictors(self, rows: Rows, coef: Floats) -> Floats:
         """Shape (n_rows, n_parameters)."""
-        apart = coef[:, None] * np.eye(self.n_parameters)[self.parameters]
-        starts = range(0, len(rows), _ROWS_AT_ONCE)
-        pieces = (rows.take(slice(start, start + _ROWS_AT_ONCE)) for start in starts)
+        apart, pieces = self.by_parameter(coef), map(rows.take, slices(len(rows), _ROWS_AT_ONCE))
         return np.vstack([self.matrix(piece) @ apart for piece in pieces]) + self.offsets_of(rows)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mssm_dist.arrays import Ints
 from mssm_dist.design.design import Design
-from mssm_dist.terms.rows import Rows, combine_codes, examples
+from mssm_dist.terms.rows import Rows, combine_codes, decides, examples
 from mssm_dist.terms.term import Factor, Margin, Term, cell_codes
 
 _PASSES_OVER_LEVELS = 40
@@ -73,7 +73,7 @@ class Grouping:
         return [
             index
             for index, term in enumerate(self.design.terms)
-            if term.penalties and set(self.variables) <= set(_random_variables(term))
+            if term.penalties and set(self.variables) <= set(term.grouped_by)
         ]
 
     @property
@@ -154,7 +154,7 @@ def choose_layout(
     groupings = _groupings(design) if eliminate else []
     if whitened and series is not None:
         # Whitening mixes neighbouring rows, which must therefore lie in one level.
-        groupings = [g for g in groupings if _is_constant(g.codes(rows), series)]
+        groupings = [g for g in groupings if decides(series, g.codes(rows))]
     grouping = max(groupings, key=lambda g: (g.n_coef, g.n_levels), default=None)
     best: tuple[Layout, Ints | None] = Layout(design, grouping), series if keep_series else None
     n_builds = _BUILDS_IF_REWEIGHTED if reweighted else 1
@@ -176,7 +176,7 @@ def layout_for(design: Design, grouping: Grouping | None, rows: Rows, series: In
     example = examples(series)[series]
     varying = frozenset(
         variable
-        for variable in _variables(design)
+        for variable in design.variables
         if not np.array_equal(rows.codes(variable), rows.codes(variable)[example])
     )
     shared = (
@@ -189,22 +189,10 @@ def layout_for(design: Design, grouping: Grouping | None, rows: Rows, series: In
     return Layout(design, grouping, varying, bool(shared))
 
 
-def _random_variables(term: Term) -> tuple[str, ...]:
-    return tuple(sorted(factor.variable for factor in term.factors if factor.random))
-
-
 def _groupings(design: Design) -> list[Grouping]:
-    cells = [_random_variables(term) for term in design.terms if term.penalties]
+    cells = [term.grouped_by for term in design.terms if term.penalties]
     choices = [*cells, *((variable,) for variables in cells for variable in variables)]
     return [Grouping(design, variables) for variables in dict.fromkeys(choices) if variables]
-
-
-def _variables(design: Design) -> list[str]:
-    return list(dict.fromkeys(variable for term in design.terms for variable in term.variables))
-
-
-def _is_constant(codes: Ints, series: Ints) -> bool:
-    return bool(np.array_equal(codes, codes[examples(series)][series]))
 
 
 def _ways_to_cut(design: Design, grouping: Grouping | None, rows: Rows) -> Iterator[Ints]:
@@ -212,12 +200,12 @@ def _ways_to_cut(design: Design, grouping: Grouping | None, rows: Rows) -> Itera
     if grouping is not None:
         levels = combine_codes([grouping.codes(rows)], len(rows))
         yield levels
-        if sum(not _is_constant(rows.codes(v), levels) for v in _variables(design)) <= 1:
+        if sum(not decides(levels, rows.codes(v)) for v in design.variables) <= 1:
             return
     smoothed = (m for term in design.terms for m in term.margins if m.width > 1)
     for time in dict.fromkeys(variable for margin in smoothed for variable in margin.variables):
         if 4 * len(rows.points((time,)).values) < len(rows):
-            others = [rows.codes(variable) for variable in _variables(design) if variable != time]
+            others = [rows.codes(variable) for variable in design.variables if variable != time]
             if len(rows) < _MANY_ROWS or _has_repeats(others):
                 yield combine_codes(others, len(rows))
 

@@ -14,7 +14,7 @@ from mssm_dist.linalg.levels import LevelMatrices, Levels, LocalLevels, Quadrati
 from mssm_dist.linalg.matrices import dense, submatrix
 from mssm_dist.linalg.sparse_cholesky import SparseCholesky
 from mssm_dist.linalg.system import CholeskySystem
-from mssm_dist.terms.size import require_memory
+from mssm_dist.memory import require_memory
 
 DENSE_BORDER = 2500
 """A border of up to this many coefficients is factored as a dense matrix."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from mssm_dist.arrays import Floats, Matrix, Sparse
+from mssm_dist.arrays import Floats, Matrix, Sparse, slices
 from mssm_dist.families.family import JointFamily, Moments, Response, ResponseScale
 from mssm_dist.families.links import LINKS
 
@@ -113,8 +113,8 @@ def _weighted_gram(matrix: Sparse, weights: Floats) -> Floats:
         return (rooted.T @ rooted).toarray()
     step = max(1, _ENTRIES_AT_ONCE // rooted.shape[1])
     gram = np.zeros((rooted.shape[1],) * 2)
-    for start in range(0, rooted.shape[0], step):
-        block = rooted[start : start + step].toarray()
+    for run in slices(rooted.shape[0], step):
+        block = rooted[run].toarray()
         gram += block.T @ block
     return gram
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from mssm_dist.arrays import Floats, Matrix, Sparse
 from mssm_dist.errors import InputError
 from mssm_dist.families.differences import differences, natural_sizes
-from mssm_dist.families.family import JointFamily, Moments, Response, ResponseScale
+from mssm_dist.families.family import Family, JointFamily, Moments, Response, ResponseScale
 from mssm_dist.families.likelihood import Likelihood, has_method
 
 # About the cube and the fourth root of the rounding error, which suit central differences.
@@ -147,3 +147,8 @@ class Own(JointFamily):
 
     def null_deviance(self, eta: Floats, constant: Floats, response: Response) -> float:
         return np.nan
+
+
+def lacks_code(family: Family) -> bool:
+    """Whether this is a user's likelihood that was read from a store."""
+    return isinstance(family, Own) and family.likelihood is None

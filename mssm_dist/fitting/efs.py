@@ -10,9 +10,8 @@ import numpy as np
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.fitting.control import Control
 from mssm_dist.fitting.reml import Evaluation
-from mssm_dist.fitting.update import Update, probes, propose, retreat
+from mssm_dist.fitting.update import probes, propose, retreat
 
-_HALVINGS = 8
 # Rounding can hide a gain this small, which is about 0.03 standard errors of log λ.
 _HIDDEN_GAIN = 1e-3
 
@@ -33,25 +32,33 @@ class Optimum:
 
 
 def efs(step: CoefficientStep, current: Evaluation, estimated: Bools, control: Control) -> Optimum:
-    """Minimize the criterion over the `estimated` log smoothing parameters, from `current` on."""
-    for n_iter in range(control.max_iter + 1):
+    """Minimize the criterion over the `estimated` log smoothing parameters, from `current` on.
+
+    Each round proposes a change of λ, shortens it until REML improves, and renews the working model
+    there. The loop ends when neither λ nor the working model moves.
+    """
+    n_iter, tolerance = 0, control.tolerance
+    while True:
         update = propose(current, estimated)
-        is_level = update.gain < control.tolerance
-        following = _first_improvement(step, current, _changes(update, is_level=is_level))
-        following = step.advance(following or current) or following
+        improved = _first_improvement(step, current, update.changes(tolerance))
+        renewed = step.advance(improved or current)
+        following = renewed or improved or _past_flat_stretch(step, current, estimated, tolerance)
         if following is None:
-            following = _past_flat_stretch(step, current, estimated, control.tolerance)
-        if following is None:
-            return Optimum(current, n_iter, converged=is_level or update.gain < _HIDDEN_GAIN)
-        if n_iter < control.max_iter:
-            current = following
-    return Optimum(current, control.max_iter, converged=False)
+            return Optimum(current, n_iter, converged=update.gain < max(tolerance, _HIDDEN_GAIN))
+        if n_iter == control.max_iter:
+            return Optimum(current, n_iter, converged=False)
+        current, n_iter = following, n_iter + 1
 
 
-def _changes(update: Update, *, is_level: bool) -> list[Floats]:
-    if is_level:
-        return [step for step in update.accelerated if update.escapes and np.abs(step).max() > 1]
-    return [*update.accelerated, *(update.plain / 2**count for count in range(_HALVINGS))]
+def _first_improvement(
+    step: CoefficientStep, current: Evaluation, changes: Iterable[Floats]
+) -> Evaluation | None:
+    for change, trial in _trials(step, current, changes):
+        # Where rounding hides the criterion's change, the paper's test on the gradient decides.
+        descends = trial.gradient @ change < -0.9 * current.gradient @ change
+        if trial.criterion < current.criterion + (1 if descends else -1) * current.rounding:
+            return trial
+    return None
 
 
 def _past_flat_stretch(
@@ -72,14 +79,3 @@ def _trials(
     for change in changes:
         with suppress(np.linalg.LinAlgError):
             yield change, step.evaluate(current.log_smoothing + change)
-
-
-def _first_improvement(
-    step: CoefficientStep, current: Evaluation, changes: Iterable[Floats]
-) -> Evaluation | None:
-    for change, trial in _trials(step, current, changes):
-        # The paper's test on the gradient decides where the criterion is too flat to.
-        descends = trial.gradient @ change < -0.9 * current.gradient @ change
-        if trial.criterion < current.criterion + (1 if descends else -1) * current.rounding:
-            return trial
-    return None

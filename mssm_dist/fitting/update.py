@@ -13,6 +13,7 @@ import numpy as np
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.fitting.reml import Evaluation
 
+_HALVINGS = 8
 _LONGEST_STEP = 5.0
 _LONGEST_RISE_WHILE_WIGGLY = 2.5
 # A penalty that leaves fewer degrees of freedom than this counts as infinite.
@@ -38,6 +39,12 @@ class Update:
     @property
     def boldest(self) -> Floats:
         return self.accelerated[0] if self.accelerated else self.plain
+
+    def changes(self, tolerance: float) -> list[Floats]:
+        """Those to try in turn. With less than `tolerance` to gain, only the long escapes."""
+        if self.gain < tolerance:
+            return [step for step in self.accelerated if self.escapes and np.abs(step).max() > 1]
+        return [*self.accelerated, *(self.plain / 2**count for count in range(_HALVINGS))]
 
 
 def propose(at: Evaluation, estimated: Bools) -> Update:

@@ -1,14 +1,10 @@
 """Formulas in mgcv's notation, read into specifications of terms and never run as code."""
 
 from mssm_dist.formula.expression import Expression, parse_expression
-from mssm_dist.formula.limits import MAX_LENGTH, MAX_NESTING, MAX_TERMS
 from mssm_dist.formula.reader import parse_formula
 from mssm_dist.formula.specs import Formula, MarginSpec, ParametricSpec, SmoothSpec
 
 __all__ = [
-    "MAX_LENGTH",
-    "MAX_NESTING",
-    "MAX_TERMS",
     "Expression",
     "Formula",
     "MarginSpec",

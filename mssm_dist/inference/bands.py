@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse, special
 
-from mssm_dist.arrays import Floats, Sparse
+from mssm_dist.arrays import Floats, Sparse, slices
 from mssm_dist.errors import InputError
 
 MOST_DIMENSIONS = 4000
@@ -41,9 +41,9 @@ def critical_value(spread: Spread, rows: Sparse, level: float, residual_df: floa
         1.0 if np.isinf(residual_df) else random.chisquare(residual_df, _DRAWS) / residual_df
     )
     draws = np.random.default_rng(1).standard_normal((root.shape[1], _DRAWS), dtype=np.float32)
-    largest, step = np.zeros(_DRAWS), _ENTRIES_AT_ONCE // _DRAWS
-    for start in range(0, len(root), step):
-        errors = root[start : start + step].astype(np.float32) @ draws
+    largest = np.zeros(_DRAWS)
+    for run in slices(len(root), _ENTRIES_AT_ONCE // _DRAWS):
+        errors = root[run].astype(np.float32) @ draws
         largest = np.maximum(largest, np.abs(errors).max(axis=0))
     return max(float(np.quantile(largest / np.sqrt(estimates), level)), pointwise)
 

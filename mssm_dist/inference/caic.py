@@ -8,7 +8,7 @@ from scipy import special
 
 from mssm_dist.arrays import Floats
 from mssm_dist.fitting.reml import Evaluation
-from mssm_dist.inference.smoothing import Smoothing
+from mssm_dist.inference.smoothing import Uncertainty
 
 CORRECTIONS = ("none", "bound", "pql", "mc", "importance")
 
@@ -21,7 +21,7 @@ _PRICE_OF_INFINITY = 0.01
 
 
 def corrected_edf(
-    smoothing: Smoothing, correction: str, n_draws: int, seed: int, refit: Refit | None
+    smoothing: Uncertainty, correction: str, n_draws: int, seed: int, refit: Refit | None
 ) -> float:
     """Without `refit`, importance sampling takes the working model for the true one."""
     edf = smoothing.fitted.edf
@@ -44,7 +44,7 @@ def corrected_edf(
     return edf + added + token
 
 
-def _draws(smoothing: Smoothing, n_draws: int, seed: int) -> Iterator[Evaluation]:
+def _draws(smoothing: Uncertainty, n_draws: int, seed: int) -> Iterator[Evaluation]:
     """The working model at draws of ρ, which have exactly the right mean and covariance.
 
     With thousands of levels, the chance error of a plain mean would dwarf the correction.
@@ -58,11 +58,11 @@ def _draws(smoothing: Smoothing, n_draws: int, seed: int) -> Iterator[Evaluation
             yield smoothing.fitted.reml.evaluate(smoothing.at.log_smoothing + sign * change)
 
 
-def _edf_gain(smoothing: Smoothing, at: Evaluation) -> float:
+def _edf_gain(smoothing: Uncertainty, at: Evaluation) -> float:
     return float(smoothing.at.slopes.traces.sum() - at.slopes.traces.sum())
 
 
-def _by_importance(smoothing: Smoothing, n_draws: int, seed: int, refit: Refit | None) -> float:
+def _by_importance(smoothing: Uncertainty, n_draws: int, seed: int, refit: Refit | None) -> float:
     """The mean gain in edf, plus tr(cov(β)X'WX)/φ. With the proposal as prior, REML weighs."""
     fitted = smoothing.fitted
     system, penalties = fitted.reml.system, fitted.design.penalties
@@ -75,10 +75,8 @@ def _by_importance(smoothing: Smoothing, n_draws: int, seed: int, refit: Refit |
 
     for at in _draws(smoothing, n_draws, seed):
         if refit is None:
-            criterion, change = (
-                at.criterion,
-                system.coefficients(at.solution) - fitted.penalized_coef,
-            )
+            criterion = at.criterion
+            change = system.coefficients(at.solution) - fitted.penalized_coef
         else:
             criterion, coef = refit(at.log_smoothing)
             change = coef - fitted.coef

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from mssm_dist.inference.smoothing import Smoothing
+from mssm_dist.inference.smoothing import Uncertainty
 
 # In log λ, from where a penalty balances the data. Beyond it, rounding decides.
 _FARTHEST = 25
 _ALONG_A_RIDGE = 0.01
 
 
-def variance_components(smoothing: Smoothing, level: float) -> pd.DataFrame:
+def variance_components(smoothing: Uncertainty, level: float) -> pd.DataFrame:
     """Intervals are normal in the logarithm. A fixed λ has none."""
     fitted, at = smoothing.fitted, smoothing.at
     quantile, count = special.ndtri((1 + level) / 2), len(fitted.smoothing)
@@ -38,7 +38,7 @@ def variance_components(smoothing: Smoothing, level: float) -> pd.DataFrame:
     return table if fitted.has_scale else table.iloc[:-1]
 
 
-def _reach(smoothing: Smoothing, number: int, rise: float, sign: int) -> float:
+def _reach(smoothing: Uncertainty, number: int, rise: float, sign: int) -> float:
     """The factor on a standard deviation, above 1 or below by `sign`, that costs REML `rise`.
 
     Near a variance of 0 or ∞ REML is flat in log λ, and its curvature gives no limit.

@@ -8,6 +8,7 @@ from scipy import special
 
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.design.weighting import most_frequent
+from mssm_dist.linalg.matrices import scaled_spectrum
 from mssm_dist.terms.rows import Points, combine_codes
 
 _CELLS_PER_COEFFICIENT = 3
@@ -61,8 +62,7 @@ def concurvity(gram: Floats, own: Ints, coef: Floats) -> tuple[float, float]:
 
 def _whitener(gram: Floats) -> Floats:
     """Mixtures of the columns that are orthonormal, and span all that rounding leaves clear."""
-    norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
-    values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+    norms, values, vectors = scaled_spectrum(gram)
     return vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11]) / norms[:, None]
 
 

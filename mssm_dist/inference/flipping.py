@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mssm_dist.arrays import Bools, Floats, Ints
+from mssm_dist.arrays import Bools, Floats, Ints, slices
 from mssm_dist.inference.clusters import Graph
 from mssm_dist.inference.unit_scores import UnitScores
 
@@ -66,11 +66,10 @@ class Head:
 
     def _maps(self, signs: Floats) -> Iterator[Floats]:
         step = max(1, _POINTS_AT_ONCE // len(self.statistic))
-        for start in range(0, len(signs), step):
-            some = signs[start : start + step]
-            yield from np.hstack([_flipped(channel, some) for channel in self.channels])
+        for run in slices(len(signs), step):
+            yield from np.hstack([_flipped(channel, signs[run]) for channel in self.channels])
 
 
 def _flipped(channel: UnitScores, signs: Floats) -> Floats:
     step = max(16, _ENTRIES_IN_CACHE // channel.weights.size)
-    return np.vstack([channel.flipped(signs[at : at + step]) for at in range(0, len(signs), step)])
+    return np.vstack([channel.flipped(signs[run]) for run in slices(len(signs), step)])

@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
-import numpy as np
-
 from mssm_dist.arrays import Ints
 from mssm_dist.design.design import Design
 from mssm_dist.design.layout import Grouping, Layout
-from mssm_dist.terms.rows import Rows, combine_codes, examples, expression
+from mssm_dist.terms.rows import Rows, combine_codes, decides, expression
 from mssm_dist.terms.term import Term
 
 # The variance of fewer levels is too uncertain to be taken as known.
@@ -36,13 +34,8 @@ class Nesting:
 
     def layout(self) -> Layout:
         """The product form, with the random terms of single series apart."""
-        variables = {variable for term in self.design.terms for variable in term.variables}
-        varying = frozenset(variable for variable in variables if self._varies(variable))
-        cells = [
-            tuple(sorted(factor.variable for factor in term.factors if factor.random))
-            for term in self.design.terms
-            if term.penalties
-        ]
+        varying = frozenset(filter(self._varies, self.design.variables))
+        cells = [term.grouped_by for term in self.design.terms if term.penalties]
         of_series = [
             Grouping(self.design, names)
             for names in dict.fromkeys(cells)
@@ -71,8 +64,3 @@ class Nesting:
 
     def _cells(self, variables: tuple[str, ...]) -> Ints:
         return combine_codes([self.firsts.codes(name) for name in variables], len(self.firsts))
-
-
-def decides(codes: Ints, other: Ints) -> bool:
-    """Whether equal `codes` always come with equal values of `other`."""
-    return bool(np.array_equal(other, other[examples(codes)][codes]))

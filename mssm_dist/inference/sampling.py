@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from mssm_dist.arrays import Floats
+from mssm_dist.arrays import Floats, slices
 from mssm_dist.inference.working import Fitted
 
 _ENTRIES_AT_ONCE = 2**21
@@ -76,8 +76,8 @@ def effective_sizes(draws: Floats) -> Floats:
     n, sizes = len(draws), np.full(draws.shape[1], np.nan)
     step = max(1, _ENTRIES_AT_ONCE // n)
     moving = np.flatnonzero(np.ptp(draws, axis=0) > 0)
-    for start in range(0, len(moving), step):
-        columns = moving[start : start + step]
+    for run in slices(len(moving), step):
+        columns = moving[run]
         centred = draws[:, columns] - draws[:, columns].mean(axis=0)
         sums = fft.irfft(np.abs(fft.rfft(centred, 2 * n, axis=0)) ** 2, axis=0)[: n - n % 2]
         pairs = (sums[::2] + sums[1::2]) / sums[0]

@@ -9,8 +9,9 @@ from scipy import linalg, sparse
 
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.inference import tails
-from mssm_dist.inference.smoothing import Smoothing
+from mssm_dist.inference.smoothing import Uncertainty
 from mssm_dist.inference.working import Fitted
+from mssm_dist.linalg.matrices import gram_root
 
 MOST_TESTED = 2000
 """The test of a random term takes the eigenvalues of a matrix of its size."""
@@ -53,7 +54,7 @@ def parametric_table(fitted: Fitted) -> pd.DataFrame:
     )
 
 
-def smooth_table(smoothing: Smoothing, term_edf: Floats) -> pd.DataFrame:
+def smooth_table(smoothing: Uncertainty, term_edf: Floats) -> pd.DataFrame:
     """The statistic is F where the scale is estimated, and χ² where it is known."""
     fitted, design = smoothing.fitted, smoothing.fitted.design
     starts, squared = design.penalties.starts, smoothing.trace_products.sum(axis=1)
@@ -93,10 +94,7 @@ def _test_of_smooth(fitted: Fitted, columns: Ints, bound: float) -> _Test:
 
     `bound` is the term's share of 2tr(F) − tr(F²).
     """
-    gram = fitted.gram(columns)
-    norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
-    squares, vectors = np.linalg.eigh(gram / norms / norms[:, None])
-    root = np.sqrt(np.maximum(squares, 0))[:, None] * vectors.T * norms
+    root = gram_root(fitted.gram(columns))
     variances, vectors = np.linalg.eigh(root @ _covariance(fitted, columns) @ root.T)
     leading = np.flatnonzero(variances > 1e-14 * variances[-1])[::-1]
     scores = (root @ fitted.coef[columns] @ vectors)[leading]

@@ -27,7 +27,7 @@ _FLAT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Smoothing:
+class Uncertainty:
     fitted: Fitted
 
     @cached_property

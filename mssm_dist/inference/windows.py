@@ -37,14 +37,7 @@ def windows(curve: "pd.DataFrame | xarray.Dataset", time: ArrayLike | None = Non
     if "p_corrected" in curve and not isinstance(curve, pd.DataFrame):
         return _significant(curve)
     values = np.array([np.asarray(curve[name], dtype=float) for name in _NEEDED])
-    times = np.asarray(time)
-    if times.shape != values.shape[-1:] or times.dtype.kind not in "fiu" or np.isnan(times).any():
-        raise InputError(
-            f"time must hold a number for each of the curve's {values.shape[-1]} rows. Pass the "
-            "time column of the table that it was predicted at."
-        )
-    if len(np.unique(times)) < len(times):
-        raise InputError("The times repeat, so these are several curves. Give one at a time.")
+    times = times_of_curve(time, values.shape[-1])
     order = np.argsort(times)
     if values.ndim == 2:
         return pd.DataFrame(_runs(times[order], *values[:, order]), columns=[*_COLUMNS]).astype(
@@ -56,6 +49,18 @@ def windows(curve: "pd.DataFrame | xarray.Dataset", time: ArrayLike | None = Non
         for run in _runs(times[order], *each[:, order])
     ]
     return pd.DataFrame(rows, columns=["channel", *_COLUMNS]).astype(_COLUMNS)
+
+
+def times_of_curve(time: ArrayLike | None, n_rows: int) -> Floats:
+    times = np.asarray(time)
+    if times.shape != (n_rows,) or times.dtype.kind not in "fiu" or np.isnan(times).any():
+        raise InputError(
+            f"time must hold a number for each of the {n_rows} rows. Pass the time column of the "
+            "table that was predicted at."
+        )
+    if len(np.unique(times)) < n_rows:
+        raise InputError("The times repeat, so these are several curves. Give one at a time.")
+    return times
 
 
 def _runs(times: Floats, fit: Floats, lower: Floats, upper: Floats) -> list[tuple[float, ...]]:

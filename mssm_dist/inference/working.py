@@ -97,10 +97,8 @@ class Fitted:
         matrix = self._on_border.added_to(complement, -self.by_penalty)
         normal, levels = Quadratic(matrix, vector, residual + float(vector @ coef)), None
         if (shared := posterior.levels) is not None and posterior.level_penalty is not None:
-            own, blocks = (
-                self.coef[shared.columns],
-                shared.blocks + np.diag(posterior.level_penalty),
-            )
+            own = self.coef[shared.columns]
+            blocks = shared.blocks + np.diag(posterior.level_penalty)
             z = times_by_grid(blocks, own, shared.coupling.grid) + shared.coupling.times(coef)
             levels, weights = LocalLevels(shared, z), posterior.level_penalty[None]
             normal += levels.eliminate(weights, is_dense=is_dense, slopes=False).explained

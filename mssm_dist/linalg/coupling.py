@@ -10,7 +10,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from scipy import sparse
 
-from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
+from mssm_dist.arrays import Floats, Ints, Matrix, Sparse, slices
 from mssm_dist.linalg.matrices import block_diagonal, congruence, dense, dense_if_tiny
 from mssm_dist.linalg.tiling import Tiling
 
@@ -174,7 +174,7 @@ class GeneralCoupling:
         if narrow := self._narrow:
             return narrow.blocks @ covariance.take(narrow.places) @ narrow.blocks.mT
         step = self.size * max(1, _ENTRIES_AT_ONCE // (self.size * max(1, len(covariance))))
-        pieces = (self.blocks[at : at + step] for at in range(0, self.blocks.shape[0], step))
+        pieces = (self.blocks[run] for run in slices(self.blocks.shape[0], step))
         return np.concatenate(
             [
                 self._by_level(piece @ covariance) @ self._by_level(dense(piece)).mT

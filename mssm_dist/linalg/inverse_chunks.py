@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mssm_dist.arrays import Floats, Sparse
+from mssm_dist.arrays import Floats, Sparse, slices
 
 ChunkWork: TypeAlias = Callable[[Sparse, range], Floats]
 ChunkMap: TypeAlias = Callable[[ChunkWork, Sparse, Sequence[range]], Iterable[Floats]]
@@ -54,5 +54,5 @@ def chunks_mapped_by(chunk_map: ChunkMap) -> Iterator[None]:
 def inverse_diagonal(lower: Sparse) -> Floats:
     size = lower.shape[0]
     step = max(_FEWEST_COLUMNS, -(-size // _MOST_CHUNKS))
-    chunks = [range(start, min(start + step, size)) for start in range(0, size, step)]
+    chunks = [range(size)[run] for run in slices(size, step)]
     return np.concatenate(list(_chunk_map.get()(column_lengths, lower, chunks)))

@@ -46,3 +46,16 @@ def inverse_roots(stack: Floats) -> Floats:
         row = lower[:, i : i + 1, :i] @ inverse[:, :i, :i]
         inverse[:, i, :i] = row[:, 0] * -reciprocal[:, None]
     return inverse
+
+
+def scaled_spectrum(gram: Floats) -> tuple[Floats, Floats, Floats]:
+    """The columns' lengths, and the eigenvalues and vectors of X'X with each scaled to length 1."""
+    lengths = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+    return lengths, values, vectors
+
+
+def gram_root(gram: Floats) -> Floats:
+    """R with R'R = `gram`, which may be singular and have columns of any size."""
+    _, values, vectors = scaled_spectrum(gram)
+    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * np.sqrt(np.abs(np.diag(gram)))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mssm_dist.arrays import Floats, Ints, Sparse
+from mssm_dist.arrays import Floats, Ints, Sparse, slices
 from mssm_dist.linalg.coupling import times_by_grid
 from mssm_dist.linalg.factor import Factor
 from mssm_dist.linalg.levels import LevelMatrices
@@ -32,8 +32,7 @@ class Posterior:
         on_border = rows[:, self.border]
         on_levels = None if self.levels is None else rows[:, self.levels.columns.ravel()]
         variances = np.empty(rows.shape[0])
-        for start in range(0, len(variances), _ROWS_AT_ONCE):
-            piece = slice(start, start + _ROWS_AT_ONCE)
+        for piece in slices(len(variances), _ROWS_AT_ONCE):
             if on_levels is None or not on_levels[piece].nnz:
                 variances[piece] = self.factor.variances(on_border[piece])
             else:
@@ -49,8 +48,7 @@ class Posterior:
             half, through_border = self._eliminate(on_levels)
             on_border, total = on_border - through_border, (half @ half.T).toarray()
         step = max(1, _ENTRIES_AT_ONCE // max(1, len(self.border)))
-        for start in range(0, len(total), step):
-            piece = slice(start, start + step)
+        for piece in slices(len(total), step):
             total[:, piece] += on_border @ self.factor.solve(dense(on_border[piece]).T)
         return (total + total.T) / 2
 

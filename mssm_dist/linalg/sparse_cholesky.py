@@ -11,7 +11,7 @@ from mssm_dist.linalg import backends
 from mssm_dist.linalg.factor import DenseFactor, Factor
 from mssm_dist.linalg.matrices import dense, submatrix
 from mssm_dist.linalg.sparse_factor import SparseFactor, on_pattern
-from mssm_dist.terms.size import dense_bytes, require_memory
+from mssm_dist.memory import dense_bytes, require_memory
 
 # Where L takes this share of the operations of a full triangle, BLAS on the whole is faster.
 _NEARLY_FULL = 0.25

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
+from mssm_dist.arrays import Floats, Ints, Matrix, Sparse, slices
 from mssm_dist.linalg.inverse_chunks import inverse_diagonal
 from mssm_dist.linalg.matrices import submatrix
 
@@ -122,8 +122,8 @@ class SparseFactor:
                 return float(2 * values @ self._inverse - matrix.diagonal() @ self._diagonal)
         touched = np.flatnonzero(np.diff(matrix.indptr))
         step, total = max(1, _ENTRIES_AT_ONCE // len(self.order)), 0.0
-        for start in range(0, len(touched), step):
-            columns = touched[start : start + step]
+        for run in slices(len(touched), step):
+            columns = touched[run]
             total += np.trace(self.solve(matrix[columns].toarray().T)[columns])
         return float(total)
 

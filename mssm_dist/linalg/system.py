@@ -14,7 +14,7 @@ from scipy import sparse
 from mssm_dist.arrays import Floats, Ints, Matrix
 from mssm_dist.linalg.factor import DenseFactor, Factor
 from mssm_dist.linalg.levels import Levels, Quadratic
-from mssm_dist.linalg.matrices import dense, submatrix
+from mssm_dist.linalg.matrices import dense, gram_root, submatrix
 from mssm_dist.linalg.penalties import Penalties
 from mssm_dist.linalg.posterior import Posterior
 
@@ -189,17 +189,12 @@ class CholeskySystem:
         diagonal = self.normal.matrix.diagonal()
         if self.levels is None:
             return self.border, diagonal
-        return np.r_[self.border, self.levels.template], np.r_[
-            diagonal, self.levels.mean_diagonal()
-        ]
+        columns = np.r_[self.border, self.levels.template]
+        return columns, np.r_[diagonal, self.levels.mean_diagonal()]
 
     def unpenalized_root(self) -> tuple[Ints, Floats]:
         free = np.flatnonzero(~self.penalties.touched[self.border])
-        gram = dense(submatrix(self.normal.matrix, free, free))
-        norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
-        values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
-        root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * np.sqrt(np.abs(np.diag(gram)))
-        return self.border[free], root
+        return self.border[free], gram_root(dense(submatrix(self.normal.matrix, free, free)))
 
     def normal_on(self, columns: Ints) -> Quadratic:
         at = np.flatnonzero(np.isin(self.border, columns))

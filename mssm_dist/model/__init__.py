@@ -1,1 +1,1 @@
-"""Fitting one model, and the fitted model: thin, over the layers below."""
+"""`fit`, and what users ask of a fitted `Model`."""

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Floats, Ints
+from mssm_dist.estimation.estimate import Estimate, not_converged
 from mssm_dist.families import Binomial, Cox, Poisson, ScaledT
 from mssm_dist.inference import diagnostics
-from mssm_dist.model.estimate import Estimate, not_converged
-from mssm_dist.model.observations import Observations, observe
+from mssm_dist.planning.observations import Observations, observe
 from mssm_dist.terms.basis import Linear
 from mssm_dist.terms.series import SERIES
 from mssm_dist.terms.term import Term
@@ -112,13 +112,11 @@ def _basis_sizes(
     estimate: Estimate, observed: Observations, residuals: Floats | None
 ) -> Iterator[_Row]:
     for (label, term, run), edf in zip(estimate.design.parts(), estimate.term_edf, strict=True):
-        if not (term.smooth and _smoothed(term)):
+        if not (term.smooth and term.ranging):
             continue
         size = run.stop - run.start
-        detail, is_small = (
-            f"edf {edf:,.1f} of {size:,}",
-            bool(term.penalties) and edf > _NEARLY_FULL * size,
-        )
+        detail = f"edf {edf:,.1f} of {size:,}"
+        is_small = bool(term.penalties) and edf > _NEARLY_FULL * size
         if residuals is not None and not term.random and len(term.factors) == (label != term.label):
             ratio, p_value = _pattern(observed, term, label, residuals, size, edf)
             # Far less pattern than by chance means that a random term takes up what is left over.
@@ -127,11 +125,6 @@ def _basis_sizes(
                 detail += f", leftover pattern {ratio:.2f} times chance (p = {p_value:.2g})"
         advice = "Double its k, and keep that if the edf grow much." if is_small else ""
         yield _Row("basis size", label, edf / size, detail, advice)
-
-
-def _smoothed(term: Term) -> list[str]:
-    margins = (margin for margin in term.margins if not isinstance(margin.functions, Linear))
-    return [variable for margin in margins for variable in margin.variables]
 
 
 def _pattern(
@@ -146,7 +139,7 @@ def _pattern(
     chosen: Ints | slice = slice(None)
     if term.factors:
         chosen = np.flatnonzero(term.factors[0].codes(rows) == term.parts.index(label))
-    variables = [rows.points((variable,)).take(chosen) for variable in _smoothed(term)]
+    variables = [rows.points((variable,)).take(chosen) for variable in term.ranging]
     return diagnostics.leftover_pattern(residuals[chosen], variables, series[chosen], size, edf)
 
 

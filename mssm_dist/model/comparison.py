@@ -14,10 +14,10 @@ from mssm_dist.families.location_scale import LocationScale
 from mssm_dist.families.own import Own
 from mssm_dist.model.information import resolve_correction
 from mssm_dist.model.model import Model
-from mssm_dist.model.observations import observe
-from mssm_dist.model.response import response_of
-from mssm_dist.model.specification import one_line
+from mssm_dist.planning.observations import observe
+from mssm_dist.planning.response import response_of
 from mssm_dist.terms.series import SERIES
+from mssm_dist.text import one_line
 
 MODEL = "model"
 

@@ -5,8 +5,8 @@ from html import escape
 
 import pandas as pd
 
-from mssm_dist.model.estimate import Estimate, not_converged
-from mssm_dist.model.specification import one_line
+from mssm_dist.estimation.estimate import Estimate, not_converged
+from mssm_dist.text import one_line
 
 PROBLEMS_FIRST = ("failed", "not_converged", "pending", "ok")
 

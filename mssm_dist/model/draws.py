@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mssm_dist.arguments import choose, require_count, require_seed
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, ModelWarning
-from mssm_dist.families.own import Own
+from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.estimation.revisiting import Revisit
+from mssm_dist.families.own import lacks_code
 from mssm_dist.inference.sampling import metropolis, normal_draws
-from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.revisiting import Revisit
-from mssm_dist.model.specification import choose, require_count, require_seed
-from mssm_dist.terms.size import require_memory
+from mssm_dist.memory import require_memory
 
 _POOR_MIXING = 0.02
 
@@ -30,7 +30,7 @@ def sample(
     require_memory(16.0 * n * n_coef, f"{n:,} draws of {n_coef:,} coefficients", "Draw fewer.")
     if method == "normal":
         return normal_draws(fitted, n, seed), {}
-    if isinstance(estimate.family, Own) and estimate.family.likelihood is None:
+    if lacks_code(estimate.family):
         raise InputError(
             "A stored model does not hold the code of your likelihood, which Metropolis needs. "
             'Use method="normal", or sample from the model that fit() returns.'

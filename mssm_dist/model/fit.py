@@ -2,30 +2,22 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
 
 from mssm_dist.errors import InputError, ModelWarning, suggestion
+from mssm_dist.estimation.estimate import not_converged
+from mssm_dist.estimation.routes import fit_planned
 from mssm_dist.families.catalogue import resolve
 from mssm_dist.families.family import Family
 from mssm_dist.families.likelihood import Likelihood
 from mssm_dist.fitting.control import Control
-from mssm_dist.fitting.reml import Watcher
 from mssm_dist.linalg.threads import one_blas_thread
-from mssm_dist.model.census import Census
-from mssm_dist.model.collapse import fit_above_zero
-from mssm_dist.model.criterion import NeedsQRError
-from mssm_dist.model.estimate import Estimate, not_converged
-from mssm_dist.model.gaussian import fit_gaussian
-from mssm_dist.model.generalized import fit_generalized
 from mssm_dist.model.model import Model
-from mssm_dist.model.observations import Observations, as_frame, model_table, observe
-from mssm_dist.model.plan import Plan, make_plan
-from mssm_dist.model.sharding import local_shards
-from mssm_dist.model.shards import Shards, gaussian_equations
-from mssm_dist.model.specification import Specification, as_keys
+from mssm_dist.planning.observations import as_frame, model_table, observe
+from mssm_dist.planning.plan import make_plan
+from mssm_dist.planning.specification import Specification, as_keys
 
 
 def fit(
@@ -91,34 +83,9 @@ def fit(
     )
     table = model_table(spec, as_frame(data, "data"))
     with one_blas_thread():
-        estimate = fit_table(spec, table)
+        estimate = fit_planned(*make_plan(spec, observe(spec, table), len(table)))
     for message in estimate.warnings:
         warnings.warn(message, ModelWarning, stacklevel=2)
     if not estimate.converged:
         warnings.warn(not_converged(estimate), ModelWarning, stacklevel=2)
     return Model(estimate, table.copy)
-
-
-def fit_table(spec: Specification, table: pd.DataFrame, name: str | None = None) -> Estimate:
-    """Fit a table that holds the specification's columns. Messages call the response `name`."""
-    plan, observed = make_plan(spec, observe(spec, table), len(table))
-    return fit_planned(plan, observed, name)
-
-
-def fit_planned(plan: Plan, observed: Observations, name: str | None = None) -> Estimate:
-    census = Census.of(plan, observed)
-    census.require_fit(plan, name or repr(plan.spec.response.label))
-    try:
-        return fit_shards(plan, local_shards(plan, observed, census), census)
-    except NeedsQRError:
-        return fit_planned(plan.by_qr(), observed, name)
-
-
-def fit_shards(
-    plan: Plan, shards: Shards[Any], census: Census, watch: Watcher | None = None
-) -> Estimate:
-    if not plan.spec.is_linear:
-        fit_one = partial(fit_generalized, shards=shards, census=census, watch=watch)
-        return fit_above_zero(fit_one, plan, shards, census)
-    equations_at = partial(gaussian_equations, plan, shards)
-    return fit_gaussian(plan, equations_at, census.extent.centre(plan.design), watch)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mssm_dist.families.own import Own
+from mssm_dist.arguments import choose, require_count, require_seed
+from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.estimation.revisiting import Revisit
+from mssm_dist.families.own import lacks_code
 from mssm_dist.inference.caic import CORRECTIONS, corrected_edf
 from mssm_dist.linalg.threads import one_blas_thread
-from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.revisiting import Revisit
-from mssm_dist.model.specification import choose, require_count, require_seed
 
 _VERY_LARGE = 10_000
 # With more rows than this the Hessian hardly moves with λ, and refits would take many minutes.
@@ -48,11 +48,8 @@ def caic(
     require_count("n_draws", n_draws)
     require_seed(seed)
     refit = None
-    has_hessian = not spec.is_linear and spec.method != "lqefs"
-    has_hessian = has_hessian and not (
-        isinstance(spec.family, Own) and spec.family.likelihood is None
-    )
-    if correction == "importance" and has_hessian and estimate.n_obs <= _MOST_ROWS_TO_REFIT:
+    can_refit = not (spec.is_linear or spec.method == "lqefs" or lacks_code(spec.family))
+    if correction == "importance" and can_refit and estimate.n_obs <= _MOST_ROWS_TO_REFIT:
         refit = Revisit(estimate, table).refit
     with one_blas_thread():
         edf = corrected_edf(estimate.uncertainty, correction, n_draws, seed, refit)

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from mssm_dist.arrays import Bools, Floats, Ints
 from mssm_dist.errors import InputError
-from mssm_dist.model.observations import as_frame
+from mssm_dist.memory import require_memory
+from mssm_dist.planning.observations import as_frame
 from mssm_dist.terms.rows import Rows, require_columns
-from mssm_dist.terms.size import require_memory
 
 EXPOSURE = "log_exposure"
 ROUNDING = 1e-7

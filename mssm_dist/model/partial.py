@@ -8,11 +8,10 @@ import pandas as pd
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.design.design import Design
 from mssm_dist.errors import InputError
-from mssm_dist.model.estimate import Estimate
+from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.model.newdata import needed_columns, parts_named
-from mssm_dist.model.observations import as_frame
 from mssm_dist.model.prediction import COLUMNS, Limits, Request
-from mssm_dist.terms.basis import Linear
+from mssm_dist.planning.observations import as_frame
 from mssm_dist.terms.rows import Levels, Rows
 from mssm_dist.terms.term import Term
 
@@ -60,17 +59,10 @@ def partial_effect(
 
 def _grid(design: Design, term: Term, labels: set[str]) -> pd.DataFrame:
     """All levels, by even steps over each range. What merely multiplies a smooth is held at 1."""
-    axes: dict[str, list[str] | Floats] = {f.variable: list(f.levels) for f in term.factors}
-    if term.smooth and term.parts != (term.label,):
-        by = term.factors[0]
-        axes[by.variable] = [
-            v for v, p in zip(by.coded_levels, term.parts, strict=True) if p in labels
-        ]
-    multipliers = [m for m in term.margins if term.smooth and isinstance(m.functions, Linear)]
-    ranging = [name for m in term.margins if m not in multipliers for name in m.variables]
-    axes |= {margin.variables[0]: np.ones(1) for margin in multipliers}
-    n_points = _POINTS_BY_DIMENSION.get(len(ranging), 6)
-    axes |= {name: np.linspace(*design.ranges[name], n_points) for name in ranging}
+    axes: dict[str, list[str] | Floats] = {**term.levels_in(labels)}
+    axes |= {name: np.ones(1) for name in term.multipliers}
+    n_points = _POINTS_BY_DIMENSION.get(len(term.ranging), 6)
+    axes |= {name: np.linspace(*design.ranges[name], n_points) for name in term.ranging}
     if (n_rows := prod(map(len, axes.values()))) > _MOST_GRID_ROWS:
         raise InputError(
             f"A grid over all of {term.label} would have {n_rows:,} rows. Pass newdata with the "

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from mssm_dist.arrays import Floats, Sparse
+from mssm_dist.arguments import choose, require_flag, require_level
+from mssm_dist.arrays import Floats, Sparse, slices
 from mssm_dist.errors import InputError, suggestion
+from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.families.family import ResponseScale
 from mssm_dist.families.links import LINKS
 from mssm_dist.families.multinomial import Multinomial
 from mssm_dist.inference.bands import Spread, critical_value
-from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.newdata import needed_columns, parts_left_out
-from mssm_dist.model.observations import as_frame
-from mssm_dist.model.specification import choose, require_level
+from mssm_dist.planning.observations import as_frame
 from mssm_dist.terms.rows import Rows
 
 COLUMNS = ("fit", "se", "lower", "upper")
@@ -42,8 +42,7 @@ class Request:
         choose("type", self.type, ("link", "response"))
         require_level(self.level)
         for name in ("random", "simultaneous", "unconditional"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise InputError(f"{name}={value!r}: use True or False.")
+            require_flag(name, getattr(self, name))
         given: Any = () if self.exclude is None else self.exclude
         names = given if pd.api.types.is_list_like(given) else (given,)
         object.__setattr__(self, "exclude", tuple(map(str, names)))
@@ -69,8 +68,8 @@ def predict(estimate: Estimate, frames: dict[str, object], request: Request) -> 
     complete = np.flatnonzero(np.all([table.notna().all(axis=1) for table in tables], axis=0))
     values = np.full((len(tables[0]), len(COLUMNS)), np.nan)
     step = max(1, len(complete)) if request.simultaneous else _ROWS_AT_ONCE
-    for start in range(0, len(complete), step):
-        rows = complete[start : start + step]
+    for run in slices(len(complete), step):
+        rows = complete[run]
         sides = [_linear(estimate, Rows(table.iloc[rows]), left_out, request) for table in tables]
         values[rows] = np.column_stack(_columns(limits, sides))
     return pd.DataFrame(values, index=tables[0].index, columns=COLUMNS)
@@ -117,11 +116,8 @@ class Limits:
 
 def _narrowed(estimate: Estimate, request: Request) -> tuple[Estimate, set[str]]:
     """Without the offsets of the other linear predictors, and all the parts to leave out."""
-    design, wanted, left_out = (
-        estimate.design,
-        request.parameter,
-        parts_left_out(estimate.design, request.exclude, request.random),
-    )
+    design, wanted = estimate.design, request.parameter
+    left_out = parts_left_out(design, request.exclude, request.random)
     needs_all = request.type == "response" and isinstance(estimate.family, Multinomial)
     choices = range(-needs_all, design.n_parameters)
     given: Any = wanted
@@ -145,7 +141,7 @@ def _linear(estimate: Estimate, rows: Rows, left_out: set[str], request: Request
     matrix = design.matrix(rows, left_out)
     if not (request.type == "response" and isinstance(family, Multinomial)):
         return _Linear(matrix @ coef + design.offset(rows, request.parameter), matrix)
-    eta = matrix @ (coef[:, None] * np.eye(design.n_parameters)[design.parameters])
+    eta = matrix @ design.by_parameter(coef)
     log_odds, slopes = family.log_odds(eta + design.offsets_of(rows), request.parameter + 1)
     entry_rows, entry_columns = matrix.tocoo().coords
     matrix.data *= slopes[entry_rows, design.parameters[entry_columns]]

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.errors import ModelWarning, listing
+from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.families.one_mean import MeanFamily
 from mssm_dist.inference.multiplicity import false_discovery_rate, holm
 from mssm_dist.inference.significance import MOST_TESTED, parametric_table, smooth_table
 from mssm_dist.linalg.threads import one_blas_thread
-from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.specification import one_line
+from mssm_dist.text import one_line
 
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _LEGEND = "---\nSignif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"

@@ -8,15 +8,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse, special
 
-from mssm_dist.arrays import Floats, Sparse
+from mssm_dist.arrays import Floats, Sparse, slices
 from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.families.counts import Poisson
 from mssm_dist.families.cox import Baseline
-from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.intervals import ROUNDING, as_times
 from mssm_dist.model.newdata import needed_columns, parts_left_out
-from mssm_dist.model.observations import as_frame, observe
 from mssm_dist.model.prediction import COLUMNS, Request
+from mssm_dist.planning.observations import as_frame, observe
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SERIES
 
@@ -91,10 +91,8 @@ def _proportional_hazard(
     estimate: Estimate, baseline: Baseline, frame: pd.DataFrame, times: Floats, request: Request
 ) -> CumulativeHazard:
     """H = exp(η)h for the baseline's h, whose slopes in the coefficients are −a."""
-    design, left_out = (
-        estimate.design,
-        parts_left_out(estimate.design, request.exclude, request.random),
-    )
+    design = estimate.design
+    left_out = parts_left_out(design, request.exclude, request.random)
     table = needed_columns(estimate, frame, left_out)
     complete = np.flatnonzero(table.notna().all(axis=1))
     values, variances = np.full((2, len(frame), len(times)), np.nan)
@@ -105,7 +103,7 @@ def _proportional_hazard(
     ratios = np.exp(matrix @ estimate.coef + design.offset(rows) - baseline.level)[:, None]
     posterior, step = estimate.posterior, max(1, _ENTRIES_AT_ONCE // design.n_coef)
     own = posterior.variances(matrix)[:, None]
-    for run in (slice(start, start + step) for start in range(0, len(times), step)):
+    for run in slices(len(times), step):
         hazard, noise, slopes = baseline.at(times[run])
         slopes = slopes[:, posterior.border]
         solved = posterior.factor.solve(slopes.T)
@@ -210,16 +208,12 @@ def _matrices(
 ) -> Iterator[tuple[int, Sparse]]:
     """Each complete row's position, and its model matrix with a row for each interval."""
     design = replace(estimate.design, offsets=(), offset_parameters=())
-    left_out, size = (
-        parts_left_out(estimate.design, request.exclude, request.random),
-        len(intervals.ends),
-    )
+    left_out, size = parts_left_out(design, request.exclude, request.random), len(intervals.ends)
     frame = frame.assign(**{intervals.time: 0.0})
     table = needed_columns(replace(estimate, design=design), frame, left_out)
     complete = np.flatnonzero(table.notna().all(axis=1))
-    step = max(1, _ROWS_AT_ONCE // size)
-    for start in range(0, len(complete), step):
-        rows = complete[start : start + step]
+    for run in slices(len(complete), max(1, _ROWS_AT_ONCE // size)):
+        rows = complete[run]
         clock = {intervals.time: np.tile(intervals.ends, len(rows))}
         matrix = design.matrix(Rows(table.iloc[rows.repeat(size)].assign(**clock)), left_out)
         for place, row in enumerate(rows.tolist()):

@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mssm_dist.arguments import choose
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
 from mssm_dist.families import Cox
 from mssm_dist.model.checks import autocorrelation
 from mssm_dist.model.model import Model
 from mssm_dist.model.quantities import quantity
-from mssm_dist.model.specification import choose
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.covariates import require_model
 

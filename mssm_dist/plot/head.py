@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.errors import InputError, listing
+from mssm_dist.inference.windows import times_of_curve
 from mssm_dist.model.quantities import name_and_unit
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.topography import draw_scalp, flattened
@@ -134,19 +135,16 @@ class _Course:
     @classmethod
     def of(cls, head: Any, time: Any) -> "_Course":
         if not (
-            isinstance(head, xarray.Dataset) and "fit" in head and "channel" in head["fit"].dims
+            isinstance(head, xarray.Dataset)
+            and "fit" in head
+            and "channel" in head["fit"].dims
+            and head["fit"].ndim == 2
         ):
             raise InputError("Pass what predict, difference or test_difference of Results gives.")
         if time is None and "time" in head.coords:
             time = head["time"].rename(head["time"].attrs.get("long_name", "time"))
-        fit, times = head["fit"].transpose("channel", ...), np.asarray(time)
-        if times.shape != fit.shape[1:] or times.dtype.kind not in "fiu" or np.isnan(times).any():
-            raise InputError(
-                f"time must hold a number for each of the {fit.shape[-1]} rows. Pass the time "
-                "column of the table that was predicted at."
-            )
-        if len(np.unique(times)) < times.size:
-            raise InputError("The times repeat, so these are several curves. Give one at a time.")
+        fit = head["fit"].transpose("channel", ...)
+        times = times_of_curve(time, fit.shape[-1])
         order, name = np.argsort(times), str(getattr(time, "name", None) or "time")
         unit = head.attrs.get("time_units") if name == head.attrs.get("time_column") else None
         significant, criterion = np.zeros(fit.shape, dtype=bool), ""

@@ -1,6 +1,6 @@
 """The picture of one term: curves, surfaces, random smooths, or a value for each level."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -20,7 +20,6 @@ from mssm_dist.model.prediction import COLUMNS, Limits, Request
 from mssm_dist.model.quantities import quantity
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.covariates import Covariates, Extent, covariates_of
-from mssm_dist.terms.basis import Linear
 from mssm_dist.terms.rows import expression
 from mssm_dist.terms.term import Term
 
@@ -73,14 +72,7 @@ def term(
 
 def panels_of(term: Term) -> list[str]:
     """Labels that draw the whole term, with one panel each."""
-    is_surface = len(ranging_variables(term)) > 1
-    return list(term.parts) if is_surface and term.smooth else [term.label]
-
-
-def ranging_variables(term: Term) -> list[str]:
-    """The numeric variables, without those that merely multiply a smooth."""
-    margins = (m for m in term.margins if not (term.smooth and isinstance(m.functions, Linear)))
-    return [variable for margin in margins for variable in margin.variables]
+    return list(term.labels) if len(term.ranging) > 1 else [term.label]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +95,7 @@ class _Effect:
 
     @property
     def ranging(self) -> list[str]:
-        return ranging_variables(self.term)
+        return self.term.ranging
 
     @property
     def factors(self) -> list[str]:
@@ -116,18 +108,12 @@ class _Effect:
     @cached_property
     def held(self) -> dict[str, float]:
         """What multiplies a smooth is 1, and a third variable is in the middle of its range."""
-        numeric = [variable for margin in self.term.margins for variable in margin.variables]
         middles = {name: float(np.mean(self.range_of(name))) for name in self.ranging[2:]}
-        return {name: 1.0 for name in numeric if name not in self.ranging} | middles
+        return dict.fromkeys(self.term.multipliers, 1.0) | middles
 
     @cached_property
     def cells(self) -> list[Cell]:
-        term = self.term
-        levels: list[Iterable[str]] = [factor.levels for factor in term.factors]
-        if term.smooth and term.parts != (term.label,):
-            pairs = zip(term.factors[0].coded_levels, term.parts, strict=True)
-            levels[0] = [level for level, part in pairs if part in self.parts]
-        return list(product(*levels))
+        return list(product(*self.term.levels_in(self.parts).values()))
 
     @cached_property
     def extents(self) -> dict[Cell, Extent]:

@@ -6,13 +6,14 @@ from importlib.metadata import version
 import pandas as pd
 
 from mssm_dist import __version__
+from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.families.one_mean import MeanFamily
-from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.specification import Specification, one_line
+from mssm_dist.planning.specification import Specification
 from mssm_dist.store.results import Results
 from mssm_dist.store.results_format import HAS_MODEL
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
+from mssm_dist.text import one_line
 
 _STEPS = {
     "pql": "penalized quasi-likelihood",

@@ -14,8 +14,8 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing
+from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.model.display import problems_first, tally
-from mssm_dist.model.estimate import Estimate
 from mssm_dist.report.crew import crew_size, sheets_from_crew
 from mssm_dist.report.methods import methods
 from mssm_dist.report.overview import ALPHA, Overview

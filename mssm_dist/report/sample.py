@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Floats, Ints
-from mssm_dist.model.specification import Specification
+from mssm_dist.planning.specification import Specification
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
-from mssm_dist.terms.series import SERIES
 
 MOST_ROWS = 30_000
 _ROWS_AT_ONCE = 2**17
@@ -42,8 +41,7 @@ class Sample:
 
     def covariates(self) -> pd.DataFrame:
         """The model's columns other than the signal, for all rows of the study."""
-        names = [*self.spec.columns, SERIES, *filter(None, [self.spec.time])]
-        return self.study.frame(name for name in dict.fromkeys(names) if name != EEG)
+        return self.study.table(self.spec.columns_with_time, None)
 
     def signals(self, channels: Sequence[str]) -> list[Floats | None]:
         """That of each channel in the sampled rows, from one pass over the study."""

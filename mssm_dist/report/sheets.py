@@ -10,8 +10,8 @@ from mssm_dist import plot
 from mssm_dist.arrays import Floats
 from mssm_dist.families import Cox
 from mssm_dist.linalg.threads import one_blas_thread
-from mssm_dist.model.observations import observe
 from mssm_dist.model.summary import Summary
+from mssm_dist.planning.observations import observe
 from mssm_dist.plot.covariates import Covariates, Sibling
 from mssm_dist.plot.diagnostics import checks_of
 from mssm_dist.plot.terms import panels_of

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from distributed import KilledWorker
 
+from mssm_dist.arrays import slices
 from mssm_dist.design.chunks import cut
 from mssm_dist.errors import InputError
-from mssm_dist.model.response import Extent
+from mssm_dist.planning.response import Extent
 from mssm_dist.service import tasks
 from mssm_dist.service.dispatch import Dispatcher, Pending
 from mssm_dist.service.ledger import Ledger
@@ -104,8 +105,7 @@ class ByChannel:
         shared = (
             self._shared if context is self._context else self._dispatcher.share("design", context)
         )
-        starts = range(0, len(channels), CHANNELS_PER_BATCH)
-        batches = [slice(start, start + CHANNELS_PER_BATCH) for start in starts]
+        batches = slices(len(channels), CHANNELS_PER_BATCH)
         grams, pieces = [], []
         for series in self._chunks(len(channels)):
             chunk = submit(
@@ -125,8 +125,8 @@ class ByChannel:
     def _sum_grams(self, grams: Sequence[Pending]) -> Pending:
         """As a tree: every chunk repeats the same grids, and one task could not hold them all."""
         sums = [
-            self._dispatcher.submit("sum-design", tasks.add_grams, *grams[at : at + GRAMS_PER_SUM])
-            for at in range(0, len(grams), GRAMS_PER_SUM)
+            self._dispatcher.submit("sum-design", tasks.add_grams, *grams[run])
+            for run in slices(len(grams), GRAMS_PER_SUM)
         ]
         return sums[0] if len(sums) == 1 else self._sum_grams(sums)
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from mssm_dist.arguments import require_count, require_seed
 from mssm_dist.errors import InputError, ModelWarning, listing
 from mssm_dist.model import comparison
 from mssm_dist.model.information import resolve_correction
 from mssm_dist.model.model import Model
-from mssm_dist.model.specification import require_count, require_seed
 
 if TYPE_CHECKING:
     from distributed import Client

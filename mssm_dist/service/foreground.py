@@ -3,11 +3,11 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from distributed import Client
 
 from mssm_dist import __version__
-from mssm_dist.model.specification import one_line
 from mssm_dist.service.connection import JobService
 from mssm_dist.service.correspondent import Correspondent, News
 from mssm_dist.service.interrupts import uninterrupted
@@ -23,7 +23,7 @@ _SECONDS_FOR_LAST_CALL = 3.0
 class _Courier:
     """Carries the news in a thread of its own, so that the fit never waits for it."""
 
-    def __init__(self, client: Client, job: dict[str, str]) -> None:
+    def __init__(self, client: Client, job: dict[str, Any]) -> None:
         self._client, self._job = client, job
         self._news: News = {}
         self._lock, self._is_over = threading.Lock(), threading.Event()
@@ -60,7 +60,7 @@ def listed(client: Client, prepared: Prepared, report: Reporter) -> Iterator[Rep
     """A reporter that also tells the scheduler, and that raises once the job is cancelled there."""
     job, output = prepared.job, files.locate(prepared.job.output)
     courier = _Courier(
-        client, {"study": prepared.study.path, "output": output, "formula": one_line(job.formula)}
+        client, {"study": prepared.study.path, "output": output, "formula": job.formula}
     )
     correspondent = Correspondent(courier.send, output)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mssm_dist.errors import InputError
+from mssm_dist.store.locations import is_url
 
 _PATH_KEYS = ("study", "output")
 _MOST_BYTES = 2**20
@@ -26,10 +27,6 @@ _HINTS = {
     r"=\s*(?!true|false)[A-Za-z./~]": "Put text in quotes.",
     r"^\s*\w+\s*:": "A job file is TOML. Write key = value.",
 }
-
-
-def is_url(place: str) -> bool:
-    return re.match(r"\w[\w+.-]+(://|::)", place) is not None
 
 
 def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:

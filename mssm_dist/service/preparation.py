@@ -1,18 +1,19 @@
 """All that can be checked and planned before a cluster starts, and the opening of the output."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.model.census import Census
-from mssm_dist.model.observations import observe
-from mssm_dist.model.plan import Plan, make_plan
-from mssm_dist.model.specification import Specification
+from mssm_dist.errors import InputError, listing
+from mssm_dist.planning.census import Census
+from mssm_dist.planning.observations import observe
+from mssm_dist.planning.plan import Plan, make_plan
+from mssm_dist.planning.specification import Specification
 from mssm_dist.service.interrupts import uninterrupted
 from mssm_dist.service.job import Job
 from mssm_dist.store import files
-from mssm_dist.store.results import Results, channel_table, unfinished
+from mssm_dist.store.channel_names import channel_range, find_channel
+from mssm_dist.store.results import Results, unfinished
 from mssm_dist.store.results_format import (
     RESULTS,
     Origin,
@@ -22,7 +23,6 @@ from mssm_dist.store.results_format import (
 )
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
-from mssm_dist.store.tables.roles import channel_range
 from mssm_dist.terms.rows import require_columns
 
 # The keys that say where and how a job runs, and not what it computes.
@@ -49,13 +49,18 @@ def prepare(job: Job) -> Prepared:
 
 def plan_for(study: Study, spec: Specification, channel: str | None = None) -> Plan:
     """The plan for the rows that `channel` has, or else for all rows."""
-    columns = [name for name in spec.columns if name != EEG or channel is not None]
-    table = channel_table(study, [*dict.fromkeys([*columns, "series"])], channel or "")
+    table = study.table(spec.columns, channel)
     observed = observe(spec, table)
     plan = make_plan(spec, observed, len(table), keep_series=True)[0]
     if EEG not in spec.columns:
         Census.of(plan, observed).require_fit(plan, repr(spec.response.label))
     return plan
+
+
+def specification_of(job: Job, series: tuple[str, ...], time: str) -> Specification:
+    options = {name: getattr(job, name) for name in Specification.__dataclass_fields__}
+    options.update(series=series, time=time)
+    return Specification(**options)
 
 
 def _specification(job: Job, study: Study) -> Specification:
@@ -65,9 +70,7 @@ def _specification(job: Job, study: Study) -> Specification:
     ):
         if given not in (None, own):
             raise InputError(f"{option}={given!r}, but the study has {own!r}. Leave {option} out.")
-    options = {name: getattr(job, name) for name in Specification.__dataclass_fields__}
-    options.update(series=study.series_keys, time=study.time)
-    spec = Specification(**options)
+    spec = specification_of(job, study.series_keys, study.time)
     if job.strategy == "sharded" and not spec.family.sums_over_rows:
         raise InputError(
             'strategy="sharded" needs a likelihood that is a sum over rows, and this one is not. '
@@ -100,17 +103,9 @@ def _channels(job: Job, study: Study, spec: Specification) -> tuple[str, ...]:
         return study.channels
     if not job.channels:
         raise InputError("The list of channels is empty. Name some, or leave it out to fit all.")
-    wanted = {name for given in job.channels for name in _expanded(given, study.channels)}
+    find = partial(find_channel, names=study.channels, owner="The study")
+    wanted = {name for given in job.channels for name in channel_range(given, study.channels, find)}
     return tuple(name for name in study.channels if name in wanted)
-
-
-def _expanded(given: str, channels: Sequence[str]) -> Sequence[str]:
-    def find(name: str) -> str:
-        if name not in channels:
-            raise InputError(f"The study has no channel {name!r}. {suggestion(name, channels)}")
-        return name
-
-    return channel_range(given, channels, find)
 
 
 def open_output(prepared: Prepared, *, overwrite: bool) -> tuple[ResultsWriter, list[int]]:

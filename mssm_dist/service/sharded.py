@@ -15,12 +15,12 @@ from distributed import KilledWorker
 from mssm_dist.arrays import Floats, Sparse
 from mssm_dist.design.chunks import cut
 from mssm_dist.errors import InputError
+from mssm_dist.estimation.criterion import NeedsQRError
+from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.estimation.routes import fit_shards
 from mssm_dist.linalg.inverse_chunks import ChunkWork, chunks_mapped_by, in_turn
 from mssm_dist.linalg.threads import one_blas_thread
-from mssm_dist.model.census import Census
-from mssm_dist.model.criterion import NeedsQRError
-from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.fit import fit_shards
+from mssm_dist.planning.census import Census
 from mssm_dist.service import tasks
 from mssm_dist.service.dispatch import Dispatcher, Pending
 from mssm_dist.service.ledger import Ledger

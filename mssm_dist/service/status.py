@@ -2,8 +2,8 @@
 
 import secrets
 from collections import Counter
-from collections.abc import Iterable
-from typing import Literal, TypeAlias, TypedDict
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, TypeAlias, TypedDict
 
 State: TypeAlias = Literal["waiting", "running", "done", "failed", "cancelled"]
 
@@ -53,7 +53,7 @@ def new_id() -> str:
     return f"job-{secrets.token_hex(4)}"
 
 
-def count_statuses(channels: Iterable[ChannelStatus]) -> dict[str, int]:
+def count_statuses(channels: Iterable[Mapping[str, Any]]) -> dict[str, int]:
     return dict.fromkeys(CHANNEL_STATUSES, 0) | Counter(row["status"] for row in channels)
 
 

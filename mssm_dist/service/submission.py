@@ -4,11 +4,10 @@ from typing import Any
 
 from mssm_dist.errors import InputError
 from mssm_dist.families import Likelihood
-from mssm_dist.model.specification import Specification
 from mssm_dist.service.job import Job
-from mssm_dist.service.job_file import is_url
-from mssm_dist.service.preparation import Prepared, prepare, require_same
+from mssm_dist.service.preparation import Prepared, prepare, require_same, specification_of
 from mssm_dist.store import files
+from mssm_dist.store.locations import is_url
 from mssm_dist.store.results import Results
 from mssm_dist.store.results_format import RESULTS, Origin
 from mssm_dist.store.study import Study
@@ -32,10 +31,8 @@ def checked_record(job: Job, *, overwrite: bool) -> dict[str, Any]:
             "family='module:Class', or family={'name': 'module:Class', ...} with its arguments. "
             "run() takes any instance."
         )
-    options = {name: getattr(job, name) for name in Specification.__dataclass_fields__}
     # The study's own roles are not known yet, and any will do to check the other options.
-    options.update(series=("series",), time="time")
-    spec = Specification(**options)
+    spec = specification_of(job, ("series",), "time")
     # The credentials for an object store may be on the cluster alone.
     if is_url(places["study"]) or files.kind_at(places["study"]) != STUDY.kind:
         return record

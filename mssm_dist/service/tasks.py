@@ -10,27 +10,33 @@ from typing import Any
 import numpy as np
 from dask.sizeof import sizeof
 
-from mssm_dist.arrays import Floats
+from mssm_dist.arrays import Floats, slices
 from mssm_dist.design.products import Gram, Responses
 from mssm_dist.errors import InputError
+from mssm_dist.estimation.criterion import NeedsQRError
+from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.estimation.gaussian import fit_gaussian
+from mssm_dist.estimation.routes import fit_planned
 from mssm_dist.linalg.inverse_chunks import chunks_mapped_by, in_turn
 from mssm_dist.linalg.threads import one_blas_thread
-from mssm_dist.model.census import Census
-from mssm_dist.model.criterion import NeedsQRError
-from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.family_shard import FamilyShard
-from mssm_dist.model.fit import fit_planned
-from mssm_dist.model.gaussian import fit_gaussian
-from mssm_dist.model.joint_shard import JointShard
-from mssm_dist.model.observations import Observations, observe
-from mssm_dist.model.plan import Plan, make_plan
-from mssm_dist.model.response import Extent
-from mssm_dist.model.sharding import local_shards
-from mssm_dist.model.shards import LocalShards, Shard, Shards
-from mssm_dist.model.statistics import Statistics, ar1_nodes, one_pass, total_grams, total_responses
+from mssm_dist.planning.census import Census
+from mssm_dist.planning.observations import Observations, observe
+from mssm_dist.planning.plan import Plan, make_plan
+from mssm_dist.planning.response import Extent
 from mssm_dist.service.strategy import BYTES_PER_ROW
+from mssm_dist.shards.collection import LocalShards, Shards
+from mssm_dist.shards.cutting import local_shards
+from mssm_dist.shards.family import FamilyShard
+from mssm_dist.shards.gaussian import GaussianShard
+from mssm_dist.shards.joint import JointShard
+from mssm_dist.shards.statistics import (
+    Statistics,
+    ar1_nodes,
+    one_pass,
+    total_grams,
+    total_responses,
+)
 from mssm_dist.store.files import DamagedStoreError
-from mssm_dist.store.results import channel_table
 from mssm_dist.store.results_format import Outcome, ResultsWriter
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
@@ -101,8 +107,7 @@ def cross_products(
         signal = signal[observed.positions]
     centres, values = np.array([channel.centre for channel in channels]), np.empty(signal.shape)
     # The signal is stored by channel and used by row. Short runs keep that turn in the cache.
-    for start in range(0, len(signal), _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
+    for rows in slices(len(signal), _ROWS_AT_ONCE):
         values[rows] = signal[rows]
         values[rows] -= centres
     if plan.design.offsets:
@@ -186,7 +191,7 @@ def record(context: Context, channel: Channel, fit: Callable[[], Estimate]) -> O
 
 def _fit_rows(context: Context, channel: Channel) -> Estimate:
     plan, spec = context.plan, context.plan.spec
-    table = channel_table(context.study, [*dict.fromkeys([*spec.columns, SERIES])], channel.name)
+    table = context.study.table(spec.columns, channel.name)
     observed = observe(spec, table)
     if len(observed.rows) < plan.n_rows or plan.n_dropped:
         plan, observed = make_plan(spec, observed, len(table), keep_series=True)
@@ -221,5 +226,5 @@ def _size_of_fields(value: Any) -> int:
 
 
 sizeof.register((ChunkProducts, Gram, Responses), _size_of_fields)
-sizeof.register((Shard, FamilyShard, JointShard), lambda held: BYTES_PER_ROW * held.n_rows)
+sizeof.register((GaussianShard, FamilyShard, JointShard), lambda held: BYTES_PER_ROW * held.n_rows)
 sizeof.register(LocalShards, lambda held: sum(map(sizeof, held.shards)))

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from typing import Any, cast
 
 from mssm_dist.service.status import LIVE, JobStatus, count_statuses
+from mssm_dist.text import one_line
 
 
 class TrackedJob:
@@ -16,7 +17,7 @@ class TrackedJob:
             state="running",
             study=job["study"],
             output=job["output"],
-            formula=text if isinstance(text := job["formula"], str) else ", ".join(text),
+            formula=one_line(job["formula"]),
             submitted=datetime.now(UTC).isoformat(timespec="seconds"),
             seconds_elapsed=0.0,
             seconds_left=None,

@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from mssm_dist.arrays import Ints
+from mssm_dist.arrays import Ints, slices
 from mssm_dist.store import files
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG, Column
 from mssm_dist.store.units import IN_MILLISECONDS
 from mssm_dist.terms.series import SERIES
+from mssm_dist.text import counted, printable
 
 _SUBJECTS = ("subject", "subj", "sub", "participant", "subject_id", "participant_id")
 _ROWS_AT_ONCE = 2**20
@@ -27,17 +28,13 @@ def describe_study(path: files.Location) -> str:
     columns = [column for column in study.manifest.columns if column.name != study.time]
     facts = {"Trials": _trials(study), **_subjects(study)}
     facts |= {"Channels": _channels(study), "Time": _time(study)}
-    kinds = {_shown(column.name): _column(study, column) for column in columns}
+    kinds = {printable(column.name): _column(study, column) for column in columns}
     kinds[SERIES] = "factor with a level for each trial"
     lines = [*_aligned(facts), "Columns", *(f"  {line}" for line in _aligned(kinds))]
     notes = study.notes
     for heading, sentences in (("Understood", notes.understood), ("Dropped", notes.dropped)):
-        lines += [heading, *(f"  {_shown(text)}" for text in sentences)] if sentences else []
+        lines += [heading, *(f"  {printable(text)}" for text in sentences)] if sentences else []
     return "\n".join(lines)
-
-
-def _shown(text: str) -> str:
-    return text if text.isprintable() else repr(text)[1:-1]
 
 
 def _aligned(facts: dict[str, str]) -> list[str]:
@@ -47,7 +44,7 @@ def _aligned(facts: dict[str, str]) -> list[str]:
 
 def _some(names: Sequence[str], most: int = 8) -> str:
     shown = [*names[: most - 1], "...", names[-1]] if len(names) > most else names
-    return ", ".join(map(_shown, shown))
+    return ", ".join(map(printable, shown))
 
 
 def _from_to(counts: Ints) -> str:
@@ -71,7 +68,7 @@ def _subjects(study: Study) -> dict[str, str]:
 def _channels(study: Study) -> str:
     if not study.channels:
         return "none, so any column can be the response"
-    unit = f" in {_shown(study.units[EEG])}" if EEG in study.units else ""
+    unit = f" in {printable(study.units[EEG])}" if EEG in study.units else ""
     positions = study.positions
     placed = "none" if positions is None else int(np.isfinite(positions[:, 0]).sum())
     return f"{len(study.channels):,} as eeg{unit}, {placed} with positions: {_some(study.channels)}"
@@ -81,7 +78,7 @@ def _time(study: Study) -> str:
     column = next(column for column in study.manifest.columns if column.name == study.time)
     first = study.frame([study.time], slice(_SERIES_FOR_RATE))[study.time].to_numpy()
     steps = np.delete(np.diff(first), study.bounds[1 : min(study.n_series, _SERIES_FOR_RATE)] - 1)
-    span = f"{_shown(study.time)}, {_span(study, column)}"
+    span = f"{printable(study.time)}, {_span(study, column)}"
     if not len(steps):
         return span
     # Times that were rounded when they were saved still give their rate.
@@ -100,9 +97,8 @@ def _column(study: Study, column: Column) -> str:
         return f"number {per}, {_span(study, column)}"
     missing = sum(int(part.isna().sum()) for part in _parts(study, column))
     levels = list(empty.categories)
-    counted = f"{len(levels):,} level{'s' * (len(levels) != 1)}"
     kind = "ordered factor" if empty.ordered else "factor"
-    return f"{kind} {per}, {counted}: {_some(levels)}{_missing(missing)}"
+    return f"{kind} {per}, {counted(len(levels), 'level')}: {_some(levels)}{_missing(missing)}"
 
 
 def _span(study: Study, column: Column) -> str:
@@ -110,7 +106,7 @@ def _span(study: Study, column: Column) -> str:
     lows, highs, missing = (pd.Series(values) for values in zip(*parts, strict=True))
     if lows.isna().all():
         return "always missing"
-    unit = f" {_shown(study.units[column.name])}" if column.name in study.units else ""
+    unit = f" {printable(study.units[column.name])}" if column.name in study.units else ""
     return f"{lows.min():.6g} to {highs.max():.6g}{unit}{_missing(missing.sum())}"
 
 
@@ -119,5 +115,5 @@ def _missing(count: int) -> str:
 
 
 def _parts(study: Study, column: Column) -> Iterator[pd.Series]:
-    starts = range(0, study.n_series if column.dim == SERIES else study.n_samples, _ROWS_AT_ONCE)
-    return map(pd.Series, (study.stored(column, slice(at, at + _ROWS_AT_ONCE)) for at in starts))
+    size = study.n_series if column.dim == SERIES else study.n_samples
+    return (pd.Series(study.stored(column, run)) for run in slices(size, _ROWS_AT_ONCE))

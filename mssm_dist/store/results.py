@@ -1,7 +1,7 @@
 """Reading a results store: its table, its models, and predictions for the whole head."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,17 +11,16 @@ from numpy.typing import ArrayLike
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, ModelWarning, suggestion
+from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.model.display import results_html
-from mssm_dist.model.estimate import Estimate
 from mssm_dist.model.model import Model
-from mssm_dist.model.observations import as_frame
 from mssm_dist.model.prediction import COLUMNS
 from mssm_dist.model.quantities import describe
 from mssm_dist.model.summary import over_channels
+from mssm_dist.planning.observations import as_frame
 from mssm_dist.store import archive, files
 from mssm_dist.store.evoked import as_evoked
 from mssm_dist.store.results_format import (
-    CHANNEL,
     COUNTS,
     HAS_MODEL,
     HAS_POSITIONS,
@@ -34,8 +33,7 @@ from mssm_dist.store.results_format import (
     Origin,
 )
 from mssm_dist.store.study import Study
-from mssm_dist.store.study_format import EEG, MICROVOLTS, POSITIONS, STUDY
-from mssm_dist.terms.series import SERIES
+from mssm_dist.store.study_format import CHANNEL, EEG, MICROVOLTS, POSITIONS, STUDY
 
 if TYPE_CHECKING:
     import xarray
@@ -91,10 +89,9 @@ class Results:
                 f"There is no channel {channel!r}. {suggestion(channel, self.channels)}"
             )
         slot = self.channels.index(channel)
-        status, message = (
-            self._read(name, slice(slot, slot + 1))[0] for name in ("status", "message")
-        )
+        (status,) = self._read("status", slice(slot, slot + 1))
         if status not in HAS_MODEL:
+            (message,) = self._read("message", slice(slot, slot + 1))
             reason = message or "Wait for the job, or run it again to finish it."
             raise InputError(f"{channel!r} has no model: its status is {status}. {reason}")
         estimate = self._reader.read(f"{MODELS}/{slot}")
@@ -191,14 +188,14 @@ class Results:
             The t at which clusters form for "cluster". By default, that of a two-sided 5 % test.
         """
         from mssm_dist.inference.neighbours import channel_neighbours
-        from mssm_dist.model.head import Settings
-        from mssm_dist.store.head_test import head_test
+        from mssm_dist.model.resampling import Settings
+        from mssm_dist.store.head_rows import head_test_on_study
 
         settings = Settings(over, method, n_resamples, seed, level, threshold)
         study, frames = self._study(), (as_frame(a, "a"), as_frame(b, "b"))
         adjacent = channel_neighbours(adjacency, self.channels, self.positions)
         curves = self.difference(a, b, random=False, level=level)
-        return head_test(
+        return head_test_on_study(
             curves, lambda name: self[name]._estimate, study, frames, settings, adjacent
         )
 
@@ -257,8 +254,7 @@ class Results:
         return files.read(files.open_array(self._group, name), *window)
 
     def _rows(self, channel: str, estimate: Estimate) -> pd.DataFrame:
-        names = [*estimate.spec.columns, SERIES, *filter(None, [estimate.spec.time])]
-        return channel_table(self._study(), list(dict.fromkeys(names)), channel)
+        return self._study().table(estimate.spec.columns_with_time, channel)
 
     def _study(self) -> Study:
         origin = self._origin
@@ -280,14 +276,6 @@ class Results:
             f"This needs the study, which has moved: it is no longer at {origin.study_path}. Move "
             "it back, or run the job again with its new path. Predictions do not need it."
         )
-
-
-def channel_table(study: Study, columns: Sequence[str], channel: str) -> pd.DataFrame:
-    """The columns of a model for all rows, with one channel as `eeg` if the model uses that."""
-    table = study.frame(name for name in columns if name != EEG)
-    if EEG in columns:
-        table[EEG] = study.signal([study.channels.index(channel)])[:, 0]
-    return table
 
 
 def open_results(path: files.Location) -> Results:

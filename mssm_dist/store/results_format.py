@@ -14,16 +14,16 @@ import zarr
 
 from mssm_dist import __version__
 from mssm_dist.errors import InputError
-from mssm_dist.model.estimate import Estimate, not_converged
+from mssm_dist.estimation.estimate import Estimate, not_converged
 from mssm_dist.store import archive, files
 from mssm_dist.store.study import Study
+from mssm_dist.store.study_format import CHANNEL
 from mssm_dist.store.study_writer import write_positions
 
 RESULTS = files.Format("results", 1)
 
 Status: TypeAlias = Literal["pending", "ok", "not_converged", "failed"]
 HAS_MODEL = ("ok", "not_converged")
-CHANNEL = "channel"
 STATISTIC = "statistic"
 SUMMARY = "summary"
 MODELS = "models"

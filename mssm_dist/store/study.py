@@ -1,6 +1,6 @@
 """Read a study: as tables and arrays for the workers, and as a Dataset for users."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,7 @@ from mssm_dist.errors import InputError, suggestion
 from mssm_dist.store import files
 from mssm_dist.store.study_format import (
     CHANNELS,
+    EEG,
     LABELS,
     LENGTHS,
     LEVELS,
@@ -155,6 +156,13 @@ class Study:
             block = files.read(array, rows, slice(first, last + 1))
             values[:, places] = block[:, wanted[places] - first]
         return values
+
+    def table(self, names: Collection[str], channel: str | None) -> pd.DataFrame:
+        """All rows, with `series`. If `eeg` is named, it is that of `channel`, or else left out."""
+        table = self.frame(name for name in dict.fromkeys([*names, SERIES]) if name != EEG)
+        if EEG in names and channel is not None:
+            table[EEG] = self.signal([self.channels.index(channel)])[:, 0]
+        return table
 
     def fingerprint(self) -> str:
         """A digest of the content as it is now, which does not depend on the study's place."""

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy import linalg
 
-from mssm_dist.arrays import Floats, Ints
+from mssm_dist.arrays import Floats, Ints, slices
 
 _POINTS_AT_ONCE = 2**14
 _POINTS_PER_NODE = 8
@@ -108,8 +108,7 @@ class Sample:
 
 
 def _runs(points: Floats, shares: Floats) -> Iterator[tuple[Floats, Floats]]:
-    for start in range(0, len(shares), _POINTS_AT_ONCE):
-        run = slice(start, start + _POINTS_AT_ONCE)
+    for run in slices(len(shares), _POINTS_AT_ONCE):
         yield points[run], shares[run]
 
 

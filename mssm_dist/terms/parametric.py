@@ -1,17 +1,20 @@
 """The intercept, factors, numbers and their interactions, coded and labelled as R does."""
 
+from collections.abc import Sequence
 from itertools import product
+from math import prod
 
 import numpy as np
 
 from mssm_dist.errors import InputError
 from mssm_dist.formula import Expression, Formula
+from mssm_dist.memory import dense_bytes, require_memory
 from mssm_dist.terms.basis import Linear
 from mssm_dist.terms.rows import Rows
-from mssm_dist.terms.size import require_modest
 from mssm_dist.terms.term import Factor, Margin, Term
 
 INTERCEPT = "(Intercept)"
+_BYTES_PER_RANDOM_COEFFICIENT = 400
 
 
 def make_factor(
@@ -58,3 +61,13 @@ def parametric_terms(formula: Formula, rows: Rows) -> list[Term]:
         terms.append(Term(spec.label, tuple(factors[::-1]), tuple(margins), parts=parts))
         earlier.append(set(spec.variables))
     return terms
+
+
+def require_modest(label: str, widths: Sequence[int], *, random: bool) -> None:
+    """Refuse a term whose Kronecker product of these widths cannot fit in memory."""
+    n_coef = prod(widths)
+    require_memory(
+        n_coef * _BYTES_PER_RANDOM_COEFFICIENT if random else dense_bytes(n_coef),
+        f"{label} has about {n_coef:,} coefficients, and",
+        'Lower k, or make a factor with many levels random, with bs="re" or bs="fs".',
+    )

@@ -15,7 +15,7 @@ from mssm_dist.terms.series import factorize, level_name
 expression = cache(parse_expression)
 
 _LARGEST_VALUE = 1e50
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
 _FACTORS = {"string", "boolean", "categorical", "empty"}
 _MIXED = {"mixed", "mixed-integer"}
 
@@ -62,6 +62,11 @@ def examples(codes: Ints) -> Ints:
     rows = np.zeros(int(codes.max(initial=-1)) + 1, dtype=np.int64)
     rows[codes] = np.arange(len(codes))
     return rows
+
+
+def decides(codes: Ints, other: Ints) -> bool:
+    """Whether equal `codes` always come with equal values of `other`."""
+    return bool(np.array_equal(other, other[examples(codes)][codes]))
 
 
 def require_columns(names: Sequence[str], known: Sequence[object]) -> None:
@@ -171,7 +176,7 @@ class Rows:
             rank = np.cumsum(used, dtype=np.int32) - 1
             return Levels(names, rank[codes], bool(column.cat.ordered))
         codes, distinct = factorize(column)
-        is_numeric = pd.api.types.infer_dtype(distinct) in _NUMBERS
+        is_numeric = pd.api.types.infer_dtype(distinct) in NUMERIC_KINDS
         keys = distinct.tolist() if is_numeric else [level_name(v) for v in distinct.tolist()]
         rank, in_order = pd.factorize(np.array(keys, dtype=object), sort=True)
         return Levels(list(map(level_name, in_order)), rank.astype(np.int32)[codes], ordered=False)
@@ -186,7 +191,7 @@ class Rows:
                 f"The column {name!r} is neither all numbers nor all text: it holds "
                 f"{listing(by_type.values(), most=3)}. Use pd.to_numeric or astype(str)."
             )
-        if kind not in _NUMBERS | _FACTORS:
+        if kind not in NUMERIC_KINDS | _FACTORS:
             raise InputError(
                 f"The column {name!r} holds values of the kind {kind}, which a model cannot use. "
                 "Convert it to numbers or to text."

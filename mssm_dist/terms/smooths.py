@@ -8,14 +8,14 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from mssm_dist.arrays import Floats, Sparse
+from mssm_dist.arrays import Floats, Sparse, slices
 from mssm_dist.errors import InputError
 from mssm_dist.formula import Expression, MarginSpec, SmoothSpec
+from mssm_dist.memory import require_memory
 from mssm_dist.terms.basis import Basis, Sample
 from mssm_dist.terms.catalogue import basis_size, make_basis
-from mssm_dist.terms.parametric import linear_margin, make_factor
+from mssm_dist.terms.parametric import linear_margin, make_factor, require_modest
 from mssm_dist.terms.rows import Rows
-from mssm_dist.terms.size import require_memory, require_modest
 from mssm_dist.terms.term import Factor, Margin, Penalty, Term, row_kronecker
 
 _ROWS_AT_ONCE = 2**16
@@ -182,8 +182,7 @@ def _column_sums(source: _Source, margins: Sequence[Margin]) -> Floats:
     sums = np.zeros(prod(margin.width for margin in margins))
     for spec in source.linked:
         own = [replace(m, variables=source.names(i, spec)) for i, m in enumerate(margins)]
-        for start in range(0, len(source.rows), _ROWS_AT_ONCE):
-            piece = source.rows.take(slice(start, start + _ROWS_AT_ONCE))
+        for piece in map(source.rows.take, slices(len(source.rows), _ROWS_AT_ONCE)):
             *first, last = (margin.values(piece) for margin in own)
             sums += (row_kronecker(first, len(piece)).T @ last).ravel()
     return sums

@@ -4,7 +4,7 @@ A term's raw columns are the row-wise Kronecker product of its factors' indicato
 functions. Its constraint, if it has one, maps its coefficients to those raw columns.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -15,7 +15,7 @@ from scipy import sparse
 
 from mssm_dist.arrays import Floats, Ints, Sparse
 from mssm_dist.errors import InputError, suggestion
-from mssm_dist.terms.basis import Functions
+from mssm_dist.terms.basis import Functions, Linear
 from mssm_dist.terms.rows import Rows, expression
 
 
@@ -103,6 +103,36 @@ class Term:
     def variables(self) -> tuple[str, ...]:
         numeric = (variable for margin in self.margins for variable in margin.variables)
         return tuple(dict.fromkeys([*(factor.variable for factor in self.factors), *numeric]))
+
+    @property
+    def ranging(self) -> list[str]:
+        """The numeric variables, without those that merely multiply a smooth."""
+        margins = (m for m in self.margins if not (self.smooth and isinstance(m.functions, Linear)))
+        return [variable for margin in margins for variable in margin.variables]
+
+    @property
+    def multipliers(self) -> list[str]:
+        """The other numeric variables: a `by`, or a random slope."""
+        numeric = (variable for margin in self.margins for variable in margin.variables)
+        return [variable for variable in numeric if variable not in self.ranging]
+
+    @property
+    def grouped_by(self) -> tuple[str, ...]:
+        """The random factors, in one order for all terms."""
+        return tuple(sorted(factor.variable for factor in self.factors if factor.random))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Those that users see: one for each part of a smooth, and one for any other term."""
+        return self.parts if self.smooth else (self.label,)
+
+    def levels_in(self, labels: Collection[str]) -> dict[str, list[str]]:
+        """Each factor's levels, but of a factor `by` only those whose parts are named."""
+        levels = {factor.variable: list(factor.levels) for factor in self.factors}
+        if self.labels != (self.label,):
+            pairs = zip(self.factors[0].coded_levels, self.parts, strict=True)
+            levels[self.factors[0].variable] = [level for level, part in pairs if part in labels]
+        return levels
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from scipy.linalg import blas
 from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.distance import cdist
 
-from mssm_dist.arrays import Floats, Ints
+from mssm_dist.arrays import Floats, Ints, slices
 from mssm_dist.terms.basis import Basis, Polynomials, Sample
 
 MAX_KNOTS = 2000
@@ -47,9 +47,7 @@ class ThinPlate:
         values = _monomials(x, self.order) @ self.polynomial
         if x.shape[1] == 1:
             return values + _KernelOnALine(x[:, 0], self.knots[:, 0], self.order)(self.radial.T).T
-        step = _KERNEL_ENTRIES // len(self.knots)
-        for start in range(0, len(x), step):
-            rows = slice(start, start + step)
+        for rows in slices(len(x), _KERNEL_ENTRIES // len(self.knots)):
             values[rows] += _kernel(x[rows], self.knots, self.order) @ self.radial
         return values
 

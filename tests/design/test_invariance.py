@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import mssm_dist as md
 from mssm_dist.design import layout
 from mssm_dist.design.chunks import cut, make_chunk
-from mssm_dist.model.statistics import Statistics
+from mssm_dist.shards.statistics import Statistics
 from tests.linalg.dense import Problem, study
 
 FORMULA = (

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from mssm_dist.families import Poisson
-from mssm_dist.model.observations import model_table, observe
-from mssm_dist.model.plan import make_plan
-from mssm_dist.model.specification import Specification
+from mssm_dist.planning.observations import model_table, observe
+from mssm_dist.planning.plan import make_plan
+from mssm_dist.planning.specification import Specification
 from mssm_dist.store.simulate import simulate_frame
 from tests.linalg.dense import study
 from workflows import hazard

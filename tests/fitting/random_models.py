@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import optimize
 
 import mssm_dist as md
-from mssm_dist.model.fit import fit_table
+from mssm_dist.estimation.routes import fit_planned
 from tests.linalg.dense import Problem
 
 FORMULAS = [
@@ -39,7 +39,7 @@ def random_problem(seed, solver="auto"):
     formula = f"y ~ {FORMULAS[seed % len(FORMULAS)]}"
     options = {"select": rng.uniform() < 0.3, "control": control, "solver": solver}
     problem = Problem.of(formula, frame, **options)
-    return problem, fit_table(problem.plan.spec, frame)
+    return problem, fit_planned(problem.plan, problem.observed)
 
 
 def local_gain(criterion, log_smoothing):

@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal
 
 import mssm_dist as md
-from mssm_dist.model import shards
-from mssm_dist.model.fit import fit_planned
-from mssm_dist.model.statistics import ar1_nodes, one_pass
+from mssm_dist.estimation.routes import fit_planned
+from mssm_dist.shards import gaussian
+from mssm_dist.shards.statistics import ar1_nodes, one_pass
 from tests.linalg.dense import Problem, study
 
 FORMULA = 'y ~ s(time, k=6) + s(series, bs="re")'
@@ -69,7 +69,7 @@ def test_the_estimate_is_the_optimum_of_dense_reml(ar1, kept):
 
 
 def test_with_gaps_the_chunks_are_built_once(monkeypatch):
-    built, make_chunk = [], shards.make_chunk
-    monkeypatch.setattr(shards, "make_chunk", lambda *a: built.append(a) or make_chunk(*a))
+    built, make_chunk = [], gaussian.make_chunk
+    monkeypatch.setattr(gaussian, "make_chunk", lambda *a: built.append(a) or make_chunk(*a))
     md.fit(FORMULA, correlated(0.5, 10, 20, 0.6), ar1="estimate", **SERIES)
     assert len(built) == 1

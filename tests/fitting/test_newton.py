@@ -8,13 +8,13 @@ from scipy import linalg, optimize, sparse
 
 import mssm_dist as md
 from mssm_dist.errors import ModelWarning
+from mssm_dist.estimation.routes import fit_shards
 from mssm_dist.families import GaussianLS
 from mssm_dist.families.family import RowFamily
-from mssm_dist.model.census import Census
-from mssm_dist.model.fit import fit_shards
-from mssm_dist.model.response import response_of
-from mssm_dist.model.sharding import make_shard
-from mssm_dist.model.shards import LocalShards
+from mssm_dist.planning.census import Census
+from mssm_dist.planning.response import response_of
+from mssm_dist.shards.collection import LocalShards
+from mssm_dist.shards.cutting import make_shard
 from tests.families.mine import NormalWithInformation, Student
 from tests.linalg.dense import Problem, study
 

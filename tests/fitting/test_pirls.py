@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose
 
 import mssm_dist as md
 from mssm_dist.design.chunks import cut
+from mssm_dist.estimation.routes import fit_shards
 from mssm_dist.families import NegativeBinomial, ScaledT
-from mssm_dist.model.census import Census
-from mssm_dist.model.fit import fit_shards
-from mssm_dist.model.sharding import make_shard
-from mssm_dist.model.shards import LocalShards
+from mssm_dist.planning.census import Census
+from mssm_dist.shards.collection import LocalShards
+from mssm_dist.shards.cutting import make_shard
 from tests.families import oracle
 from tests.linalg.dense import Problem, study
 from workflows.simulations.data import simulation_1

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from mssm_dist.errors import InputError
-from mssm_dist.formula import MAX_LENGTH, MAX_NESTING, MAX_TERMS, parse_expression, parse_formula
+from mssm_dist.formula import parse_expression, parse_formula
+from mssm_dist.formula.limits import MAX_LENGTH, MAX_NESTING, MAX_TERMS
 
 REFUSED = {
     "y + x": "expected '~'",

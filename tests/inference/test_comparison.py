@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import mssm_dist as md
+from mssm_dist.estimation import revisiting
 from mssm_dist.inference.caic import _by_importance
-from mssm_dist.model import revisiting
 from workflows.simulations.data import simulation_1
 
 

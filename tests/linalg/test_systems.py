@@ -13,8 +13,9 @@ from mssm_dist.linalg import sparse_cholesky
 from mssm_dist.linalg.coupling import SharedCoupling
 from mssm_dist.linalg.matrices import dense
 from mssm_dist.linalg.sparse_factor import SparseFactor
-from mssm_dist.model.shards import LocalShards, Shard, gaussian_equations
-from mssm_dist.model.statistics import one_pass
+from mssm_dist.shards.collection import LocalShards
+from mssm_dist.shards.gaussian import GaussianShard, gaussian_equations
+from mssm_dist.shards.statistics import one_pass
 from tests.linalg.dense import Problem, study
 
 TRIALS = 's(time, series, bs="fs", xt="ps", m=c(2,1), k=5)'
@@ -59,7 +60,7 @@ def equations_of(case, solver="blocked", **layout):
     problem = problem_of(*case)
     plan, ar1 = problem.planned(solver, **layout), problem.plan.spec.ar1 or 0.0
     if solver == "qr":
-        shard = Shard(plan, problem.observed, problem.y[:, None])
+        shard = GaussianShard(plan, problem.observed, problem.y[:, None])
         return gaussian_equations(plan, LocalShards([shard]), ar1)
     return one_pass(plan, problem.observed, problem.y[:, None], [ar1]).equations(plan, ar1)
 

@@ -56,4 +56,4 @@ def product_form(monkeypatch):
             return layout_for(design, layout.grouping, rows, series), series
         return layout, chosen
 
-    monkeypatch.setattr("mssm_dist.model.plan.choose_layout", choose)
+    monkeypatch.setattr("mssm_dist.planning.plan.choose_layout", choose)

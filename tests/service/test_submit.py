@@ -268,7 +268,7 @@ def test_the_scheduler_loads_none_of_the_fitting_code(cluster, job):
         job.run(client=client)
         loaded = client.run_on_scheduler(lambda: list(sys.modules))
     assert "mssm_dist.service.plugin" in loaded
-    assert not {"mssm_dist.model", "mssm_dist.store", "numba", "zarr"} & set(loaded)
+    assert not {"mssm_dist.planning", "mssm_dist.store.files", "numba", "zarr"} & set(loaded)
 
 
 @pytest.mark.parametrize(

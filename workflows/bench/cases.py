@@ -1,15 +1,13 @@
 """The cases. To add one, write a function with a one-line docstring and list it in `CASES`."""
 
+import tomllib
 from collections.abc import Callable
 from itertools import product
 
-from workflows.bench.bench import WORKER_BYTES, Bench, ClusterRun, Fit, JobRun
+from workflows.bench.bench import ROOT, WORKER_BYTES, Bench, ClusterRun, Fit, JobRun
 from workflows.bench.report import Figure
 
-PAPERS_MODEL = """eeg ~ type + s(time, by=type, bs="ps", k=21) + s(w, by=type, bs="ps", k=11)
-    + ti(time, w, by=type, bs="ps", k=c(11,6), np=FALSE)
-    + s(time, series, bs="fs", xt="ps", m=c(2,1), k=21)"""
-
+PAPERS_MODEL = tomllib.loads((ROOT / "workflows" / "paper.toml").read_text())["formula"].strip()
 ANALYSTS_MODEL = """eeg ~ type + s(time, by=type, k=20) + s(w, by=type) + ti(time, w, by=type)
     + s(time, subject, bs="fs", m=1) + s(time, series, bs="fs", m=1)"""
 

@@ -13,7 +13,6 @@ from scipy import special
 
 from mssm_dist.arrays import Floats
 
-FAMILIES = ("gaussian", "gamma", "binomial", "gaussian_ls", "gamma_ls", "multinomial", "cox")
 SCALE = 2.0
 CORRELATION = 0.9
 

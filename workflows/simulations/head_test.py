@@ -18,11 +18,11 @@ import pandas as pd
 from scipy import sparse
 
 import mssm_dist as md
+from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.inference.flipping import METHODS
 from mssm_dist.inference.neighbours import Axis, point_neighbours
 from mssm_dist.linalg.threads import one_blas_thread
-from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.head import Settings, Trial
+from mssm_dist.model.resampling import Resampling, Settings
 from mssm_dist.model.unit_rows import Contrast, Question, UnitRows, Units
 from workflows.simulations.head_cases import ON_EEG, SIMULATED, Case, Sample
 
@@ -58,7 +58,7 @@ class Tester:
         """Whether each method finds anything."""
         scores = map(self._rows.scores, estimates, ({"eeg": values} for values in signal.T))
         settings = Settings(self._over, n_resamples=N_RESAMPLES, seed=seed)
-        trial = Trial.of(dict(enumerate(scores)), self._n_rows, self._neighbours, settings)
+        trial = Resampling.of(dict(enumerate(scores)), self._n_rows, self._neighbours, settings)
         found = trial.head.p_values(METHODS, trial.signs)
         return {method: bool(p.min() <= ALPHA) for method, p in found.items()}
 

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mssm_dist.arrays import Floats, Ints
-from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.errors import InputError, listing
+from mssm_dist.store.channel_names import find_channel
 from mssm_dist.store.study_writer import Block, Outline
 from mssm_dist.store.tables.gathering import CELLS_PER_GROUP, Gathered, Group
 from mssm_dist.store.tables.roles import Request, option
@@ -178,12 +180,7 @@ def _pivot(gathered: Gathered, survey: _Survey, request: Request, n_samples: int
     present = list(factor.categories)
     varying = [n for n in gathered.columns if n in survey.within_samples and n != long.channel]
     signal = long.signal or _find_signal(gathered, varying, survey)
-
-    def find(name: str) -> str:
-        if name not in present:
-            raise InputError(f"The table has no channel {name!r}. {suggestion(name, present)}")
-        return name
-
+    find = partial(find_channel, names=present, owner="The table")
     names = tuple(dict.fromkeys(request.pick_channels(present, find) or present))
     if len(names) > _MOST_CHANNELS:
         raise InputError(

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.store.channel_names import find_channel
 from mssm_dist.store.study_format import CHANNEL, EEG, LENGTHS, LEVELS, ORDERED, SAMPLE
 from mssm_dist.store.tables.frames import read_frame
 from mssm_dist.store.tables.roles import Request, option
@@ -38,7 +40,8 @@ def read_dataset(dataset: "xarray.Dataset", request: Request) -> Table:
             f"{option('long', [channel, signal])}. {suggestion(signal, signals)}"
         )
     names = [level_name(name) for name in dataset[channel].values]
-    asked = request.pick_channels(names, lambda name: _find(name, names)) or names
+    find = partial(find_channel, names=names, owner="The Dataset")
+    asked = request.pick_channels(names, find) or names
     cube = dataset[signal].isel({channel: [names.index(name) for name in asked]})
     dims = [dim for dim in cube.dims if dim != channel]
     # The rest may lack a dimension of the signal, and one that the signal lacks is not a row's.
@@ -70,12 +73,6 @@ def _with_units(table: Table, dataset: "xarray.Dataset", rename: Mapping[str, st
         raise InputError(f"The channels have the units {listing(of_signal)}. Convert them to one.")
     units = {name: stated[name] for name in table.roles.columns if name in stated}
     return replace(table, units=units | ({EEG: str(of_signal.pop())} if of_signal else {}))
-
-
-def _find(name: str, names: list[str]) -> str:
-    if name not in names:
-        raise InputError(f"The Dataset has no channel {name!r}. {suggestion(name, names)}")
-    return name
 
 
 def _along_samples(study: "xarray.Dataset", request: Request) -> "xarray.Dataset":

@@ -10,9 +10,9 @@ from mssm_dist.errors import InputError
 from mssm_dist.store.tables import table
 from mssm_dist.store.tables.roles import Request, Roles
 from mssm_dist.store.tables.table import Batch, Table
+from mssm_dist.terms.rows import NUMERIC_KINDS
 from mssm_dist.terms.series import factorize, level_name
 
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 _FACTORS = {"string", "boolean", "mixed", "mixed-integer"}
 
 
@@ -39,7 +39,7 @@ def _batches(frame: pd.DataFrame, roles: Roles) -> Generator[Batch, None, None]:
 
 def is_storable(column: pd.Series) -> bool:
     plain = column.dtype != object or column.map(pd.api.types.is_scalar).all()
-    return plain and _inferred(column) in (*_NUMBERS, *_FACTORS, "categorical")
+    return plain and _inferred(column) in (*NUMERIC_KINDS, *_FACTORS, "categorical")
 
 
 def _inferred(column: pd.Series) -> str:
@@ -49,7 +49,7 @@ def _inferred(column: pd.Series) -> str:
 
 def _kind(column: pd.Series, roles: Roles) -> str:
     kind = _inferred(column)
-    if kind in (*_NUMBERS, *_FACTORS, "categorical") or column.name in roles.factors:
+    if kind in (*NUMERIC_KINDS, *_FACTORS, "categorical") or column.name in roles.factors:
         return kind
     if column.name in (roles.time, *roles.channels):
         raise InputError(
@@ -68,7 +68,7 @@ def _as_arrow(column: pd.Series, kind: str) -> pa.Array:
         return pa.DictionaryArray.from_arrays(
             pa.array(codes, mask=codes < 0), _named(levels), ordered=bool(column.cat.ordered)
         )
-    if kind not in _NUMBERS:
+    if kind not in NUMERIC_KINDS:
         codes, values = factorize(column)
         return _named(values).take(pa.array(codes, mask=codes < 0))
     if kind == "integer":

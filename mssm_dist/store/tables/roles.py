@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.store.channel_names import channel_range
 from mssm_dist.store.study_format import CHANNEL, EEG, RESERVED, SAMPLE
 from mssm_dist.terms.series import SERIES
 
@@ -173,23 +174,6 @@ def option(name: str, value: str | list[str]) -> str:
     """An option as a message offers it, for Python and for the command line."""
     word = shlex.quote(value if isinstance(value, str) else ",".join(value))
     return f"{name}={value!r} (--{name} {word})"
-
-
-def channel_range(item: str, names: Sequence[str], find: Callable[[str], str]) -> Sequence[str]:
-    """A channel, or the names from A to B for "A..B". A channel of that very name wins.
-
-    `find` returns a name that is among `names`, and raises the caller's error for any other.
-    """
-    if item in names or ".." not in item:
-        return [find(item)]
-    ends = [find(end.strip()) for end in item.split("..", 1)]
-    first, last = map(names.index, ends)
-    if first > last:
-        raise InputError(
-            f"The channel {ends[1]!r} comes before {ends[0]!r}. "
-            f"Write the range as '{ends[1]}..{ends[0]}'."
-        )
-    return names[first : last + 1]
 
 
 def listed(names: str | Iterable[str], option: str) -> list[str]:

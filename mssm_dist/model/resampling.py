@@ -8,13 +8,14 @@ from numbers import Real
 import numpy as np
 from scipy import special
 
+from mssm_dist.arguments import choose, require_count, require_level, require_seed
 from mssm_dist.arrays import Bools, Floats, Ints, Sparse
 from mssm_dist.errors import InputError
 from mssm_dist.inference.clusters import Graph
 from mssm_dist.inference.flipping import METHODS, Head, sign_patterns
 from mssm_dist.inference.unit_scores import UnitScores
 from mssm_dist.linalg.matrices import submatrix
-from mssm_dist.model.specification import choose, require_count, require_level, require_seed
+from mssm_dist.text import counted
 
 _MOST_CROSSED = 0.5
 _LEAST_SHARE = 1e-12
@@ -59,7 +60,7 @@ class Settings:
     def require_units(self, count: int) -> None:
         if (smallest := 2.0 ** (1 - max(count, 1))) > self.alpha:
             raise InputError(
-                f"over={self.over!r} has {count} unit{'s' * (count != 1)} with data on this "
+                f"over={self.over!r} has {counted(count, 'unit')} with data on this "
                 f"difference, so the smallest possible p-value is {smallest:g}, which is above "
                 f"{self.alpha:g}. This level needs {ceil(1 - log2(self.alpha))} units. A finer "
                 'unit, such as over="series", gives a test that speaks only of the units at hand.'
@@ -67,7 +68,7 @@ class Settings:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Resampling:
     """`points` are the places of the head's points in the table of channels by rows, flattened."""
 
     head: Head
@@ -78,7 +79,7 @@ class Trial:
     @classmethod
     def of(
         cls, scores: dict[int, UnitScores], n_rows: int, neighbours: Sparse, settings: Settings
-    ) -> "Trial":
+    ) -> "Resampling":
         """`scores` are those of the channels that are tested, by their number."""
         channels = list(scores.values())
         _require_little_crossed(channels, settings.over)

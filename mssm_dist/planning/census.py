@@ -8,9 +8,10 @@ import numpy as np
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.errors import InputError
 from mssm_dist.families.family import Moments
-from mssm_dist.model.observations import Observations
-from mssm_dist.model.plan import Plan
-from mssm_dist.model.response import Extent, response_of
+from mssm_dist.planning.observations import Observations
+from mssm_dist.planning.plan import Plan
+from mssm_dist.planning.response import Extent, response_of
+from mssm_dist.text import counted
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Offenders:
         return Offenders(sum(part.count for part in parts), first)
 
     def __str__(self) -> str:
-        return f"{self.count:,} {'row' if self.count == 1 else 'rows'}, first in {self.first}"
+        return f"{counted(self.count, 'row')}, first in {self.first}"
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mssm_dist.arrays import Floats
+from mssm_dist.arrays import Floats, slices
 from mssm_dist.design.chunks import Chunk, cut, make_chunk, rows_per_chunk
 from mssm_dist.design.products import Gram, Responses
 from mssm_dist.design.systems import cholesky_system
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.linalg.qr import stacked_root
 from mssm_dist.linalg.system import System
-from mssm_dist.model.observations import Observations
-from mssm_dist.model.plan import Plan
+from mssm_dist.planning.observations import Observations
+from mssm_dist.planning.plan import Plan
 
 _NODES = (0.0, 0.5, -0.5)
 _QR_ROWS = 4096
@@ -119,8 +119,8 @@ def qr_root(plan: Plan, pieces: Sequence[tuple[Observations, Floats]], ar1: floa
         for part, y in pieces
     )
     blocks = (
-        matrix[start : start + _QR_ROWS].toarray(order="F")
+        matrix[run].toarray(order="F")
         for matrix in weighted
-        for start in range(0, matrix.shape[0], _QR_ROWS)
+        for run in slices(matrix.shape[0], _QR_ROWS)
     )
     return stacked_root(blocks, design.n_coef + 1)

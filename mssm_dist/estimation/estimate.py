@@ -10,10 +10,10 @@ from mssm_dist.design.design import Design
 from mssm_dist.families.cox import Baseline
 from mssm_dist.families.family import Family
 from mssm_dist.fitting.control import by_name
-from mssm_dist.inference.smoothing import Smoothing
+from mssm_dist.inference.smoothing import Uncertainty
 from mssm_dist.inference.working import Fitted
 from mssm_dist.linalg.posterior import Posterior
-from mssm_dist.model.specification import Specification
+from mssm_dist.planning.specification import Specification
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Estimate:
         return 1 - self.deviance / (self.null_deviance or np.nan)
 
     @cached_property
-    def uncertainty(self) -> Smoothing:
+    def uncertainty(self) -> Uncertainty:
         fixed = by_name(self.spec.control.fixed_smoothing, self.design.smoothing_names)
         fitted = Fitted(
             design=self.design,
@@ -65,7 +65,7 @@ class Estimate:
             n_obs=self.n_obs,
             solver=self.solver,
         )
-        return Smoothing(fitted)
+        return Uncertainty(fitted)
 
 
 def not_converged(estimate: Estimate) -> str:

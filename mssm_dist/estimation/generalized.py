@@ -7,6 +7,10 @@ import numpy as np
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
+from mssm_dist.estimation.conclusion import conclude
+from mssm_dist.estimation.criterion import Criterion, singular
+from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.estimation.surface import EXPECTED, AnyShard, ShardedSurface, working_parts
 from mssm_dist.families.family import Family
 from mssm_dist.families.own import Own
 from mssm_dist.fitting.efs import efs
@@ -15,13 +19,10 @@ from mssm_dist.fitting.quasi_newton import QuasiNewton
 from mssm_dist.fitting.rank import Rank
 from mssm_dist.fitting.reml import Reml, Watcher
 from mssm_dist.fitting.shapes import Shapes
-from mssm_dist.model.census import Census
-from mssm_dist.model.conclusion import conclude
-from mssm_dist.model.criterion import Criterion, singular
-from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.plan import Plan
-from mssm_dist.model.shards import Shards, added, sharded_equations
-from mssm_dist.model.surface import EXPECTED, AnyShard, ShardedSurface, working_parts
+from mssm_dist.planning.census import Census
+from mssm_dist.planning.plan import Plan
+from mssm_dist.shards.collection import Shards, added
+from mssm_dist.shards.equations import sharded_equations
 
 _HALVINGS = 30
 

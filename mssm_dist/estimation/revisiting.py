@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Floats
+from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.estimation.surface import surface_of
 from mssm_dist.fitting.pirls import TO_CONVERGENCE, Pirls, Surface
 from mssm_dist.fitting.shapes import Shapes
-from mssm_dist.model.census import Census
-from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.observations import observe
-from mssm_dist.model.plan import make_plan
-from mssm_dist.model.sharding import local_shards
-from mssm_dist.model.shards import added
-from mssm_dist.model.surface import surface_of
+from mssm_dist.planning.census import Census
+from mssm_dist.planning.observations import observe
+from mssm_dist.planning.plan import make_plan
+from mssm_dist.shards.collection import added
+from mssm_dist.shards.cutting import local_shards
 
 # In penalized deviance: about 0.03 standard errors.
 _TOLERANCE = 1e-3
@@ -33,10 +33,8 @@ class Revisit:
         )
         self._plan = self._plan.by_qr() if estimate.solver == "qr" else self._plan
         census = Census.of(self._plan, observed)
-        self._shards, self._centres = (
-            local_shards(self._plan, observed, census),
-            census.centres(self._plan),
-        )
+        self._shards = local_shards(self._plan, observed, census)
+        self._centres = census.centres(self._plan)
 
     def deviance(self, coef: Floats) -> float:
         """At unit scale, up to a constant."""
@@ -48,10 +46,8 @@ class Revisit:
         """REML, up to a constant, and the coefficients. The scale and the shapes are held."""
         estimate, design = self._estimate, self._estimate.design
         shapes = Shapes.starting(estimate.family.shapes, np.zeros((len(estimate.family.shapes), 3)))
-        smoothing, start = (
-            design.links @ np.exp(log_smoothing),
-            design.shifted(estimate.coef, -self._centres),
-        )
+        smoothing = design.links @ np.exp(log_smoothing)
+        start = design.shifted(estimate.coef, -self._centres)
         step = Pirls(self._surface, start, shapes, smoothing, TO_CONVERGENCE)
         at = step.start(log_smoothing, _TOLERANCE)
         at = step.advance(at) or at

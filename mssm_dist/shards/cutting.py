@@ -4,12 +4,13 @@ from typing import Any
 
 from mssm_dist.design.chunks import cut
 from mssm_dist.families.family import JointFamily
-from mssm_dist.model.census import Census
-from mssm_dist.model.family_shard import FamilyShard
-from mssm_dist.model.joint_shard import JointShard
-from mssm_dist.model.observations import Observations
-from mssm_dist.model.plan import Plan
-from mssm_dist.model.shards import LocalShards, Shard, Shards
+from mssm_dist.planning.census import Census
+from mssm_dist.planning.observations import Observations
+from mssm_dist.planning.plan import Plan
+from mssm_dist.shards.collection import LocalShards, Shards
+from mssm_dist.shards.family import FamilyShard
+from mssm_dist.shards.gaussian import GaussianShard
+from mssm_dist.shards.joint import JointShard
 
 _ROWS_PER_SHARD = 2**16
 
@@ -22,11 +23,11 @@ def local_shards(plan: Plan, observed: Observations, census: Census) -> Shards[A
 
 def make_shard(
     plan: Plan, observed: Observations, census: Census
-) -> Shard | FamilyShard | JointShard:
+) -> GaussianShard | FamilyShard | JointShard:
     """`census` is that of all shards together."""
     if isinstance(plan.spec.family, JointFamily):
         return JointShard(plan, observed, census)
     if not plan.spec.is_linear:
         return FamilyShard(plan, observed, census)
     values = observed.rows.numbers(plan.spec.response.text) - plan.design.offset(observed.rows)
-    return Shard(plan, observed, (values - census.extent.centre(plan.design))[:, None])
+    return GaussianShard(plan, observed, (values - census.extent.centre(plan.design))[:, None])

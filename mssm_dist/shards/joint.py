@@ -12,14 +12,14 @@ from mssm_dist.errors import InputError
 from mssm_dist.families.cox import Baseline, RiskSets
 from mssm_dist.families.family import JointFamily
 from mssm_dist.fitting.line_search import Probe
-from mssm_dist.model.census import Census
-from mssm_dist.model.family_shard import Tally
-from mssm_dist.model.observations import Observations
-from mssm_dist.model.plan import Plan
-from mssm_dist.model.response import response_of
-from mssm_dist.model.shards import Products
-from mssm_dist.model.stand_in import StandIn
-from mssm_dist.model.statistics import Statistics
+from mssm_dist.planning.census import Census
+from mssm_dist.planning.observations import Observations
+from mssm_dist.planning.plan import Plan
+from mssm_dist.planning.response import response_of
+from mssm_dist.shards.equations import Products
+from mssm_dist.shards.family import Tally
+from mssm_dist.shards.stand_in import StandIn
+from mssm_dist.shards.statistics import Statistics
 
 
 class JointShard:

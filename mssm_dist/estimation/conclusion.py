@@ -5,20 +5,20 @@ from operator import itemgetter, methodcaller
 import numpy as np
 
 from mssm_dist.arrays import Floats
+from mssm_dist.estimation.criterion import Criterion, NeedsQRError
+from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.estimation.findings import Health, fit_warnings
+from mssm_dist.estimation.separation import boundary_warnings
+from mssm_dist.estimation.surface import AnyShard
 from mssm_dist.families.cox import Cox
 from mssm_dist.families.family import Family, JointFamily
 from mssm_dist.fitting.efs import Optimum
 from mssm_dist.fitting.pirls import TO_CONVERGENCE, Pirls
 from mssm_dist.fitting.quasi_newton import QuasiNewton
-from mssm_dist.model.census import Census
-from mssm_dist.model.criterion import Criterion, NeedsQRError
-from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.family_shard import Tally
-from mssm_dist.model.findings import Health, fit_warnings
-from mssm_dist.model.plan import Plan
-from mssm_dist.model.separation import boundary_warnings
-from mssm_dist.model.shards import Shards, added
-from mssm_dist.model.surface import AnyShard
+from mssm_dist.planning.census import Census
+from mssm_dist.planning.plan import Plan
+from mssm_dist.shards.collection import Shards, added
+from mssm_dist.shards.family import Tally
 
 _ROUGH = 1.25
 

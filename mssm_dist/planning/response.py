@@ -10,8 +10,8 @@ from mssm_dist.design.design import Design
 from mssm_dist.errors import InputError, listing
 from mssm_dist.families.family import Response
 from mssm_dist.families.multinomial import Multinomial
-from mssm_dist.model.observations import Observations
-from mssm_dist.model.specification import Specification
+from mssm_dist.planning.observations import Observations
+from mssm_dist.planning.specification import Specification
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.term import Factor
 

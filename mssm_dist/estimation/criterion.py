@@ -12,8 +12,8 @@ from mssm_dist.fitting.control import by_name
 from mssm_dist.fitting.rank import Rank, find_rank
 from mssm_dist.fitting.reml import Reml, Watcher
 from mssm_dist.linalg.system import CholeskySystem, System
-from mssm_dist.model.plan import Plan
-from mssm_dist.model.statistics import Equations
+from mssm_dist.planning.plan import Plan
+from mssm_dist.shards.statistics import Equations
 
 
 class NeedsQRError(ArithmeticError):

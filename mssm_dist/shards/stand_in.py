@@ -12,7 +12,7 @@ from mssm_dist.design.row_chunk import RowChunk
 from mssm_dist.families.cox import RiskSets, informed_part
 from mssm_dist.families.family import Joint
 from mssm_dist.families.own import Checked
-from mssm_dist.model.row_weights import (
+from mssm_dist.shards.row_weights import (
     fall,
     matching_weights,
     row_weights,

@@ -1,33 +1,24 @@
-"""A fit whose rows stay where they are, in shards of whole series: here, or on workers."""
+"""The equations of a fit from the cross-products of its shards, whose levels stay in place."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
-from operator import add, methodcaller
-from typing import Any, Protocol, TypeVar
+from functools import partial
+from operator import methodcaller
+from typing import Any
 
 import numpy as np
 
 from mssm_dist.arrays import Floats, Ints
-from mssm_dist.design.chunks import make_chunk
 from mssm_dist.design.products import Gram
 from mssm_dist.design.systems import cholesky_system
 from mssm_dist.linalg.levels import Elimination, LevelMatrices, LocalLevels
 from mssm_dist.linalg.qr import QRSystem, stacked_root
-from mssm_dist.model.observations import Observations
-from mssm_dist.model.plan import Plan
-from mssm_dist.model.statistics import (
+from mssm_dist.planning.plan import Plan
+from mssm_dist.shards.collection import Shards, Value, added
+from mssm_dist.shards.statistics import (
     Equations,
     Statistics,
-    ar1_nodes,
-    needs_one_pass,
-    one_pass,
-    pieces_of,
-    qr_root,
 )
-
-Value = TypeVar("Value")
-Held = TypeVar("Held", covariant=True)
 
 
 class Products:
@@ -63,60 +54,6 @@ class Products:
     def _statistics(self) -> Statistics:
         assert isinstance(self.summed, Statistics)
         return self.summed
-
-
-class Shard:
-    """Some series of a Gaussian model, with `values` as their response."""
-
-    def __init__(self, plan: Plan, observed: Observations, values: Floats) -> None:
-        self._plan, self.n_rows = plan, len(values)
-        if needs_one_pass(plan):
-            self._nodes = one_pass(plan, observed, values, ar1_nodes(plan))
-        elif plan.solver == "qr":
-            self._pieces, self._weighting = pieces_of(plan, observed, values), observed.weighting
-        else:
-            self._chunks = [
-                (make_chunk(plan.layout, part.rows, part.bounds), y, part.weighting)
-                for part, y in pieces_of(plan, observed, values)
-            ]
-
-    def products(self, ar1: float) -> Products:
-        if needs_one_pass(self._plan):
-            return Products(self._nodes.at(ar1))
-        if self._plan.solver == "qr":
-            root = qr_root(self._plan, self._pieces, ar1)
-            return Products(root, self._weighting.log_jacobian(ar1))
-        return Products(Statistics.total([Statistics.of(*each, [ar1]) for each in self._chunks]))
-
-
-class Shards(Protocol[Held]):
-    def map(self, work: Callable[[Held], Value], name: str) -> "Shards[Value]":
-        """Apply the pure function `work` to each shard, and leave each result beside its shard."""
-
-    def total(
-        self, work: Callable[[Held], Value], combine: Callable[[Sequence[Value]], Value], name: str
-    ) -> Value:
-        """Apply the pure function `work` to each shard, and combine the results, in order.
-
-        They may be combined in stages, so `combine` must take its own results too.
-        """
-
-
-@dataclass(frozen=True)
-class LocalShards(Shards[Held]):
-    shards: Sequence[Held]
-
-    def map(self, work: Callable[[Held], Value], name: str) -> Shards[Value]:
-        return LocalShards([work(shard) for shard in self.shards])
-
-    def total(
-        self, work: Callable[[Held], Value], combine: Callable[[Sequence[Value]], Value], name: str
-    ) -> Value:
-        return combine([work(shard) for shard in self.shards])
-
-
-def gaussian_equations(plan: Plan, shards: Shards[Shard], ar1: float) -> Equations:
-    return sharded_equations(plan, shards.map(methodcaller("products", ar1), "cross-products"))
 
 
 def sharded_equations(plan: Plan, parts: Shards[Products]) -> Equations:
@@ -176,10 +113,6 @@ class ShardedLevels:
 
 def _summed_diagonal(levels: LocalLevels) -> Floats:
     return levels.mean_diagonal() * len(levels.z)
-
-
-def added(parts: Sequence[Any]) -> Any:
-    return reduce(add, parts)
 
 
 def _concatenate(parts: Sequence[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:

@@ -1,15 +1,14 @@
 """What a user asks of a model, checked and held as plain data."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
-from mssm_dist.errors import InputError, suggestion
+from mssm_dist.arguments import choose, require_flag
+from mssm_dist.errors import InputError
 from mssm_dist.families import Binomial, Cox, Gaussian
 from mssm_dist.families.catalogue import resolve
 from mssm_dist.families.family import Family
@@ -43,8 +42,7 @@ class Specification:
         self._check_formulas()
         self._resolve_family()
         choose("solver", self.solver, SOLVERS)
-        if not isinstance(self.select, bool | np.bool_):
-            raise InputError(f"select={self.select!r}: use True or False.")
+        require_flag("select", self.select)
         if not isinstance(self.control, Control):
             raise InputError(f"control={self.control!r}: use md.Control(...).")
         names = [("weights", self.weights), ("event", self.event), ("time", self.time)]
@@ -171,10 +169,10 @@ class Specification:
         names = (*self.variables, self.weights, self.event, *clock)
         return tuple(dict.fromkeys(name for name in names if name is not None))
 
-
-def one_line(formula: str | Sequence[str]) -> str:
-    """One formula, or several, for display."""
-    return " ".join((formula if isinstance(formula, str) else ", ".join(formula)).split())
+    @property
+    def columns_with_time(self) -> tuple[str, ...]:
+        """Those that the checks of a fit read."""
+        return tuple(dict.fromkeys([*self.columns, *filter(None, [self.time])]))
 
 
 def as_keys(series: Any) -> tuple[str, ...]:
@@ -182,23 +180,3 @@ def as_keys(series: Any) -> tuple[str, ...]:
     if series is None:
         return ()
     return tuple(series) if isinstance(series, list | tuple | pd.Index) else (series,)
-
-
-def choose(option: str, value: object, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{option}={value!r} is not supported. {suggestion(value, choices)}")
-
-
-def require_count(option: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{option}={value!r}: use a whole number of 1 or more.")
-
-
-def require_seed(seed: object) -> None:
-    if seed is not None and (not isinstance(seed, Integral) or int(seed) < 0):
-        raise InputError(f"seed={seed!r}: use a whole number of 0 or more.")
-
-
-def require_level(level: object) -> None:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(f"level={level!r}: use a probability such as 0.95.")

@@ -5,16 +5,17 @@ from operator import methodcaller
 from typing import TypeAlias
 
 from mssm_dist.arrays import Floats
+from mssm_dist.estimation.criterion import Criterion
 from mssm_dist.families.family import Family, JointFamily
 from mssm_dist.fitting.line_search import Probe
 from mssm_dist.fitting.pirls import Surface
 from mssm_dist.fitting.reml import Reml
 from mssm_dist.fitting.shapes import ShapeScores
-from mssm_dist.model.criterion import Criterion
-from mssm_dist.model.family_shard import FamilyShard, Working
-from mssm_dist.model.joint_shard import JointShard
-from mssm_dist.model.plan import Plan
-from mssm_dist.model.shards import Shards, added, sharded_equations
+from mssm_dist.planning.plan import Plan
+from mssm_dist.shards.collection import Shards, added
+from mssm_dist.shards.equations import sharded_equations
+from mssm_dist.shards.family import FamilyShard, Working
+from mssm_dist.shards.joint import JointShard
 
 AnyShard: TypeAlias = FamilyShard | JointShard
 EXPECTED = 1.0

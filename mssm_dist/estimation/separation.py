@@ -5,12 +5,12 @@ from scipy import linalg
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import listing
+from mssm_dist.estimation.criterion import Criterion
 from mssm_dist.families import ScaledT
 from mssm_dist.families.one_mean import MeanFamily
 from mssm_dist.fitting.pirls import Pirls
-from mssm_dist.model.census import Census
-from mssm_dist.model.criterion import Criterion
-from mssm_dist.model.family_shard import Tally
+from mssm_dist.planning.census import Census
+from mssm_dist.shards.family import Tally
 
 # A direction that has kept less than this share of its first information is looked at.
 _COLLAPSED = 1e-2

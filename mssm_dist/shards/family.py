@@ -12,13 +12,13 @@ from mssm_dist.design.products import Gram, Responses
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.families.family import Derivatives, Family, Response, RowFamily
 from mssm_dist.fitting.line_search import Probe
-from mssm_dist.model.census import Census
-from mssm_dist.model.observations import Observations
-from mssm_dist.model.plan import Plan
-from mssm_dist.model.response import response_of
-from mssm_dist.model.row_weights import fall, row_weights, safe_changes
-from mssm_dist.model.shards import Products
-from mssm_dist.model.statistics import Statistics, pieces_of, qr_root
+from mssm_dist.planning.census import Census
+from mssm_dist.planning.observations import Observations
+from mssm_dist.planning.plan import Plan
+from mssm_dist.planning.response import response_of
+from mssm_dist.shards.equations import Products
+from mssm_dist.shards.row_weights import fall, row_weights, safe_changes
+from mssm_dist.shards.statistics import Statistics, pieces_of, qr_root
 
 # Relative to the typical weight. It keeps the system solvable when coefficients run off.
 _LEAST_WEIGHT = 1e-10

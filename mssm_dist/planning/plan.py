@@ -12,13 +12,13 @@ from mssm_dist.families.cox import Cox
 from mssm_dist.families.family import JointFamily
 from mssm_dist.fitting.control import by_name
 from mssm_dist.linalg.matrices import DENSE_GRAM
-from mssm_dist.model.observations import Observations
-from mssm_dist.model.response import classes_of, events_of
-from mssm_dist.model.specification import Specification
+from mssm_dist.memory import dense_bytes, require_memory
+from mssm_dist.planning.observations import Observations
+from mssm_dist.planning.response import classes_of, events_of
+from mssm_dist.planning.specification import Specification
 from mssm_dist.terms.build import build_terms, doubts
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SERIES
-from mssm_dist.terms.size import dense_bytes, require_memory
 
 MAX_QR_COEFFICIENTS = 5000
 MAX_COX_COEFFICIENTS = 10_000

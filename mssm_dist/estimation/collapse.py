@@ -14,13 +14,13 @@ import numpy as np
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
+from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.families.location_scale import LocationScale
 from mssm_dist.families.own import Own
-from mssm_dist.model.census import Census
-from mssm_dist.model.estimate import Estimate
-from mssm_dist.model.family_shard import FamilyShard
-from mssm_dist.model.plan import Plan
-from mssm_dist.model.shards import Shards
+from mssm_dist.planning.census import Census
+from mssm_dist.planning.plan import Plan
+from mssm_dist.shards.collection import Shards
+from mssm_dist.shards.family import FamilyShard
 
 # Relative to the typical fitted spread, and to that of the whole response.
 _COLLAPSED, _FLOOR = 1e-4, 1e-2

@@ -1,0 +1,1 @@
+"""From a plan and its shards, through the EFS loop, to an estimate with its warnings."""

@@ -1,0 +1,47 @@
+"""The rows of a Gaussian model with the identity link, whose weights never change."""
+
+from operator import methodcaller
+
+from mssm_dist.arrays import Floats
+from mssm_dist.design.chunks import make_chunk
+from mssm_dist.planning.observations import Observations
+from mssm_dist.planning.plan import Plan
+from mssm_dist.shards.collection import Shards
+from mssm_dist.shards.equations import Products, sharded_equations
+from mssm_dist.shards.statistics import (
+    Equations,
+    Statistics,
+    ar1_nodes,
+    needs_one_pass,
+    one_pass,
+    pieces_of,
+    qr_root,
+)
+
+
+class GaussianShard:
+    """Some series of a Gaussian model, with `values` as their response."""
+
+    def __init__(self, plan: Plan, observed: Observations, values: Floats) -> None:
+        self._plan, self.n_rows = plan, len(values)
+        if needs_one_pass(plan):
+            self._nodes = one_pass(plan, observed, values, ar1_nodes(plan))
+        elif plan.solver == "qr":
+            self._pieces, self._weighting = pieces_of(plan, observed, values), observed.weighting
+        else:
+            self._chunks = [
+                (make_chunk(plan.layout, part.rows, part.bounds), y, part.weighting)
+                for part, y in pieces_of(plan, observed, values)
+            ]
+
+    def products(self, ar1: float) -> Products:
+        if needs_one_pass(self._plan):
+            return Products(self._nodes.at(ar1))
+        if self._plan.solver == "qr":
+            root = qr_root(self._plan, self._pieces, ar1)
+            return Products(root, self._weighting.log_jacobian(ar1))
+        return Products(Statistics.total([Statistics.of(*each, [ar1]) for each in self._chunks]))
+
+
+def gaussian_equations(plan: Plan, shards: Shards[GaussianShard], ar1: float) -> Equations:
+    return sharded_equations(plan, shards.map(methodcaller("products", ar1), "cross-products"))

@@ -1,0 +1,17 @@
+"""Users' text and counts, as they are shown."""
+
+from collections.abc import Sequence
+
+
+def one_line(formula: str | Sequence[str]) -> str:
+    """One formula, or several, for display."""
+    return " ".join((formula if isinstance(formula, str) else ", ".join(formula)).split())
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, such as `\\x1b`, which a terminal would otherwise obey."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
