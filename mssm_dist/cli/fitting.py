@@ -1,6 +1,6 @@
 """The command that runs a job in the foreground: `fit`."""
 
-from contextlib import nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -117,13 +117,10 @@ def _job(source: str, output: str | None, settings: dict[str, Any]) -> "Job":
 def run_with_progress(
     job: "Job", *, workers: int | None = None, scheduler: str | None = None, overwrite: bool = False
 ) -> "Results":
-    from mssm_dist.service.connection import connect
-
     if workers is not None and scheduler is not None:
         raise InputError("Give either --workers, for a cluster on this machine, or --scheduler.")
     announce = terminal.Announcer()
-    connection = nullcontext() if scheduler is None else connect(scheduler)
-    with connection as client, progress_display() as show:
+    with _cluster(scheduler) as client, progress_display() as show:
 
         def report(progress: "Progress") -> None:
             announce("Dashboard", progress.dashboard)
@@ -131,3 +128,14 @@ def run_with_progress(
             show(progress.stage, progress.done, progress.total)
 
         return job.run(workers=workers, client=client, overwrite=overwrite, progress=report)
+
+
+def _cluster(scheduler: str | None) -> AbstractContextManager[Any]:
+    """A client of the scheduler, or None while the workers of a local cluster get ready."""
+    if scheduler is None:
+        from mssm_dist.service.launching import head_start
+
+        return head_start()
+    from mssm_dist.service.connection import connect
+
+    return connect(scheduler)

@@ -9,7 +9,7 @@ import pytest
 
 import mssm_dist as md
 from deploy import slurm_fit
-from mssm_dist.service.cluster import WORKER_ENVIRONMENT
+from mssm_dist.service.launching import WORKER_ENVIRONMENT
 from tests.deploy.recipes import (
     DEPLOY,
     FORMULA,

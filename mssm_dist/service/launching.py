@@ -1,0 +1,125 @@
+"""How the processes of local workers start. Nothing here imports Dask before it has to."""
+
+import gc
+import os
+import signal
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from multiprocessing import forkserver, resource_tracker
+from typing import Any
+
+WORKER_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    # With Dask's own setting, glibc maps and unmaps every array of an iteration anew.
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**27),
+}
+
+
+@contextmanager
+def launching(environment: Mapping[str, str] = WORKER_ENVIRONMENT) -> Iterator[None]:
+    """For the block in which workers start. Dask too hands them settings by the environment."""
+    before = {name: os.environ.get(name) for name in (*environment, "PYTHONHASHSEED")}
+    try:
+        os.environ.update(environment)
+        with _main_module_hidden():
+            yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            if value is not None:
+                os.environ[name] = value
+
+
+@contextmanager
+def deaf_to_signals() -> Iterator[None]:
+    """Threads and processes started in this block inherit that Ctrl-C and SIGTERM are blocked.
+
+    Both go to all processes at once. Each worker would answer Ctrl-C with a traceback, and Dask can
+    wait for ever for one that SIGTERM ends while it starts. Unlike an ignored signal, a blocked one
+    still reaches this process afterwards.
+    """
+    if sys.platform == "win32":
+        yield
+        return
+    # Starting the tracker unblocks the signals in the thread that does so.
+    resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def hear_sigterm() -> None:
+    """For a worker that has started."""
+    if sys.platform != "win32":
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
+
+
+@contextmanager
+def head_start() -> Iterator[None]:
+    """Load the workers' libraries in a process of their own, while this one loads its own.
+
+    Local clusters within the block fork their workers from that process. A program has only one
+    fork server, so this is for the command line and not for users' programs.
+    """
+    # The standard library has no public way to stop its server.
+    server: Any = forkserver._forkserver
+    if sys.platform != "linux" or server._forkserver_pid or not _start_server():
+        yield
+        return
+    try:
+        load_for_good("mssm_dist.service.running", "distributed.dashboard.scheduler")
+        import dask
+
+        with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+            yield
+    finally:
+        with suppress(ProcessLookupError):
+            os.kill(server._forkserver_pid, signal.SIGKILL)
+        server._stop()
+
+
+def load_for_good(*modules: str) -> None:
+    """Import modules, and spare the garbage collector their objects: now, later and at exit."""
+    gc.disable()
+    try:
+        for module in modules:
+            import_module(module)
+        gc.freeze()
+    finally:
+        gc.enable()
+
+
+def _start_server() -> bool:
+    """It cannot start where the temporary folder's path is too long for a socket."""
+    # Left alone, the server would look for modules in the working folder first.
+    paths = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
+    forkserver.set_forkserver_preload(["mssm_dist.service.preload"])
+    try:
+        with deaf_to_signals(), launching(WORKER_ENVIRONMENT | paths):
+            forkserver.ensure_running()
+    except OSError:
+        return False
+    return True
+
+
+@contextmanager
+def _main_module_hidden() -> Iterator[None]:
+    """Keep new workers from running the user's script again, so that it needs no guard.
+
+    `multiprocessing` does not import a main module that was started as a package's `__main__`.
+    """
+    main = sys.modules["__main__"]
+    spec = getattr(main, "__spec__", None)
+    main.__spec__ = ModuleSpec("mssm_dist.__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec
