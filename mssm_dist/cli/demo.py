@@ -18,7 +18,10 @@ FORMULA = """eeg ~ type + s(time, by=type, bs="ps", k=21) + s(w, by=type, bs="ps
     + ti(time, w, by=type, bs="ps", k=c(11,6), np=FALSE)
     + s(time, series, bs="fs", xt="ps", m=c(2,1), k=21)"""
 
-_TRIALS, _CHANNELS = 900, 6
+# Cz, Pz, Fz, Oz, C3 and C4: degrees from the vertex, and from the right ear towards the nose.
+_SITES = ((0, 0), (45, -90), (45, 90), (90, -90), (45, 180), (45, 0))
+_HEAD_METRES = 0.095
+_TRIALS, _CHANNELS = 900, len(_SITES)
 # Few trials last longer, and beyond them the bands grow wide enough to flatten the picture.
 _LAST_MS = 1000
 
@@ -29,15 +32,11 @@ def demo() -> None:
     Writes into a new folder here: mssm-dist-demo, or mssm-dist-demo-2 if that exists, and so on.
     """
     from mssm_dist import Job
-    from mssm_dist.store.simulate import simulate_study
 
     folder = _new_folder()
     study, output, picture = folder / "study.zarr", folder / "fits.zarr", folder / "curves.png"
     terminal.note(f"Simulating {_TRIALS} trials on {_CHANNELS} channels, in {folder}.")
-    with progress_display() as show:
-        simulate_study(
-            study, trials=_TRIALS, channels=_CHANNELS, progress=partial(show, "simulate")
-        )
+    _simulate(study)
     terminal.note(f"\nFitting to each channel:\n{FORMULA}\n")
     results = run_with_progress(Job(study=str(study), output=str(output), formula=FORMULA))
     rows = outcomes.rows_of(results)
@@ -65,6 +64,23 @@ def _new_folder() -> Path:
             ) from error
         else:
             return folder
+
+
+def _simulate(study: Path) -> None:
+    import numpy as np
+
+    from mssm_dist.store.simulate import simulate_study
+
+    tilt, turn = np.radians(_SITES).T
+    directions = np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)
+    with progress_display() as show:
+        simulate_study(
+            study,
+            trials=_TRIALS,
+            channels=_CHANNELS,
+            progress=partial(show, "simulate"),
+            positions=_HEAD_METRES * np.column_stack(directions),
+        )
 
 
 def _draw(results: "Results", study: Path, picture: Path) -> None:

@@ -14,6 +14,7 @@ from mssm_dist.inference.smoothing import Uncertainty
 from mssm_dist.inference.working import Fitted
 from mssm_dist.linalg.posterior import Posterior
 from mssm_dist.planning.specification import Specification
+from mssm_dist.text import counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,4 +72,4 @@ class Estimate:
 def not_converged(estimate: Estimate) -> str:
     at_limit = estimate.n_iter >= estimate.spec.control.max_iter
     remedy = "Raise max_iter in the control" if at_limit else "Simplify the model"
-    return f"The fit has not converged after {estimate.n_iter} iterations. {remedy}."
+    return f"The fit has not converged after {counted(estimate.n_iter, 'iteration')}. {remedy}."

@@ -58,7 +58,8 @@ def fit(
         The correlation of neighbouring errors within a series, or "estimate".
     method
         "pql" renews the working weights once for each update of λ, and "pirls" until they settle.
-        "newton" uses the observed Hessian, and "lqefs" only the gradient.
+        "newton" uses the observed Hessian, but for a family with one mean is "pirls". "lqefs" needs
+        only the gradient.
     solver
         "auto", "blocked", "sparse" or "qr".
     control

@@ -38,7 +38,9 @@ def local_client(n_workers: int, memory_limit: int | str = "auto") -> Iterator[C
             started.enter_context(dask.config.set(_SETTINGS))
             started.enter_context(launching())
             cluster = started.enter_context(_local_cluster(n_workers, memory_limit))
-            client = started.enter_context(Client(cluster, set_as_default=False))
+            client = started.enter_context(
+                Client(cluster, set_as_default=False, direct_to_workers=True)
+            )
         # A worker that is gone already is the job's matter.
         with suppress(OSError):
             client.run(hear_sigterm)

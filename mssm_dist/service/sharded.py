@@ -29,6 +29,8 @@ from mssm_dist.service.tasks import Channel, Context
 
 Value = TypeVar("Value")
 ROWS_PER_SHARD = 2**20
+# Fetching this few parts is quicker than a further task that sums them.
+_MOST_PARTS_FETCHED = 4
 
 
 class _Interrupted(BaseException):
@@ -147,6 +149,8 @@ class _RemoteShards:
         self, work: Callable[[Any], Value], combine: Callable[[Sequence[Value]], Value], name: str
     ) -> Value:
         parts = self._on_each(methodcaller("total", work, combine, name), name)
+        if len(parts) <= _MOST_PARTS_FETCHED:
+            return combine([_result(self.dispatcher, part) for part in parts])
         return _result(self.dispatcher, self.dispatcher.submit(f"sum-{name}", combine, parts))
 
     def _on_each(self, call: Callable[[Any], Any], name: str) -> list[Pending]:

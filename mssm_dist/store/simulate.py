@@ -4,7 +4,7 @@ Trials run from the stimulus to the response. Times are in milliseconds, the sig
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,7 @@ def simulate_study(
     jitter: bool = False,
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    positions: Floats | None = None,
 ) -> None:
     """Write a simulated study, without ever holding its signal in memory.
 
@@ -52,7 +53,8 @@ def simulate_study(
     `progress` is called with the number of trials done, and the number of all trials.
     """
     experiment = _Experiment(_Settings(trials, channels, subjects, seed, ar1, jitter))
-    write_study(path, experiment.outline, experiment.blocks(progress), overwrite=overwrite)
+    outline = replace(experiment.outline, positions=positions)
+    write_study(path, outline, experiment.blocks(progress), overwrite=overwrite)
 
 
 def simulate_frame(

@@ -15,6 +15,7 @@ from mssm_dist.terms.series import factorize, level_name
 expression = cache(parse_expression)
 
 _LARGEST_VALUE = 1e50
+_FIRST_LOOK = 2**14
 NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal"}
 _FACTORS = {"string", "boolean", "categorical", "empty"}
 _MIXED = {"mixed", "mixed-integer"}
@@ -76,6 +77,11 @@ def require_columns(names: Sequence[str], known: Sequence[object]) -> None:
             raise InputError(f"There is no column {name!r}. {suggestion(name, known)}")
         if known.count(name) > 1:
             raise InputError(f"Several columns are named {name!r}. Rename all but one.")
+
+
+def _all_differ(values: Floats) -> bool:
+    """Sorting tells that in a fraction of the time that a hash table of so many values takes."""
+    return bool(np.diff(np.sort(values)).all())
 
 
 def _is_boolean(column: pd.Series) -> bool:
@@ -159,7 +165,10 @@ class Rows:
 
     def _find_points(self, variables: tuple[str, ...]) -> Points:
         if len(variables) == 1:
-            codes, values = pd.factorize(self.numbers(variables[0]))
+            values = self.numbers(variables[0])
+            if _all_differ(values[:_FIRST_LOOK]) and _all_differ(values):
+                return Points(values[:, None].copy(), np.arange(len(values), dtype=np.int32))
+            codes, values = pd.factorize(values)
             return Points(values[:, None], codes.astype(np.int32))
         single = [self.points((variable,)) for variable in variables]
         codes = combine_codes([points.codes for points in single], len(self))

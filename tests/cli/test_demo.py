@@ -15,6 +15,7 @@ def test_the_demo_fits_and_draws_beside_what_is_already_there(run):
     Path("mssm-dist-demo/curves.png").write_text("mine")
     finished = run("demo")
     assert finished.status == 0
+    assert "Warning" not in finished.err
     assert [line.split()[1] for line in finished.out.splitlines()[1:7]] == ["ok"] * 6
     assert Path("mssm-dist-demo/curves.png").read_text() == "mine"
     picture = Path("mssm-dist-demo-2/curves.png")

@@ -4,11 +4,13 @@ import re
 import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 import mssm_dist as md
@@ -186,7 +188,8 @@ def test_an_interrupted_fit_is_pending_and_another_replaces_it_only_when_asked(r
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs process groups")
-def test_ctrl_c_stops_the_workers_without_a_traceback(study, tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["ctrl-c", "sigterm"])
+def test_a_signal_stops_the_workers_without_a_traceback(study, tmp_path, number):
     command = [sys.executable, "-m", "mssm_dist", "fit", study, tmp_path / "fits.zarr"]
     with subprocess.Popen(
         [*command, "--formula", "eeg ~ s(time)", "--workers", "1"],
@@ -197,7 +200,23 @@ def test_ctrl_c_stops_the_workers_without_a_traceback(study, tmp_path):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as program:
         next(line for line in program.stderr if line.startswith("survey"))
-        os.killpg(program.pid, signal.SIGINT)
-        rest = program.stderr.read()
-    assert program.returncode == 130
+        os.killpg(program.pid, number)
+        rest = program.stderr.read()  # It ends when no child is left to write.
+    assert program.returncode == 128 + number
     assert "Traceback" not in rest
+
+
+@pytest.mark.parametrize(
+    "temporary", ["short", "too long for a socket " * 5], ids=["fork", "spawn"]
+)
+def test_workers_start_whatever_the_working_and_temporary_folders_hold(
+    run, study, tmp_path, monkeypatch, temporary
+):
+    (tmp_path / "pandas.py").write_text("raise SystemExit('a script of the user')")
+    monkeypatch.setattr(sys, "path", [path for path in sys.path if path not in ("", ".")])
+    with tempfile.TemporaryDirectory(temporary, dir="/tmp") as folder:
+        monkeypatch.setattr("multiprocessing.util.get_temp_dir", lambda: folder)
+        before = set(psutil.Process().children())
+        assert run("fit", study, "fits.zarr", "--formula", "eeg ~ type", "--workers", 1).status == 0
+    left = set(psutil.Process().children()) - before
+    assert all("resource_tracker" in " ".join(child.cmdline()) for child in left)
