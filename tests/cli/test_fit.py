@@ -217,6 +217,7 @@ def test_workers_start_whatever_the_working_and_temporary_folders_hold(
     with tempfile.TemporaryDirectory(temporary, dir="/tmp") as folder:
         monkeypatch.setattr("multiprocessing.util.get_temp_dir", lambda: folder)
         before = set(psutil.Process().children())
-        assert run("fit", study, "fits.zarr", "--formula", "eeg ~ type", "--workers", 1).status == 0
+        finished = run("fit", study, "fits.zarr", "--formula", "eeg ~ type", "--channels", "Cz")
+    assert finished.status == 0
     left = set(psutil.Process().children()) - before
     assert all("resource_tracker" in " ".join(child.cmdline()) for child in left)
