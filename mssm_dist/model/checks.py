@@ -123,8 +123,8 @@ def _basis_sizes(
             is_small = (p_value < 1e-3 and ratio > 2) or (is_small and not ratio > 0.5)
             if np.isfinite(ratio):
                 detail += f", leftover pattern {ratio:.2f} times chance (p = {p_value:.2g})"
-        advice = "Double its k, and keep that if the edf grow much." if is_small else ""
-        yield _Row("basis size", label, edf / size, detail, advice)
+        advice = "Double its k, as far as the data allow, and keep that if the edf grow much."
+        yield _Row("basis size", label, edf / size, detail, advice if is_small else "")
 
 
 def _pattern(
@@ -218,6 +218,8 @@ def _tails(estimate: Estimate, residuals: Floats) -> _Row:
     standard = centred / (centred.std() or 1)
     kurtosis = float(np.mean(standard**4) - 3)
     remedy = 'try family="scaled_t"' if estimate.spec.is_linear else "look for artefacts"
+    if estimate.ar1:
+        remedy = f"look for artefacts, or {remedy} without ar1"
     is_heavy = kurtosis > max(1, 4 * np.sqrt(24 / len(standard)))
     advice = f"Outliers weigh heavily on this fit, so {remedy}." * bool(is_heavy)
     return _Row("heavy tails", "", kurtosis, f"excess kurtosis {kurtosis:.2f}", advice)

@@ -19,6 +19,8 @@ from mssm_dist.model.model import Model
 if TYPE_CHECKING:
     import xarray
 
+DIFFERENCE_IN = "difference in "
+
 _SUFFIXES = {"ms": "ms", "msec": "ms", "sec": "s", "hz": "Hz", "uv": "µV", "µv": "µV"}
 _WITH_SUFFIX = re.compile(rf"(.+)[_. ]({'|'.join(_SUFFIXES)})", re.IGNORECASE)
 

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.errors import InputError, listing
 from mssm_dist.inference.windows import times_of_curve
-from mssm_dist.model.quantities import name_and_unit
+from mssm_dist.model.quantities import DIFFERENCE_IN, name_and_unit
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.topography import draw_scalp, flattened
 
@@ -47,7 +47,7 @@ def channel_time(
     course = _Course.of(head, time)
     n_channels = len(course.channels)
     (panel,) = canvas.panels(ax, inches=inches_for(n_channels))
-    colours = _colours(course.values)
+    colours = course.colours(course.values)
     across, down = _edges(course.times), np.arange(n_channels + 1) - 0.5
     scale: dict[str, Any] = {"cmap": colours.get_cmap(), "norm": colours.norm}
     panel.pcolormesh(across, down, course.values, rasterized=True, **scale)
@@ -105,7 +105,7 @@ def scalp(
     is_placed = np.isfinite(places).all(axis=1)
     shown = course.values[is_placed][:, columns]
     inches = (1.7, 2.1) if len(columns) > 2 else (3.4 / len(columns) ** 0.5, 2.7)
-    axes, colours = canvas.panels(ax, len(columns), inches, columns=6), _colours(shown)
+    axes, colours = canvas.panels(ax, len(columns), inches, columns=6), course.colours(shown)
     for panel, column, heights, title in zip(axes, columns, shown.T, titles, strict=True):
         marked = course.significant[is_placed, column]
         draw_scalp(panel, places[is_placed], heights, marked, colours)
@@ -188,6 +188,11 @@ class _Course:
             )
         return list(dict.fromkeys(np.abs(self.times - wanted[:, None]).argmin(axis=1).tolist()))
 
+    def colours(self, shown: Floats) -> ScalarMappable:
+        is_signed = self.label.startswith(DIFFERENCE_IN) or bool((self.values < 0).any())
+        name, scale = marks.colour_scale(shown, is_signed=is_signed)
+        return ScalarMappable(scale, colormaps[name].with_extremes(bad=canvas.BLANK))
+
     def verdict(self, mark: str) -> str:
         if not self.criterion:
             return ""
@@ -198,11 +203,6 @@ class _Course:
 def _label_of(values: xarray.DataArray) -> str:
     name = values.attrs.get("long_name", values.name or "")
     return labels.with_unit(str(name), values.attrs.get("units"))
-
-
-def _colours(values: Floats) -> ScalarMappable:
-    name, scale = marks.colour_scale(values, is_signed=bool((values < 0).any()))
-    return ScalarMappable(scale, colormaps[name].with_extremes(bad=canvas.BLANK))
 
 
 def _edges(times: Floats) -> Floats:

@@ -12,7 +12,7 @@ from mssm_dist.errors import InputError
 from mssm_dist.families import Multinomial
 from mssm_dist.inference.windows import windows
 from mssm_dist.model.model import Model
-from mssm_dist.model.quantities import quantity
+from mssm_dist.model.quantities import DIFFERENCE_IN, quantity
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.conditions import Conditions, Setting, rows_at, variable_of
 from mssm_dist.plot.covariates import covariates_of
@@ -126,7 +126,7 @@ def difference(
     canvas.dress(
         panel,
         labels.column_label(x, model._units),
-        labels.with_unit(f"difference in {name}", unit),
+        labels.with_unit(DIFFERENCE_IN + name, unit),
         title_of(model, held, contrast(a, b)),
     )
     return canvas.figure_of(panel)

@@ -11,7 +11,7 @@ import xarray
 
 from mssm_dist import plot
 from mssm_dist.arrays import Floats
-from mssm_dist.model.quantities import describe
+from mssm_dist.model.quantities import DIFFERENCE_IN, describe
 from mssm_dist.model.summary import over_channels
 from mssm_dist.plot import labels
 from mssm_dist.plot.head import inches_for
@@ -65,7 +65,7 @@ class Overview(Section):
         base, *cells = subject.cells
         maps = [(labels.setting(base, units) or "The population's curve", "", first)]
         for cell, own in zip(cells, others, strict=True):
-            maps.append((f"{contrast(cell, base)}, not tested", "difference in ", own - first))
+            maps.append((f"{contrast(cell, base)}, not tested", DIFFERENCE_IN, own - first))
         heads = {}
         for caption, prefix, fit in maps:
             head = xarray.Dataset({"fit": (("channel", "row"), fit)}, {"channel": list(curves)})

@@ -15,7 +15,7 @@ from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.model.display import results_html
 from mssm_dist.model.model import Model
 from mssm_dist.model.prediction import COLUMNS
-from mssm_dist.model.quantities import describe
+from mssm_dist.model.quantities import DIFFERENCE_IN, describe
 from mssm_dist.model.summary import over_channels
 from mssm_dist.planning.observations import as_frame
 from mssm_dist.store import archive, files
@@ -152,7 +152,7 @@ class Results:
     ) -> "xarray.Dataset":
         """`Model.difference` over (channel, row). A channel with no model is NaN."""
         found = self._over_channels(lambda model: model.difference(a, b, *args, **options))
-        return describe(found, self[self.fitted_channels[0]], "difference in ", *args, **options)
+        return describe(found, self[self.fitted_channels[0]], DIFFERENCE_IN, *args, **options)
 
     def test_difference(
         self,

@@ -62,6 +62,8 @@ def test_heavy_tails_and_overdispersion_are_found_and_their_advice_helps():
     frame = trials(noise="t")
     assert flagged(md.fit("y ~ s(time, k=20)", frame)) == [("heavy tails", "")]
     assert flagged(md.fit("y ~ s(time, k=20)", frame, "scaled_t")) == []
+    with_ar1 = md.fit("y ~ s(time, k=20)", frame, ar1=0.05, **SERIES).check().findings
+    assert with_ar1.advice.iloc[-1].endswith('try family="scaled_t" without ar1.')
     frame["y"] = np.random.default_rng(0).negative_binomial(2, 0.3, len(frame))
     assert flagged(md.fit("y ~ s(time)", frame, "poisson")) == [("dispersion", "")]
     assert flagged(md.fit("y ~ s(time)", frame, "negative_binomial")) == []

@@ -67,6 +67,19 @@ def test_a_scalp_map_has_the_right_on_the_right_whatever_the_order_of_positions(
     assert not len(early.lines[2].get_xydata())
 
 
+@pytest.mark.parametrize(
+    ("name", "first", "is_centred"),
+    [("difference in EEG", 1, True), ("EEG", -1, True), ("EEG", 1, False)],
+)
+def test_a_signed_quantity_is_centred_even_if_the_map_is_all_positive(
+    head, positions, name, first, is_centred
+):
+    head.fit[:] = np.arange(1, 18)[:, None] * [first, 1, 1, 1]
+    head.fit.attrs["long_name"] = name
+    ax, _ = md.plot.scalp(head, positions, TIME, at=20).axes
+    assert ax.images[0].get_clim() == (-17 if is_centred else 1, 17)
+
+
 def test_few_channels_are_discs_and_unplaced_ones_are_counted(positions):
     ax, _ = md.plot.scalp(pd.Series({"E0": 1.0, "E2": 2.0, "EOG": 9.0}), positions).axes
     assert (len(ax.images), len(ax.collections[0].get_offsets())) == (0, 2)
