@@ -65,7 +65,8 @@ class _Rescue:
 
     def unless_collapsed(self, plan: Plan) -> Estimate | None:
         try:
-            found = self.fit(plan)
+            with np.errstate(all="ignore"):  # The weights overflow on the way to a collapse.
+                found = self.fit(plan)
         except InputError as error:
             if isinstance(error.__cause__, np.linalg.LinAlgError):
                 return None

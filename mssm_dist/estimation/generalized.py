@@ -13,7 +13,7 @@ from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.estimation.surface import EXPECTED, AnyShard, ShardedSurface, working_parts
 from mssm_dist.families.family import Family
 from mssm_dist.families.own import Own
-from mssm_dist.fitting.efs import efs
+from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.pirls import Pirls
 from mssm_dist.fitting.quasi_newton import QuasiNewton
 from mssm_dist.fitting.rank import Rank
@@ -28,12 +28,25 @@ _HALVINGS = 30
 
 
 def fit_generalized(
+    plan: Plan, shards: Shards[AnyShard], census: Census, watch: Watcher | None = None
+) -> Estimate:
+    criterion, step, optimum = _optimize(plan, shards, census, watch)
+    if lower := _rank_at_estimate(criterion, shards, step):
+        reduced, again, best = _optimize(plan, shards, census, watch, lower)
+        if isinstance(step, QuasiNewton) or _rank_at_estimate(criterion, shards, again):
+            return conclude(reduced, shards, census, again, best)
+        # What the data cannot identify would still be singular. The first fit has broken down.
+        optimum = replace(optimum, converged=False)
+    return conclude(criterion, shards, census, step, optimum)
+
+
+def _optimize(
     plan: Plan,
     shards: Shards[AnyShard],
     census: Census,
-    watch: Watcher | None = None,
+    watch: Watcher | None,
     rank: Rank | None = None,
-) -> Estimate:
+) -> tuple[Criterion, Pirls, Optimum]:
     """`rank` says which coefficients to drop, where the start cannot tell."""
     spec = plan.spec
     shapes = Shapes.starting(spec.family.shapes, spec.family.shape_ranges(census.moments))
@@ -58,10 +71,7 @@ def fit_generalized(
         optimum = efs(step, step.start(start, tolerance), estimated, spec.control)
     except np.linalg.LinAlgError as error:
         raise singular(plan) from error
-    optimum = replace(optimum, converged=optimum.converged and step.converged)
-    if rank is None and (lower := _rank_at_estimate(criterion, shards, step)):
-        return fit_generalized(plan, shards, census, watch, lower)
-    return conclude(criterion, shards, census, step, optimum)
+    return criterion, step, replace(optimum, converged=optimum.converged and step.converged)
 
 
 def _rank_at_estimate(criterion: Criterion, shards: Shards[AnyShard], step: Pirls) -> Rank | None:

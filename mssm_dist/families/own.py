@@ -76,7 +76,8 @@ class Checked:
         if not np.isfinite(values.data if sparse.issparse(values) else values).all():
             raise InputError(
                 f"{self._named(method)} gives values that are not finite. Work with logarithms, "
-                "and give the class a method start(y) if linear predictors of 0 do not suit y."
+                "give the class a method start(y) if linear predictors of 0 do not suit y, and "
+                "keep any spread above a small floor."
             )
         return values
 

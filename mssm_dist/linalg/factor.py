@@ -52,7 +52,8 @@ class DenseFactor:
     @classmethod
     def of(cls, matrix: Floats) -> "DenseFactor":
         lower, failed = lapack.dpotrf(matrix, lower=True) if matrix.size else (matrix, False)
-        if failed:
+        # Some builds of LAPACK report no failure for entries that are not finite.
+        if failed or not np.isfinite(np.diag(lower)).all():
             raise LinAlgError("The matrix is not positive definite.")
         return cls.of_root(lower)
 

@@ -66,7 +66,8 @@ class SparseCholesky:
 
     def _factor(self, analysis: _Analysis, triangle: Sparse) -> SparseFactor:
         values, holds_all = on_pattern(analysis.fill, analysis.backend.factor(triangle))
-        if not (holds_all and (values[analysis.fill.indptr[:-1]] > 0).all()):
+        pivots = values[analysis.fill.indptr[:-1]]
+        if not (holds_all and (pivots > 0).all() and np.isfinite(pivots).all()):
             raise LinAlgError("The matrix is not positive definite.")
         lower = _with_values(analysis.fill, values)
         return SparseFactor(lower, analysis.backend.order, selected=self._border)

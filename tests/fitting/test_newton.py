@@ -239,6 +239,16 @@ def test_a_spread_that_collapses_at_a_lone_row_is_found_from_a_smooth_start(fami
     assert_allclose(spread["fit"] / spread["se"], 0, atol=3)
 
 
+@pytest.mark.parametrize("seed", [126, 134])
+def test_a_collapse_from_every_start_is_not_taken_for_collinearity(seed):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"u": rng.exponential(size=100), "y": rng.normal(size=100)})
+    # Rounding decides whether the collapse ends in an overflow.
+    with pytest.raises((md.InputError, ModelWarning)) as caught:
+        md.fit(["y ~ u", '~ s(u, bs="ps", k=15)'], frame, NormalWithInformation())
+    assert "collinear" not in str(caught.value)
+
+
 def test_reml_rescues_a_spread_that_collapses_from_every_start():
     rng = np.random.default_rng(1)
     frame = pd.DataFrame({"u": rng.exponential(size=100), "y": rng.normal(size=100)})

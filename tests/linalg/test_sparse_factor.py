@@ -11,6 +11,7 @@ from scipy import sparse
 import mssm_dist as md
 from mssm_dist.design import systems
 from mssm_dist.linalg import backends, sparse_cholesky
+from mssm_dist.linalg.factor import DenseFactor
 from mssm_dist.linalg.inverse_chunks import chunks_mapped_by, in_turn
 from mssm_dist.linalg.sparse_cholesky import SparseCholesky
 from tests.linalg.dense import study
@@ -147,3 +148,14 @@ def test_a_dense_fit_does_not_load_numba():
         "sys.exit('numba' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("value", [np.inf, np.nan])
+@pytest.mark.parametrize("entry", [(0, 0), (2, 1), (2, 2)])
+def test_a_matrix_that_overflowed_has_no_factor(value, entry):
+    matrix = np.eye(3) + 0.1
+    matrix[entry] = matrix[entry[::-1]] = value
+    with pytest.raises(np.linalg.LinAlgError):
+        DenseFactor.of(matrix)
+    with pytest.raises(np.linalg.LinAlgError):
+        SparseCholesky(border=False)(sparse.csr_array(matrix))
