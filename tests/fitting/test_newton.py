@@ -228,10 +228,14 @@ def test_a_flat_trial_gets_a_floor_and_leaves_the_others_alone(family):
     assert_allclose(spread[~is_flat], expected, rtol=0.01)
 
 
+def with_a_lone_row(seed):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame({"u": rng.exponential(size=100), "y": rng.normal(size=100)})
+
+
 @pytest.mark.parametrize("family", ["gaussian_ls", NormalWithInformation()], ids=["ours", "own"])
 def test_a_spread_that_collapses_at_a_lone_row_is_found_from_a_smooth_start(family):
-    rng = np.random.default_rng(19)
-    frame = pd.DataFrame({"u": rng.exponential(size=100), "y": rng.normal(size=100)})
+    frame = with_a_lone_row(19)
     formulas = ["y ~ u", '~ s(u, bs="ps", k=15)']
     model = md.fit(formulas, frame, family)
     assert model.converged
@@ -241,8 +245,7 @@ def test_a_spread_that_collapses_at_a_lone_row_is_found_from_a_smooth_start(fami
 
 @pytest.mark.parametrize("seed", [126, 134])
 def test_a_collapse_from_every_start_is_not_taken_for_collinearity(seed):
-    rng = np.random.default_rng(seed)
-    frame = pd.DataFrame({"u": rng.exponential(size=100), "y": rng.normal(size=100)})
+    frame = with_a_lone_row(seed)
     # Rounding decides whether the collapse ends in an overflow.
     with pytest.raises((md.InputError, ModelWarning)) as caught:
         md.fit(["y ~ u", '~ s(u, bs="ps", k=15)'], frame, NormalWithInformation())
@@ -250,8 +253,7 @@ def test_a_collapse_from_every_start_is_not_taken_for_collinearity(seed):
 
 
 def test_reml_rescues_a_spread_that_collapses_from_every_start():
-    rng = np.random.default_rng(1)
-    frame = pd.DataFrame({"u": rng.exponential(size=100), "y": rng.normal(size=100)})
+    frame = with_a_lone_row(1)
     with pytest.warns(ModelWarning, match="held at the best"):
         model = md.fit(["y ~ u", '~ s(u, bs="ps", k=15)'], frame, "gaussian_ls")
     assert model.family.floor is None

@@ -55,10 +55,9 @@ def write(study: int, records: pd.DataFrame, folder: Path) -> pd.DataFrame:
 
 def _draw_errors(ax: Axes, rows: pd.DataFrame) -> None:
     groups = rows.dropna(subset="mse").groupby(["setting", "method"], sort=False).mse
-    counts = groups.size()
     labels = [
-        f"{method}, r = {setting:g} ({count})" if setting else f"{method} ({count})"
-        for (setting, method), count in zip(counts.index, counts, strict=True)
+        (f"{method}, r = {setting:g}" if setting else method) + f" ({len(errors)})"
+        for (setting, method), errors in groups
     ]
     ax.boxplot([errors for _, errors in groups], medianprops={"color": _COLOURS[3]})
     ax.set_xticks(range(1, len(labels) + 1), labels, rotation=60, ha="right")
