@@ -7,17 +7,17 @@ from mssm_dist.errors import InputError, ModelWarning
 
 if TYPE_CHECKING:
     from mssm_dist import families, plot
-    from mssm_dist.fitting.control import Control
+    from mssm_dist.design.control import Control
+    from mssm_dist.head.comparing import compare
+    from mssm_dist.head.results import Results, open_results
+    from mssm_dist.importers.description import describe_study
+    from mssm_dist.importers.importing import import_study
     from mssm_dist.inference.windows import windows
+    from mssm_dist.jobs.handle import attach
+    from mssm_dist.jobs.job import Job
     from mssm_dist.model.fit import fit
     from mssm_dist.model.intervals import expand_intervals
     from mssm_dist.model.model import Model
-    from mssm_dist.service.comparing import compare
-    from mssm_dist.service.handle import attach
-    from mssm_dist.service.job import Job
-    from mssm_dist.store.description import describe_study
-    from mssm_dist.store.importing import import_study
-    from mssm_dist.store.results import Results, open_results
     from mssm_dist.store.saved_model import load, save
     from mssm_dist.store.study import open_study
 
@@ -47,18 +47,18 @@ __all__ = [
 
 # Names load on first use, so that importing the package costs neither SciPy, Zarr nor Dask.
 _HOMES = {
-    "Control": "fitting.control",
-    "Job": "service.job",
+    "Control": "design.control",
+    "Job": "jobs.job",
     "Model": "model.model",
-    "Results": "store.results",
-    "attach": "service.handle",
-    "compare": "service.comparing",
-    "describe_study": "store.description",
+    "Results": "head.results",
+    "attach": "jobs.handle",
+    "compare": "head.comparing",
+    "describe_study": "importers.description",
     "expand_intervals": "model.intervals",
     "fit": "model.fit",
-    "import_study": "store.importing",
+    "import_study": "importers.importing",
     "load": "store.saved_model",
-    "open_results": "store.results",
+    "open_results": "head.results",
     "open_study": "store.study",
     "save": "store.saved_model",
     "windows": "inference.windows",

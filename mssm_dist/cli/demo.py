@@ -69,7 +69,7 @@ def _new_folder() -> Path:
 def _simulate(study: Path) -> None:
     import numpy as np
 
-    from mssm_dist.store.simulate import simulate_study
+    from mssm_dist.importers.simulate import simulate_study
 
     tilt, turn = np.radians(_SITES).T
     directions = np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)
@@ -87,8 +87,8 @@ def _draw(results: "Results", study: Path, picture: Path) -> None:
     import numpy as np
     import pandas as pd
 
+    from mssm_dist.importers.simulate import true_curves
     from mssm_dist.plot.truth import curves_against_truth
-    from mssm_dist.store.simulate import true_curves
     from mssm_dist.store.study import Study
 
     typical = Study.open(study).frame(["type", "w"]).groupby("type", observed=True).median()

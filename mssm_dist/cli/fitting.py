@@ -13,7 +13,7 @@ from mssm_dist.errors import InputError
 
 if TYPE_CHECKING:
     from mssm_dist import Job, Results
-    from mssm_dist.service.progress import Progress
+    from mssm_dist.jobs.progress import Progress
 
 
 def _flag(metavar: str, description: str) -> Any:
@@ -133,9 +133,9 @@ def run_with_progress(
 def _cluster(scheduler: str | None) -> AbstractContextManager[Any]:
     """A client of the scheduler, or None while the workers of a local cluster get ready."""
     if scheduler is None:
-        from mssm_dist.service.launching import head_start
+        from mssm_dist.jobs.cluster.launching import head_start
 
         return head_start()
-    from mssm_dist.service.connection import connect
+    from mssm_dist.jobs.scheduler.connection import connect
 
     return connect(scheduler)

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from mssm_dist.cli import outcomes, terminal
 from mssm_dist.cli.progress import progress_display
-from mssm_dist.service.status import LIVE, JobStatus, activity, duration
+from mssm_dist.jobs.status import LIVE, JobStatus, activity, duration
 
 JobId = Annotated[str, Argument(metavar="ID", help="The job's id, as submit printed it.")]
 Scheduler = Annotated[
@@ -39,7 +39,7 @@ def wait(job_id: JobId, scheduler: Scheduler) -> None:
 
     Prints a line for each channel. Ctrl-C ends the waiting, and not the job.
     """
-    from mssm_dist.service.handle import Submissions, require_done
+    from mssm_dist.jobs.handle import Submissions, require_done
 
     with progress_display() as show:
         announce = terminal.Announcer()
@@ -63,13 +63,13 @@ def cancel(job_id: JobId, scheduler: Scheduler) -> None:
 
     Finished channels stay in the output, and the same job resumes from them.
     """
-    from mssm_dist.service.handle import Submissions
+    from mssm_dist.jobs.handle import Submissions
 
     terminal.result(_headline(Submissions(scheduler).cancel(job_id)))
 
 
 def show_job(job_id: str, scheduler: str, *, as_json: bool) -> None:
-    from mssm_dist.service.handle import Submissions
+    from mssm_dist.jobs.handle import Submissions
 
     status = Submissions(scheduler).status(job_id)
     rows = _rows(status)
@@ -88,7 +88,7 @@ def show_job(job_id: str, scheduler: str, *, as_json: bool) -> None:
 
 
 def list_jobs(scheduler: str, *, as_json: bool) -> None:
-    from mssm_dist.service.handle import Submissions
+    from mssm_dist.jobs.handle import Submissions
 
     statuses = Submissions(scheduler).statuses()
     if as_json:

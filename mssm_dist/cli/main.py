@@ -11,7 +11,7 @@ import typer
 from mssm_dist import __version__
 from mssm_dist.cli import demo, fitting, jobs, reporting, results, studies, terminal
 from mssm_dist.errors import InputError, ModelWarning
-from mssm_dist.service.status import CancelledJobError
+from mssm_dist.jobs.status import CancelledJobError
 
 BAD_INPUT = 2
 

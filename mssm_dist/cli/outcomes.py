@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import typer
 
 from mssm_dist.cli import terminal
-from mssm_dist.service.status import count_statuses
+from mssm_dist.jobs.status import count_statuses
 from mssm_dist.text import counted
 
 if TYPE_CHECKING:

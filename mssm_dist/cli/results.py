@@ -10,7 +10,7 @@ from typer import Argument, Option
 from mssm_dist.cli import jobs, outcomes, terminal
 from mssm_dist.cli.csv_output import write_csv
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.service.status import ID_PATTERN, count_statuses
+from mssm_dist.jobs.status import ID_PATTERN, count_statuses
 
 if TYPE_CHECKING:
     import pandas as pd

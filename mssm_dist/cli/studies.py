@@ -31,7 +31,7 @@ def simulate(
 
     It has the columns subject, trial, type, w and time, and trials of 0.3 to 1.6 s at 256 Hz.
     """
-    from mssm_dist.store.simulate import simulate_study
+    from mssm_dist.importers.simulate import simulate_study
 
     with progress_display() as show:
         simulate_study(
@@ -96,7 +96,7 @@ def import_sources(
     (.vhdr), and need no flags. A table is a text, Parquet or xlsx file, wide or long, and needs
     --series and --time.
     """
-    from mssm_dist.store.importing import import_study
+    from mssm_dist.importers.importing import import_study
 
     with progress_display() as show:
         show("import", 0, 0)
@@ -132,7 +132,7 @@ def import_sources(
 
 
 def _describe(path: str) -> None:
-    from mssm_dist.store.description import describe_study
+    from mssm_dist.importers.description import describe_study
     from mssm_dist.store.study import Study
 
     study = Study.open(path)

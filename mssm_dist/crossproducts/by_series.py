@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
+from mssm_dist.crossproducts.series_chunk import SeriesChunk
 from mssm_dist.design.layout import Layout
-from mssm_dist.design.series_chunk import SeriesChunk
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.linalg.coupling import times_by_grid
 from mssm_dist.linalg.kernels import compiled

@@ -6,10 +6,10 @@ from typing import Protocol
 import numpy as np
 
 from mssm_dist.arrays import Floats, Ints
+from mssm_dist.crossproducts.products import Gram, Responses
+from mssm_dist.crossproducts.row_chunk import RowChunk
+from mssm_dist.crossproducts.series_chunk import SeriesChunk
 from mssm_dist.design.layout import Layout, is_wide
-from mssm_dist.design.products import Gram, Responses
-from mssm_dist.design.row_chunk import RowChunk
-from mssm_dist.design.series_chunk import SeriesChunk
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.terms.rows import Rows
 

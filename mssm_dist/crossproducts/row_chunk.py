@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, Matrix, Sparse
+from mssm_dist.crossproducts.products import Gram, Responses
 from mssm_dist.design.layout import Layout, is_wide
-from mssm_dist.design.products import Gram, Responses
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.linalg.matrices import DENSE_GRAM, congruence
 from mssm_dist.terms.rows import Rows

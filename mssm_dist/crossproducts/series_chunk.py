@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, Ints, Sparse
-from mssm_dist.design.cells import Cells, arrange, padded_batches
+from mssm_dist.crossproducts.cells import Cells, arrange, padded_batches
+from mssm_dist.crossproducts.products import Gram, Responses
 from mssm_dist.design.layout import Layout, Pieces, divide, positions
-from mssm_dist.design.products import Gram, Responses
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.linalg.coupling import SharedCoupling
 from mssm_dist.linalg.levels import LevelMatrices

@@ -7,14 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, slices
-from mssm_dist.design.chunks import Chunk, cut, make_chunk, rows_per_chunk
-from mssm_dist.design.products import Gram, Responses
-from mssm_dist.design.systems import cholesky_system
+from mssm_dist.crossproducts.chunks import Chunk, cut, make_chunk, rows_per_chunk
+from mssm_dist.crossproducts.products import Gram, Responses
+from mssm_dist.crossproducts.systems import cholesky_system
+from mssm_dist.design.observations import Observations
+from mssm_dist.design.plan import Plan
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.linalg.qr import stacked_root
 from mssm_dist.linalg.system import System
-from mssm_dist.planning.observations import Observations
-from mssm_dist.planning.plan import Plan
 
 _NODES = (0.0, 0.5, -0.5)
 _QR_ROWS = 4096

@@ -6,18 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
-from mssm_dist.design.layout import Layout
-from mssm_dist.design.products import Gram, Responses
+from mssm_dist.crossproducts.products import Gram, Responses
+from mssm_dist.design.layout import DENSE_BORDER, Layout
+from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactor
 from mssm_dist.linalg.coupling import GeneralCoupling
-from mssm_dist.linalg.factor import DenseFactor, Factor
 from mssm_dist.linalg.levels import LevelMatrices, Levels, LocalLevels, Quadratic
 from mssm_dist.linalg.matrices import dense, submatrix
 from mssm_dist.linalg.sparse_cholesky import SparseCholesky
 from mssm_dist.linalg.system import CholeskySystem
 from mssm_dist.memory import require_memory
 
-DENSE_BORDER = 2500
-"""A border of up to this many coefficients is factored as a dense matrix."""
 # A sparse product takes about this many times as long as BLAS for each multiplication.
 _SPARSE_SLOWDOWN = 100
 _MOST_DENSE_ENTRIES = 2**25
@@ -38,7 +36,7 @@ def cholesky_system(
         border = np.setdiff1d(border, columns.ravel(), assume_unique=True)
         levels = LocalLevels(_extract_levels(matrix, columns, border), vector[columns])
         matrix, vector = submatrix(matrix, border, border), vector[border]
-    factorize: Callable[[Matrix], Factor]
+    factorize: Callable[[Matrix], CholeskyFactor]
     if solver == "sparse" or (len(border) > DENSE_BORDER and sparse.issparse(matrix)):
         matrix, factorize = sparse.csr_array(matrix), SparseCholesky(border=solver != "sparse")
     else:

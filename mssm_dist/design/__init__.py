@@ -1,1 +1,1 @@
-"""From terms and rows to blocks of the model matrix and their cross-products."""
+"""All that is settled before a fit: the checked request, its rows, and its plan."""

@@ -12,6 +12,9 @@ from mssm_dist.design.design import Design
 from mssm_dist.terms.rows import Rows, combine_codes, decides, examples
 from mssm_dist.terms.term import Factor, Margin, Term, cell_codes
 
+DENSE_BORDER = 2500
+"""A border of up to this many coefficients is factored as a dense matrix."""
+
 _PASSES_OVER_LEVELS = 40
 _BUILDS_IF_REWEIGHTED = 12
 _NEGLIGIBLE_COST = 1e7

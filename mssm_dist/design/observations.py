@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Floats, Ints
+from mssm_dist.design.specification import Specification
 from mssm_dist.design.weighting import Weighting, find_gaps
 from mssm_dist.errors import InputError, listing
-from mssm_dist.planning.specification import Specification
 from mssm_dist.terms.rows import Rows, require_columns
 from mssm_dist.terms.series import SERIES, factorize, label_series
 

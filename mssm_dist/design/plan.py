@@ -4,18 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mssm_dist.design.control import by_name
 from mssm_dist.design.design import Design
-from mssm_dist.design.layout import Layout, choose_layout, is_wide
-from mssm_dist.design.systems import DENSE_BORDER
+from mssm_dist.design.layout import DENSE_BORDER, Layout, choose_layout, is_wide
+from mssm_dist.design.observations import Observations
+from mssm_dist.design.response import classes_of, events_of
+from mssm_dist.design.specification import Specification
 from mssm_dist.errors import InputError, listing
 from mssm_dist.families.cox import Cox
 from mssm_dist.families.family import JointFamily
-from mssm_dist.fitting.control import by_name
 from mssm_dist.linalg.matrices import DENSE_GRAM
 from mssm_dist.memory import dense_bytes, require_memory
-from mssm_dist.planning.observations import Observations
-from mssm_dist.planning.response import classes_of, events_of
-from mssm_dist.planning.specification import Specification
 from mssm_dist.terms.build import build_terms, doubts
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SERIES

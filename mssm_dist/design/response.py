@@ -7,11 +7,11 @@ import numpy as np
 
 from mssm_dist.arrays import Floats
 from mssm_dist.design.design import Design
+from mssm_dist.design.observations import Observations
+from mssm_dist.design.specification import Specification
 from mssm_dist.errors import InputError, listing
 from mssm_dist.families.family import Response
 from mssm_dist.families.multinomial import Multinomial
-from mssm_dist.planning.observations import Observations
-from mssm_dist.planning.specification import Specification
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.term import Factor
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mssm_dist.arrays import Bools, Floats
+from mssm_dist.design.observations import Observations
+from mssm_dist.design.plan import Plan
+from mssm_dist.design.response import Extent, response_of
 from mssm_dist.errors import InputError
 from mssm_dist.families.family import Moments
-from mssm_dist.planning.observations import Observations
-from mssm_dist.planning.plan import Plan
-from mssm_dist.planning.response import Extent, response_of
 from mssm_dist.text import counted
 
 
@@ -38,7 +38,7 @@ class Offenders:
 
 
 @dataclass(frozen=True)
-class Census:
+class ResponseSummary:
     """`weight` sums the prior weights, and `offsets` are the mean offsets of the predictors."""
 
     extent: Extent
@@ -49,13 +49,13 @@ class Census:
     fractional: Offenders
 
     @staticmethod
-    def of(plan: Plan, observed: Observations) -> "Census":
+    def of(plan: Plan, observed: Observations) -> "ResponseSummary":
         family, response = plan.spec.family, response_of(plan.spec, plan.classes, observed)
         y, weights, offsets = response.y, response.weights, plan.design.offsets_of(observed.rows)
         weight = float(weights.sum())
         mean = float(weights @ y / weight)
         sd = float(np.sqrt(weights @ (y - mean) ** 2 / weight))
-        return Census(
+        return ResponseSummary(
             Extent.of(y, offsets[:, 0]),
             weight,
             Moments(mean, sd, family.averages(response).tolist()),
@@ -65,13 +65,13 @@ class Census:
         )
 
     @staticmethod
-    def total(parts: Sequence["Census"]) -> "Census":
+    def total(parts: Sequence["ResponseSummary"]) -> "ResponseSummary":
         weight = sum(part.weight for part in parts)
         shares = np.array([part.weight for part in parts]) / weight
         means, sds = np.array([[part.moments.mean, part.moments.sd] for part in parts]).T
         mean = float(shares @ means)
         sd = float(np.sqrt(shares @ (sds**2 + (means - mean) ** 2)))
-        return Census(
+        return ResponseSummary(
             Extent.total([part.extent for part in parts]),
             weight,
             Moments(mean, sd, (shares @ np.array([p.moments.averages for p in parts])).tolist()),

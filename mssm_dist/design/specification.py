@@ -8,13 +8,13 @@ from typing import Any, Literal
 import pandas as pd
 
 from mssm_dist.arguments import choose, require_flag
+from mssm_dist.design.control import Control
 from mssm_dist.errors import InputError
 from mssm_dist.families import Binomial, Cox, Gaussian
 from mssm_dist.families.catalogue import resolve
 from mssm_dist.families.family import Family
 from mssm_dist.families.one_mean import MeanFamily
 from mssm_dist.families.own import Own
-from mssm_dist.fitting.control import Control
 from mssm_dist.formula import Expression, Formula, parse_formula
 from mssm_dist.terms.series import SERIES
 

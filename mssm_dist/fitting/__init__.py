@@ -1,1 +1,1 @@
-"""The one EFS loop, and the coefficient steps that it drives."""
+"""From cross-products, through the EFS loop, to an estimate with its warnings."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mssm_dist.arrays import Bools, Floats
-from mssm_dist.fitting.control import Control
+from mssm_dist.design.control import Control
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.reml import Evaluation, Reml
 from mssm_dist.fitting.update import propose

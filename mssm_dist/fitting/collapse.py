@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from mssm_dist.arrays import Floats
+from mssm_dist.crossproducts.shards.collection import Shards
+from mssm_dist.crossproducts.shards.family import FamilyShard
+from mssm_dist.design.plan import Plan
+from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import InputError
-from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.families.location_scale import LocationScale
 from mssm_dist.families.own import Own
-from mssm_dist.planning.census import Census
-from mssm_dist.planning.plan import Plan
-from mssm_dist.shards.collection import Shards
-from mssm_dist.shards.family import FamilyShard
+from mssm_dist.fitting.estimate import Estimate
 
 # Relative to the typical fitted spread, and to that of the whole response.
 _COLLAPSED, _FLOOR = 1e-4, 1e-2
@@ -29,14 +29,17 @@ _STIFFENINGS = (10, 100, 1e3, 1e5)
 
 
 def fit_above_zero(
-    fit: Callable[[Plan], Estimate], plan: Plan, shards: Shards[FamilyShard], census: Census
+    fit: Callable[[Plan], Estimate],
+    plan: Plan,
+    shards: Shards[FamilyShard],
+    summary: ResponseSummary,
 ) -> Estimate:
     family = plan.spec.family
     if isinstance(family, Own):
         return _fit_own(fit, plan)
     if not isinstance(family, LocationScale) or family.floor is not None:
         return fit(plan)
-    rescue = _Rescue(fit, plan, family, shards, census)
+    rescue = _Rescue(fit, plan, family, shards, summary)
     for attempt in _starts(plan):
         if found := rescue.unless_collapsed(attempt):
             return replace(found, spec=plan.spec)
@@ -61,7 +64,7 @@ class _Rescue:
     plan: Plan
     family: LocationScale
     shards: Shards[FamilyShard]
-    census: Census
+    summary: ResponseSummary
 
     def unless_collapsed(self, plan: Plan) -> Estimate | None:
         try:
@@ -107,12 +110,12 @@ class _Rescue:
 
     @property
     def _floor(self) -> float:
-        overall = self.family.log_spreads(self.family.typical(self.census.moments)[None])
+        overall = self.family.log_spreads(self.family.typical(self.summary.moments)[None])
         return _FLOOR * float(np.exp(overall[0]))
 
     def _spreads(self, estimate: Estimate) -> Floats:
         """The least, and the geometric mean."""
-        coef = self.plan.design.shifted(estimate.coef, -self.census.centres(self.plan))
+        coef = self.plan.design.shifted(estimate.coef, -self.summary.centres(self.plan))
         parts = self.shards.total(partial(_log_spreads, self.family, coef), np.vstack, "spread")
         return np.exp([parts[:, 0].min(), parts[:, 1].sum() / self.plan.n_rows])
 

@@ -5,36 +5,43 @@ from operator import itemgetter, methodcaller
 import numpy as np
 
 from mssm_dist.arrays import Floats
-from mssm_dist.estimation.criterion import Criterion, NeedsQRError
-from mssm_dist.estimation.estimate import Estimate
-from mssm_dist.estimation.findings import Health, fit_warnings
-from mssm_dist.estimation.separation import boundary_warnings
-from mssm_dist.estimation.surface import AnyShard
+from mssm_dist.crossproducts.shards.collection import Shards, added
+from mssm_dist.crossproducts.shards.family import Tally
+from mssm_dist.design.plan import Plan
+from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.families.cox import Cox
 from mssm_dist.families.family import Family, JointFamily
+from mssm_dist.fitting.criterion import Criterion, NeedsQRError
 from mssm_dist.fitting.efs import Optimum
-from mssm_dist.fitting.pirls import TO_CONVERGENCE, Pirls
-from mssm_dist.fitting.quasi_newton import QuasiNewton
-from mssm_dist.planning.census import Census
-from mssm_dist.planning.plan import Plan
-from mssm_dist.shards.collection import Shards, added
-from mssm_dist.shards.family import Tally
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.fitting.health import Health, fit_warnings
+from mssm_dist.fitting.objective import AnyShard
+from mssm_dist.fitting.separation import boundary_warnings
+from mssm_dist.fitting.steps.pirls import TO_CONVERGENCE, Pirls
+from mssm_dist.fitting.steps.quasi_newton import QuasiNewton
 
 _ROUGH = 1.25
 
 
 def conclude(
-    criterion: Criterion, shards: Shards[AnyShard], census: Census, step: Pirls, optimum: Optimum
+    criterion: Criterion,
+    shards: Shards[AnyShard],
+    summary: ResponseSummary,
+    step: Pirls,
+    optimum: Optimum,
 ) -> Estimate:
     plan, at, reml, coef = criterion.plan, optimum.at, step.working.reml, step.best
     design, family = plan.design, plan.spec.family.with_shapes(step.shapes.values)
     tally = shards.total(methodcaller("tally", family, coef), Tally.total, "deviance")
     health = Health.of(design, reml, optimum, criterion.rank)
-    if boundaries := boundary_warnings(criterion, step, census, tally):
+    if boundaries := boundary_warnings(criterion, step, summary, tally):
         health = health.excusing_condition()
     if plan.may_switch_to_qr and health.calls_for_qr:
         raise NeedsQRError
-    doubts = (*census.doubts(), *(boundaries or _of_hessian(family, step, at.solution.smoothing)))
+    doubts = (
+        *summary.doubts(),
+        *(boundaries or _of_hessian(family, step, at.solution.smoothing)),
+    )
     edf = criterion.term_edf(at.slopes.traces)
     # Each of the two likelihoods takes the scale that about maximizes it.
     penalty = float(coef @ design.penalties.times(at.solution.smoothing, coef))
@@ -50,7 +57,7 @@ def conclude(
         design=design,
         family=family,
         classes=plan.classes,
-        coef=design.shifted(coef, census.centres(plan)),
+        coef=design.shifted(coef, summary.centres(plan)),
         posterior=reml.system.posterior(at.solution),
         smoothing=np.exp(at.log_smoothing),
         term_edf=edf,

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mssm_dist.arrays import Bools, Floats, Ints
+from mssm_dist.crossproducts.statistics import Equations
+from mssm_dist.design.control import by_name
 from mssm_dist.design.design import Design
+from mssm_dist.design.plan import Plan
 from mssm_dist.errors import InputError
 from mssm_dist.families.own import Own
-from mssm_dist.fitting.control import by_name
 from mssm_dist.fitting.rank import Rank, find_rank
 from mssm_dist.fitting.reml import Reml, Watcher
 from mssm_dist.linalg.system import CholeskySystem, System
-from mssm_dist.planning.plan import Plan
-from mssm_dist.shards.statistics import Equations
 
 
 class NeedsQRError(ArithmeticError):

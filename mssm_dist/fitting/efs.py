@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from mssm_dist.arrays import Bools, Floats
-from mssm_dist.fitting.control import Control
+from mssm_dist.design.control import Control
 from mssm_dist.fitting.reml import Evaluation
 from mssm_dist.fitting.update import probes, propose, retreat
 

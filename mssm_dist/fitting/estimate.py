@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from mssm_dist.arrays import Floats
+from mssm_dist.design.control import by_name
 from mssm_dist.design.design import Design
+from mssm_dist.design.specification import Specification
 from mssm_dist.families.cox import Baseline
 from mssm_dist.families.family import Family
-from mssm_dist.fitting.control import by_name
 from mssm_dist.inference.smoothing import Uncertainty
 from mssm_dist.inference.working import Fitted
 from mssm_dist.linalg.posterior import Posterior
-from mssm_dist.planning.specification import Specification
 from mssm_dist.text import counted
 
 

@@ -5,16 +5,16 @@ from functools import lru_cache
 
 import numpy as np
 
+from mssm_dist.crossproducts.statistics import Equations
 from mssm_dist.design.design import Design
-from mssm_dist.estimation.criterion import Criterion, NeedsQRError, singular
-from mssm_dist.estimation.estimate import Estimate
-from mssm_dist.estimation.findings import Health, fit_warnings
+from mssm_dist.design.plan import Plan
 from mssm_dist.fitting.autocorrelation import estimate_ar1
+from mssm_dist.fitting.criterion import Criterion, NeedsQRError, singular
 from mssm_dist.fitting.efs import Optimum, efs
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.fitting.health import Health, fit_warnings
 from mssm_dist.fitting.reml import Reml, Watcher
 from mssm_dist.linalg.system import System
-from mssm_dist.planning.plan import Plan
-from mssm_dist.shards.statistics import Equations
 
 
 def fit_gaussian(

@@ -6,50 +6,53 @@ from operator import methodcaller
 import numpy as np
 
 from mssm_dist.arrays import Floats
+from mssm_dist.crossproducts.shards.collection import Shards, added
+from mssm_dist.crossproducts.shards.equations import sharded_equations
+from mssm_dist.design.plan import Plan
+from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import InputError
-from mssm_dist.estimation.conclusion import conclude
-from mssm_dist.estimation.criterion import Criterion, singular
-from mssm_dist.estimation.estimate import Estimate
-from mssm_dist.estimation.surface import EXPECTED, AnyShard, ShardedSurface, working_parts
 from mssm_dist.families.family import Family
 from mssm_dist.families.own import Own
+from mssm_dist.fitting.conclusion import conclude
+from mssm_dist.fitting.criterion import Criterion, singular
 from mssm_dist.fitting.efs import Optimum, efs
-from mssm_dist.fitting.pirls import Pirls
-from mssm_dist.fitting.quasi_newton import QuasiNewton
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.fitting.objective import EXPECTED, AnyShard, ShardedObjective, working_parts
 from mssm_dist.fitting.rank import Rank
 from mssm_dist.fitting.reml import Reml, Watcher
-from mssm_dist.fitting.shapes import Shapes
-from mssm_dist.planning.census import Census
-from mssm_dist.planning.plan import Plan
-from mssm_dist.shards.collection import Shards, added
-from mssm_dist.shards.equations import sharded_equations
+from mssm_dist.fitting.steps.pirls import Pirls
+from mssm_dist.fitting.steps.quasi_newton import QuasiNewton
+from mssm_dist.fitting.steps.shapes import Shapes
 
 _HALVINGS = 30
 
 
 def fit_generalized(
-    plan: Plan, shards: Shards[AnyShard], census: Census, watch: Watcher | None = None
+    plan: Plan,
+    shards: Shards[AnyShard],
+    summary: ResponseSummary,
+    watch: Watcher | None = None,
 ) -> Estimate:
-    criterion, step, optimum = _optimize(plan, shards, census, watch)
+    criterion, step, optimum = _optimize(plan, shards, summary, watch)
     if lower := _rank_at_estimate(criterion, shards, step):
-        reduced, again, best = _optimize(plan, shards, census, watch, lower)
+        reduced, again, best = _optimize(plan, shards, summary, watch, lower)
         if isinstance(step, QuasiNewton) or _rank_at_estimate(criterion, shards, again):
-            return conclude(reduced, shards, census, again, best)
+            return conclude(reduced, shards, summary, again, best)
         # What the data cannot identify would still be singular. The first fit has broken down.
         optimum = replace(optimum, converged=False)
-    return conclude(criterion, shards, census, step, optimum)
+    return conclude(criterion, shards, summary, step, optimum)
 
 
 def _optimize(
     plan: Plan,
     shards: Shards[AnyShard],
-    census: Census,
+    summary: ResponseSummary,
     watch: Watcher | None,
     rank: Rank | None = None,
 ) -> tuple[Criterion, Pirls, Optimum]:
     """`rank` says which coefficients to drop, where the start cannot tell."""
     spec = plan.spec
-    shapes = Shapes.starting(spec.family.shapes, spec.family.shape_ranges(census.moments))
+    shapes = Shapes.starting(spec.family.shapes, spec.family.shape_ranges(summary.moments))
     family = spec.family.with_shapes(shapes.values)
     guessed = sharded_equations(plan, working_parts(shards, family, None, EXPECTED))
     criterion = Criterion.of(plan, guessed.system, watch)
@@ -59,12 +62,12 @@ def _optimize(
         start, estimated = criterion.starting_point(reml)
         smoothing = plan.design.links @ np.exp(start)
         coef = _first_coefficients(reml, shards, family, smoothing)
-        surface = ShardedSurface(criterion, shards)
+        objective = ShardedObjective(criterion, shards)
         repeats = 1 if spec.method == "pql" else spec.control.max_steps
         step = (
-            QuasiNewton(surface, coef, smoothing, estimated, spec.control)
+            QuasiNewton(objective, coef, smoothing, estimated, spec.control)
             if spec.method == "lqefs"
-            else Pirls(surface, coef, shapes, smoothing, repeats)
+            else Pirls(objective, coef, shapes, smoothing, repeats)
         )
         # With no λ to estimate, nothing but rounding limits how well the coefficients are known.
         tolerance = spec.control.tolerance ** (1 if estimated.any() else 2)

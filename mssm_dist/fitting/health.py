@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mssm_dist.design.design import Design
+from mssm_dist.design.plan import Plan
 from mssm_dist.errors import listing
 from mssm_dist.fitting.autocorrelation import LARGEST_AR1
 from mssm_dist.fitting.efs import Optimum
 from mssm_dist.fitting.rank import Rank
 from mssm_dist.fitting.reml import Reml
-from mssm_dist.planning.plan import Plan
 from mssm_dist.terms.parametric import INTERCEPT
 
 # A Cholesky factor keeps about 16 − log₁₀(condition) digits.

@@ -5,17 +5,17 @@ from operator import methodcaller
 from typing import TypeAlias
 
 from mssm_dist.arrays import Floats
-from mssm_dist.estimation.criterion import Criterion
+from mssm_dist.crossproducts.shards.collection import Shards, added
+from mssm_dist.crossproducts.shards.equations import sharded_equations
+from mssm_dist.crossproducts.shards.family import FamilyShard, Working
+from mssm_dist.crossproducts.shards.joint import JointShard
+from mssm_dist.crossproducts.shards.probe import Probe
+from mssm_dist.design.plan import Plan
 from mssm_dist.families.family import Family, JointFamily
-from mssm_dist.fitting.line_search import Probe
-from mssm_dist.fitting.pirls import Surface
+from mssm_dist.fitting.criterion import Criterion
 from mssm_dist.fitting.reml import Reml
-from mssm_dist.fitting.shapes import ShapeScores
-from mssm_dist.planning.plan import Plan
-from mssm_dist.shards.collection import Shards, added
-from mssm_dist.shards.equations import sharded_equations
-from mssm_dist.shards.family import FamilyShard, Working
-from mssm_dist.shards.joint import JointShard
+from mssm_dist.fitting.steps.pirls import Objective
+from mssm_dist.fitting.steps.shapes import ShapeScores
 
 AnyShard: TypeAlias = FamilyShard | JointShard
 EXPECTED = 1.0
@@ -32,7 +32,7 @@ class _WorkingModel:
 
 
 @dataclass(frozen=True, eq=False)
-class ShardedSurface:
+class ShardedObjective:
     criterion: Criterion
     shards: Shards[AnyShard]
 
@@ -66,12 +66,12 @@ class ShardedSurface:
         return scores
 
 
-def surface_of(plan: Plan, shards: Shards[AnyShard], family: Family) -> Surface:
+def objective_of(plan: Plan, shards: Shards[AnyShard], family: Family) -> Objective:
     """With the expected information where there is one, so that no ridge comes and goes."""
     if not isinstance(family, JointFamily):
         plan = replace(plan, spec=replace(plan.spec, method="pirls"))
     guessed = sharded_equations(plan, working_parts(shards, family, None, EXPECTED))
-    return ShardedSurface(Criterion.of(plan, guessed.system, None), shards)
+    return ShardedObjective(Criterion.of(plan, guessed.system, None), shards)
 
 
 def working_parts(

@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Floats
-from mssm_dist.estimation.estimate import Estimate
-from mssm_dist.estimation.surface import surface_of
-from mssm_dist.fitting.pirls import TO_CONVERGENCE, Pirls, Surface
-from mssm_dist.fitting.shapes import Shapes
-from mssm_dist.planning.census import Census
-from mssm_dist.planning.observations import observe
-from mssm_dist.planning.plan import make_plan
-from mssm_dist.shards.collection import added
-from mssm_dist.shards.cutting import local_shards
+from mssm_dist.crossproducts.shards.collection import added
+from mssm_dist.crossproducts.shards.cutting import local_shards
+from mssm_dist.design.observations import observe
+from mssm_dist.design.plan import make_plan
+from mssm_dist.design.response_summary import ResponseSummary
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.fitting.objective import objective_of
+from mssm_dist.fitting.steps.pirls import TO_CONVERGENCE, Objective, Pirls
+from mssm_dist.fitting.steps.shapes import Shapes
 
 # In penalized deviance: about 0.03 standard errors.
 _TOLERANCE = 1e-3
 
 
-class Revisit:
+class Refitter:
     def __init__(self, estimate: Estimate, table: Callable[[], pd.DataFrame]) -> None:
         rows, self._estimate = table(), estimate
         # The fit may have given its family a floor.
@@ -32,9 +32,9 @@ class Revisit:
             spec, observe(spec, rows), len(rows), design=estimate.design
         )
         self._plan = self._plan.by_qr() if estimate.solver == "qr" else self._plan
-        census = Census.of(self._plan, observed)
-        self._shards = local_shards(self._plan, observed, census)
-        self._centres = census.centres(self._plan)
+        summary = ResponseSummary.of(self._plan, observed)
+        self._shards = local_shards(self._plan, observed, summary)
+        self._centres = summary.centres(self._plan)
 
     def deviance(self, coef: Floats) -> float:
         """At unit scale, up to a constant."""
@@ -48,7 +48,7 @@ class Revisit:
         shapes = Shapes.starting(estimate.family.shapes, np.zeros((len(estimate.family.shapes), 3)))
         smoothing = design.links @ np.exp(log_smoothing)
         start = design.shifted(estimate.coef, -self._centres)
-        step = Pirls(self._surface, start, shapes, smoothing, TO_CONVERGENCE)
+        step = Pirls(self._objective, start, shapes, smoothing, TO_CONVERGENCE)
         at = step.start(log_smoothing, _TOLERANCE)
         at = step.advance(at) or at
         coef = design.shifted(step.best, self._centres)
@@ -57,5 +57,5 @@ class Revisit:
         return step.working.reml.laplace(at.solution, log_likelihood, penalty, estimate.scale), coef
 
     @cached_property
-    def _surface(self) -> Surface:
-        return surface_of(self._plan, self._shards, self._estimate.family)
+    def _objective(self) -> Objective:
+        return objective_of(self._plan, self._shards, self._estimate.family)

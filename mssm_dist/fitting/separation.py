@@ -4,13 +4,13 @@ import numpy as np
 from scipy import linalg
 
 from mssm_dist.arrays import Floats
+from mssm_dist.crossproducts.shards.family import Tally
+from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import listing
-from mssm_dist.estimation.criterion import Criterion
 from mssm_dist.families import ScaledT
 from mssm_dist.families.one_mean import MeanFamily
-from mssm_dist.fitting.pirls import Pirls
-from mssm_dist.planning.census import Census
-from mssm_dist.shards.family import Tally
+from mssm_dist.fitting.criterion import Criterion
+from mssm_dist.fitting.steps.pirls import Pirls
 
 # A direction that has kept less than this share of its first information is looked at.
 _COLLAPSED = 1e-2
@@ -21,9 +21,11 @@ _LARGEST_WALD = 4.0
 _MOST_PROBES = 20
 
 
-def boundary_warnings(criterion: Criterion, step: Pirls, census: Census, tally: Tally) -> list[str]:
+def boundary_warnings(
+    criterion: Criterion, step: Pirls, summary: ResponseSummary, tally: Tally
+) -> list[str]:
     family = criterion.plan.spec.family
-    if isinstance(family, MeanFamily) and _is_at_edge(family, step, census, tally):
+    if isinstance(family, MeanFamily) and _is_at_edge(family, step, summary, tally):
         return [
             f"Some means have reached the edge of what the link {family.link!r} allows, where "
             f"standard errors do not hold. Use the link {family.safe_link!r}."
@@ -57,11 +59,11 @@ def boundary_warnings(criterion: Criterion, step: Pirls, census: Census, tally: 
     return []
 
 
-def _is_at_edge(family: MeanFamily, step: Pirls, census: Census, tally: Tally) -> bool:
+def _is_at_edge(family: MeanFamily, step: Pirls, summary: ResponseSummary, tally: Tally) -> bool:
     low, high = family.predictor_range
     if np.isinf([low, high]).all():
         return False
-    typical = family.typical(census.moments)[0]
+    typical = family.typical(summary.moments)[0]
     margins = [(tally.low - low, typical - low), (high - tally.high, high - typical)]
     is_near = any(left < 1e-4 * room for left, room in margins)
     return step.leaves_range or (family.is_discrete and is_near)

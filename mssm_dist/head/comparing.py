@@ -16,7 +16,7 @@ from mssm_dist.model.model import Model
 if TYPE_CHECKING:
     from distributed import Client
 
-    from mssm_dist.store.results import Results
+    from mssm_dist.head.results import Results
 
 
 def compare(
@@ -48,7 +48,7 @@ def compare(
     if len(single := [model for model in models if isinstance(model, Model)]) == len(models):
         table, messages = _of_models(single, correction, n_draws, seed, same_rows=False)
     else:
-        from mssm_dist.store.results import Results
+        from mssm_dist.head.results import Results
 
         if len(stores := [each for each in models if isinstance(each, Results)]) < len(models):
             kinds = listing(dict.fromkeys(type(model).__name__ for model in models))
@@ -74,8 +74,8 @@ def _of_stores(
 ) -> tuple[pd.DataFrame, list[str]]:
     from dask.system import CPU_COUNT
 
-    from mssm_dist.service.cluster import local_client, require_one_cluster
-    from mssm_dist.service.dispatch import Dispatcher
+    from mssm_dist.jobs.cluster.dispatch import Dispatcher
+    from mssm_dist.jobs.cluster.local import local_client, require_one_cluster
 
     require_one_cluster(workers, client)
     fitted = [set(store.fitted_channels) for store in stores]
@@ -127,7 +127,7 @@ def _opened(stores: Sequence["Results"], channel: str) -> tuple[list[Model], boo
 def _of_channel(
     paths: Sequence[str], channel: str, options: tuple[str, int, int]
 ) -> tuple[pd.DataFrame, list[str]]:
-    from mssm_dist.store.results import Results
+    from mssm_dist.head.results import Results
 
     models, same_rows = _opened([Results(path) for path in paths], channel)
     try:

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
+from mssm_dist.extras import from_mne_extra
 from mssm_dist.model.prediction import COLUMNS
-from mssm_dist.store.extras import from_mne_extra
 from mssm_dist.store.study_format import CHANNEL
 
 # No EEG is sampled this fast, so such times were given in seconds.

@@ -9,11 +9,11 @@ import pandas as pd
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.errors import InputError, ModelWarning
-from mssm_dist.estimation.estimate import Estimate
-from mssm_dist.inference.neighbours import Axis, point_neighbours
-from mssm_dist.inference.unit_scores import FEWEST_EFFECTIVE_UNITS, UnitScores
-from mssm_dist.model.resampling import Resampling, Settings
-from mssm_dist.model.unit_rows import Contrast, Question, UnitRows, Units
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.head.neighbours import Axis, point_neighbours
+from mssm_dist.head.resampling import Resampling, Settings
+from mssm_dist.head.unit_rows import Contrast, Question, UnitRows, Units
+from mssm_dist.head.unit_scores import FEWEST_EFFECTIVE_UNITS, UnitScores
 
 if TYPE_CHECKING:
     import xarray

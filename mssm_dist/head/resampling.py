@@ -11,9 +11,9 @@ from scipy import special
 from mssm_dist.arguments import choose, require_count, require_level, require_seed
 from mssm_dist.arrays import Bools, Floats, Ints, Sparse
 from mssm_dist.errors import InputError
-from mssm_dist.inference.clusters import Graph
-from mssm_dist.inference.flipping import METHODS, Head, sign_patterns
-from mssm_dist.inference.unit_scores import UnitScores
+from mssm_dist.head.clusters import Graph
+from mssm_dist.head.sign_flips import METHODS, Head, sign_patterns
+from mssm_dist.head.unit_scores import UnitScores
 from mssm_dist.linalg.matrices import submatrix
 from mssm_dist.text import counted
 

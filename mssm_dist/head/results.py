@@ -10,16 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mssm_dist.arrays import Floats
+from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError, ModelWarning, suggestion
-from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.head.evoked import as_evoked
 from mssm_dist.model.display import results_html
 from mssm_dist.model.model import Model
 from mssm_dist.model.prediction import COLUMNS
 from mssm_dist.model.quantities import DIFFERENCE_IN, describe
 from mssm_dist.model.summary import over_channels
-from mssm_dist.planning.observations import as_frame
 from mssm_dist.store import archive, files
-from mssm_dist.store.evoked import as_evoked
 from mssm_dist.store.results_format import (
     COUNTS,
     HAS_MODEL,
@@ -187,9 +187,9 @@ class Results:
         threshold
             The t at which clusters form for "cluster". By default, that of a two-sided 5 % test.
         """
-        from mssm_dist.inference.neighbours import channel_neighbours
-        from mssm_dist.model.resampling import Settings
-        from mssm_dist.store.head_rows import head_test_on_study
+        from mssm_dist.head.neighbours import channel_neighbours
+        from mssm_dist.head.resampling import Settings
+        from mssm_dist.head.study_rows import head_test_on_study
 
         settings = Settings(over, method, n_resamples, seed, level, threshold)
         study, frames = self._study(), (as_frame(a, "a"), as_frame(b, "b"))

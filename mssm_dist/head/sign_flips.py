@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from mssm_dist.arrays import Bools, Floats, Ints, slices
-from mssm_dist.inference.clusters import Graph
-from mssm_dist.inference.unit_scores import UnitScores
+from mssm_dist.head.clusters import Graph
+from mssm_dist.head.unit_scores import UnitScores
 
 METHODS = ("max_t", "tfce", "cluster")
 _POINTS_AT_ONCE, _ENTRIES_IN_CACHE = 2**22, 2**17

@@ -8,12 +8,12 @@ import pandas as pd
 
 from mssm_dist.arrays import Bools, Floats, slices
 from mssm_dist.errors import InputError, ModelWarning, listing, suggestion
-from mssm_dist.estimation.estimate import Estimate
-from mssm_dist.inference.neighbours import Axis
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.head.neighbours import Axis
+from mssm_dist.head.permutation import channel_scores, head_test, with_time
+from mssm_dist.head.resampling import Settings
+from mssm_dist.head.unit_rows import Contrast, Question, Units, require_working_model
 from mssm_dist.linalg.threads import one_blas_thread
-from mssm_dist.model.head_test import channel_scores, head_test, with_time
-from mssm_dist.model.resampling import Settings
-from mssm_dist.model.unit_rows import Contrast, Question, Units, require_working_model
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import CHANNEL, EEG
 from mssm_dist.terms.rows import decides

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Bools, Floats, Ints, Sparse
-from mssm_dist.design.by_series import BySeries, SeriesSums
+from mssm_dist.crossproducts.by_series import BySeries, SeriesSums
+from mssm_dist.design.observations import observe
+from mssm_dist.design.response import response_of
 from mssm_dist.errors import InputError
-from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.families.family import RowFamily
-from mssm_dist.inference.nesting import Nesting
-from mssm_dist.inference.unit_scores import UnitScores, Unpenalized, unit_scores
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.head.nesting import Nesting
+from mssm_dist.head.unit_scores import UnitScores, Unpenalized, unit_scores
 from mssm_dist.model.newdata import needed_columns, parts_left_out
-from mssm_dist.planning.observations import observe
-from mssm_dist.planning.response import response_of
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SERIES
 

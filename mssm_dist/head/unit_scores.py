@@ -11,12 +11,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mssm_dist.arrays import Bools, Floats, Ints, Sparse
-from mssm_dist.design.by_series import SeriesSums
+from mssm_dist.crossproducts.by_series import SeriesSums
 from mssm_dist.design.design import Design
-from mssm_dist.design.systems import DENSE_BORDER
+from mssm_dist.design.layout import DENSE_BORDER
 from mssm_dist.errors import InputError, listing
-from mssm_dist.inference.nesting import Role
-from mssm_dist.linalg.factor import DenseFactor, Factor
+from mssm_dist.head.nesting import Role
+from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactor
 from mssm_dist.linalg.matrices import dense
 from mssm_dist.linalg.sparse_cholesky import SparseCholesky
 
@@ -109,7 +109,7 @@ class _System:
         self._sizes = np.maximum(diagonal, _LEAST_DIAGONAL * np.where(typical > 0, typical, 1))
         self.ridge = _RIDGE * self._sizes * ~(is_random & (self.penalty > 0))
         added = self.penalty + self.ridge
-        self.factor: Factor
+        self.factor: CholeskyFactor
         try:
             if len(columns) > DENSE_BORDER:
                 self.factor = SparseCholesky(border=True)(matrix + sparse.diags_array(added))

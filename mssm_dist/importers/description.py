@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Ints, slices
+from mssm_dist.importers.units import IN_MILLISECONDS
 from mssm_dist.store import files
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG, Column
-from mssm_dist.store.units import IN_MILLISECONDS
 from mssm_dist.terms.series import SERIES
 from mssm_dist.text import counted, printable
 

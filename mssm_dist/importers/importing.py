@@ -7,18 +7,18 @@ from glob import glob
 from typing import TYPE_CHECKING, Any
 
 from mssm_dist.errors import InputError
+from mssm_dist.importers.positions import read_montage, with_positions
+from mssm_dist.importers.recordings.options import RecordingOptions, refuse_given
+from mssm_dist.importers.recordings.reading import Wishes, read_recordings
+from mssm_dist.importers.recordings.sources import are_recordings
+from mssm_dist.importers.recordings.timing import Window
+from mssm_dist.importers.tables.reading import read_tables
+from mssm_dist.importers.tables.roles import NO_TIME, Request
+from mssm_dist.importers.units import checked_units, with_units
 from mssm_dist.store import files
-from mssm_dist.store.positions import read_montage, with_positions
-from mssm_dist.store.recordings.options import RecordingOptions, refuse_given
-from mssm_dist.store.recordings.reading import Wishes, read_recordings
-from mssm_dist.store.recordings.sources import are_recordings
-from mssm_dist.store.recordings.timing import Window
 from mssm_dist.store.study import open_study
 from mssm_dist.store.study_format import STUDY
 from mssm_dist.store.study_writer import write_study
-from mssm_dist.store.tables.reading import read_tables
-from mssm_dist.store.tables.roles import NO_TIME, Request
-from mssm_dist.store.units import checked_units, with_units
 
 if TYPE_CHECKING:
     import xarray

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.store.extras import from_mne_extra
+from mssm_dist.extras import from_mne_extra
 from mssm_dist.store.study_format import ImportNotes
 from mssm_dist.store.study_writer import Contents
 

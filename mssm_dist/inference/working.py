@@ -12,8 +12,8 @@ from scipy import linalg, sparse
 from mssm_dist.arrays import Bools, Floats, Ints
 from mssm_dist.design.design import Design
 from mssm_dist.fitting.reml import Reml
+from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactor
 from mssm_dist.linalg.coupling import times_by_grid
-from mssm_dist.linalg.factor import DenseFactor, Factor
 from mssm_dist.linalg.levels import LocalLevels, Quadratic
 from mssm_dist.linalg.low_rank import LowRankFactor, LowRankSystem
 from mssm_dist.linalg.posterior import Posterior
@@ -90,7 +90,7 @@ class Fitted:
             return replace(LowRankSystem.on(start), normal=normal, update=factor.update)
         return self._by_qr(residual) if self.solver == "qr" else self._by_cholesky(factor, residual)
 
-    def _by_cholesky(self, factor: Factor, residual: float) -> CholeskySystem:
+    def _by_cholesky(self, factor: CholeskyFactor, residual: float) -> CholeskySystem:
         posterior, coef = self.posterior, self.penalized_coef[self.posterior.border]
         complement = factor.matrix()
         is_dense, vector = not sparse.issparse(complement), complement @ coef

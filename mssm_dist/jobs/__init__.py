@@ -1,1 +1,1 @@
-"""Jobs on Dask: the driver, its tasks and the clusters that run them."""
+"""What a job is, and the handle of a submitted one."""

@@ -9,12 +9,12 @@ from distributed import Client
 
 from mssm_dist import __version__
 from mssm_dist.errors import InputError
-from mssm_dist.service.connection import JobService, address_of, connect
-from mssm_dist.service.status import LIVE, CancelledJobError, JobStatus
+from mssm_dist.jobs.scheduler.connection import JobService, address_of, connect
+from mssm_dist.jobs.status import LIVE, CancelledJobError, JobStatus
 
 if TYPE_CHECKING:
-    from mssm_dist.service.job import Job
-    from mssm_dist.store.results import Results
+    from mssm_dist.head.results import Results
+    from mssm_dist.jobs.job import Job
 
 _SECONDS_BETWEEN_LOOKS = 0.25
 
@@ -27,7 +27,7 @@ class Submissions:
         self.address = address_of(scheduler) if isinstance(scheduler, Client) else scheduler
 
     def submit(self, job: "Job", *, overwrite: bool) -> str:
-        from mssm_dist.service.submission import checked_record
+        from mssm_dist.jobs.submission import checked_record
 
         record = checked_record(job, overwrite=overwrite)
         with self._service() as service:
@@ -107,7 +107,7 @@ class JobHandle:
         Raises `InputError` if the job was refused, and `RuntimeError` if it was cancelled or
         broke down. Interrupting the wait leaves the job running.
         """
-        from mssm_dist.store.results import Results
+        from mssm_dist.head.results import Results
 
         for status in self._submissions.watch(self.id):
             require_done(status)

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import pydantic
 
+from mssm_dist.design.control import Control
 from mssm_dist.errors import InputError, suggestion
-from mssm_dist.fitting.control import Control
-from mssm_dist.service.job_file import read_settings
-from mssm_dist.service.progress import Reporter
+from mssm_dist.jobs.job_file import read_settings
+from mssm_dist.jobs.progress import Reporter
 from mssm_dist.store.locations import checked
 
 if TYPE_CHECKING:
     from distributed import Client
 
-    from mssm_dist.service.handle import JobHandle
-    from mssm_dist.store.results import Results
+    from mssm_dist.head.results import Results
+    from mssm_dist.jobs.handle import JobHandle
 
 
 def _as_text(value: Any) -> Any:
@@ -159,7 +159,7 @@ class Job(pydantic.BaseModel):
         progress
             Called at each step with an object that has `stage`, `done`, `total` and `dashboard`.
         """
-        from mssm_dist.service.running import run
+        from mssm_dist.jobs.run.running import run
 
         return run(self, workers, client, overwrite=overwrite, report=progress)
 
@@ -173,7 +173,7 @@ class Job(pydantic.BaseModel):
         overwrite
             As in `run`.
         """
-        from mssm_dist.service.handle import JobHandle, Submissions
+        from mssm_dist.jobs.handle import JobHandle, Submissions
 
         submissions = Submissions(address)
         return JobHandle(submissions, submissions.submit(self, overwrite=overwrite))

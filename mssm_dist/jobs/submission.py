@@ -4,11 +4,11 @@ from typing import Any
 
 from mssm_dist.errors import InputError
 from mssm_dist.families import Likelihood
-from mssm_dist.service.job import Job
-from mssm_dist.service.preparation import Prepared, prepare, require_same, specification_of
+from mssm_dist.head.results import Results
+from mssm_dist.jobs.job import Job
+from mssm_dist.jobs.run.preparation import Prepared, prepare, require_same, specification_of
 from mssm_dist.store import files
 from mssm_dist.store.locations import is_url
-from mssm_dist.store.results import Results
 from mssm_dist.store.results_format import RESULTS, Origin
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG, STUDY

@@ -11,7 +11,7 @@ from scipy.linalg import LinAlgError, lapack
 from mssm_dist.arrays import Floats, Ints, Matrix
 
 
-class Factor(Protocol):
+class CholeskyFactor(Protocol):
     @property
     def log_determinant(self) -> float: ...
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from mssm_dist.arrays import Floats, Ints, Matrix
-from mssm_dist.linalg.factor import Factor
+from mssm_dist.linalg.cholesky import CholeskyFactor
 from mssm_dist.linalg.levels import Quadratic
 from mssm_dist.linalg.system import CholeskySystem, Solution
 
@@ -37,12 +37,12 @@ class LowRank:
 class LowRankFactor:
     """M⁻¹ is the inverse that `base` holds, plus `correction`."""
 
-    base: Factor
+    base: CholeskyFactor
     correction: LowRank
     log_determinant: float
 
     @classmethod
-    def of(cls, base: Factor, update: LowRank) -> "LowRankFactor":
+    def of(cls, base: CholeskyFactor, update: LowRank) -> "LowRankFactor":
         """By Woodbury's identity: (B + UCU')⁻¹ = B⁻¹ − B⁻¹U (C + U'B⁻¹U)⁻¹ U'B⁻¹, as C = C⁻¹."""
         solved = base.solve(update.vectors)
         values, rotation = np.linalg.eigh(np.diag(update.signs) + update.vectors.T @ solved)
@@ -107,7 +107,7 @@ class LowRankSystem(CholeskySystem):
     """In place of X'WX stands the matrix of `normal` plus `update`. There are no levels."""
 
     update: LowRank
-    _latest: dict[bytes, Factor] = field(default_factory=dict)
+    _latest: dict[bytes, CholeskyFactor] = field(default_factory=dict)
     """The factor without the update, by its λ. Systems that share a matrix share this too."""
 
     @classmethod

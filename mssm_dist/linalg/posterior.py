@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, Ints, Sparse, slices
+from mssm_dist.linalg.cholesky import CholeskyFactor
 from mssm_dist.linalg.coupling import times_by_grid
-from mssm_dist.linalg.factor import Factor
 from mssm_dist.linalg.levels import LevelMatrices
 from mssm_dist.linalg.matrices import block_diagonal, dense
 
@@ -24,7 +24,7 @@ class Posterior:
     """
 
     border: Ints
-    factor: Factor
+    factor: CholeskyFactor
     levels: LevelMatrices | None = None
     level_penalty: Floats | None = None
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from mssm_dist.arrays import Floats, Ints
-from mssm_dist.linalg.factor import DenseFactor
+from mssm_dist.linalg.cholesky import DenseFactor
 from mssm_dist.linalg.levels import Quadratic
 from mssm_dist.linalg.penalties import Penalties
 from mssm_dist.linalg.posterior import Posterior

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mssm_dist.arrays import Floats
-from mssm_dist.linalg.factor import Factor
+from mssm_dist.linalg.cholesky import CholeskyFactor
 from mssm_dist.linalg.low_rank import LowRank
 
 # SR1 divides by the product of a step and its residual, and so skips those at nearly right angles.
@@ -31,7 +31,7 @@ class Secants:
         return Secants(steps[:, -memory:], changes[:, -memory:])
 
 
-def sr1(secants: Secants, start: Floats, metric: Factor) -> LowRank:
+def sr1(secants: Secants, start: Floats, metric: CholeskyFactor) -> LowRank:
     """R (D + L + L' − S'BS)⁻¹ R' with R = Y − BS.
 
     The middle matrix is inverted by elimination, whose pivots are the recursion's denominators.
@@ -50,7 +50,7 @@ def sr1(secants: Secants, start: Floats, metric: Factor) -> LowRank:
     return LowRank.of(residuals @ mixes[weights != 0].T, weights[weights != 0])
 
 
-def bfgs(secants: Secants, start: Floats, metric: Factor) -> LowRank:
+def bfgs(secants: Secants, start: Floats, metric: CholeskyFactor) -> LowRank:
     """−[BS Y] [[S'BS, L], [L', −D]]⁻¹ [BS Y]', of the pairs with a positive curvature."""
     curvatures = np.einsum("ij,ij->j", secants.steps, secants.changes)
     kept = curvatures > _NEGLIGIBLE * np.abs(np.einsum("ij,ij->j", secants.steps, start))
@@ -80,7 +80,7 @@ class Spectrum:
     values: Floats
 
     @classmethod
-    def of(cls, update: LowRank, metric: Factor) -> "Spectrum":
+    def of(cls, update: LowRank, metric: CholeskyFactor) -> "Spectrum":
         """With R'R = U'B⁻¹U, the values are the eigenvalues of the small matrix RCR'."""
         squares, rotation = np.linalg.eigh(update.vectors.T @ metric.solve(update.vectors))
         root = np.sqrt(np.maximum(squares, 0))[:, None] * rotation.T

@@ -8,7 +8,7 @@ from scipy.linalg import LinAlgError
 
 from mssm_dist.arrays import Ints, Matrix, Sparse
 from mssm_dist.linalg import backends
-from mssm_dist.linalg.factor import DenseFactor, Factor
+from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactor
 from mssm_dist.linalg.matrices import dense, submatrix
 from mssm_dist.linalg.sparse_factor import SparseFactor, on_pattern
 from mssm_dist.memory import dense_bytes, require_memory
@@ -39,7 +39,7 @@ class SparseCholesky:
         self._analysis: _Analysis | None = None
         self._is_dense = False
 
-    def __call__(self, matrix: Matrix) -> Factor:
+    def __call__(self, matrix: Matrix) -> CholeskyFactor:
         if self._is_dense or not matrix.shape[0]:
             return DenseFactor.of(dense(matrix))
         # The matrix is symmetric, so its compressed rows serve as its columns.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, Ints, Matrix
-from mssm_dist.linalg.factor import DenseFactor, Factor
+from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactor
 from mssm_dist.linalg.levels import Levels, Quadratic
 from mssm_dist.linalg.matrices import dense, gram_root, submatrix
 from mssm_dist.linalg.penalties import Penalties
@@ -30,7 +30,7 @@ class Solution:
     coef: Floats
     residual: float
     log_determinant: float
-    factor: Factor
+    factor: CholeskyFactor
 
 
 @dataclass(frozen=True)
@@ -176,7 +176,7 @@ class CholeskySystem:
     border: Ints
     normal: Quadratic
     levels: Levels | None = None
-    factorize: Callable[[Matrix], Factor] = DenseFactor.of
+    factorize: Callable[[Matrix], CholeskyFactor] = DenseFactor.of
 
     @property
     def rank_tolerance(self) -> float:

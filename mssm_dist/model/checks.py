@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Floats, Ints
-from mssm_dist.estimation.estimate import Estimate, not_converged
+from mssm_dist.design.observations import Observations, observe
 from mssm_dist.families import Binomial, Cox, Poisson, ScaledT
+from mssm_dist.fitting.estimate import Estimate, not_converged
 from mssm_dist.inference import diagnostics
-from mssm_dist.planning.observations import Observations, observe
 from mssm_dist.terms.basis import Linear
 from mssm_dist.terms.series import SERIES
 from mssm_dist.terms.term import Term

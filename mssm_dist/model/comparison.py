@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Bools, Floats, Ints
+from mssm_dist.design.observations import observe
+from mssm_dist.design.response import response_of
 from mssm_dist.errors import InputError
 from mssm_dist.families.cox import Cox
 from mssm_dist.families.location_scale import LocationScale
 from mssm_dist.families.own import Own
 from mssm_dist.model.information import resolve_correction
 from mssm_dist.model.model import Model
-from mssm_dist.planning.observations import observe
-from mssm_dist.planning.response import response_of
 from mssm_dist.terms.series import SERIES
 from mssm_dist.text import one_line
 

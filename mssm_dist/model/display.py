@@ -5,7 +5,7 @@ from html import escape
 
 import pandas as pd
 
-from mssm_dist.estimation.estimate import Estimate, not_converged
+from mssm_dist.fitting.estimate import Estimate, not_converged
 from mssm_dist.text import one_line
 
 PROBLEMS_FIRST = ("failed", "not_converged", "pending", "ok")

@@ -10,9 +10,9 @@ import pandas as pd
 from mssm_dist.arguments import choose, require_count, require_seed
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, ModelWarning
-from mssm_dist.estimation.estimate import Estimate
-from mssm_dist.estimation.revisiting import Revisit
 from mssm_dist.families.own import lacks_code
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.fitting.refit import Refitter
 from mssm_dist.inference.sampling import metropolis, normal_draws
 from mssm_dist.memory import require_memory
 
@@ -39,7 +39,7 @@ def sample(
         # The normal is the posterior, so that every proposal would be accepted.
         draws, rate, size = normal_draws(fitted, n, seed), 1.0, float(n)
     else:
-        chain = metropolis(fitted, Revisit(estimate, table).deviance, n, seed)
+        chain = metropolis(fitted, Refitter(estimate, table).deviance, n, seed)
         draws, rate = chain.draws, chain.acceptance_rate
         size = float(np.nan_to_num(chain.effective_size[fitted.is_kept], nan=1).min())
     if size < _POOR_MIXING * n:

@@ -6,18 +6,18 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from mssm_dist.design.control import Control
+from mssm_dist.design.observations import as_frame, model_table, observe
+from mssm_dist.design.plan import make_plan
+from mssm_dist.design.specification import Specification, as_keys
 from mssm_dist.errors import InputError, ModelWarning, suggestion
-from mssm_dist.estimation.estimate import not_converged
-from mssm_dist.estimation.routes import fit_planned
 from mssm_dist.families.catalogue import resolve
 from mssm_dist.families.family import Family
 from mssm_dist.families.likelihood import Likelihood
-from mssm_dist.fitting.control import Control
+from mssm_dist.fitting.estimate import not_converged
+from mssm_dist.fitting.routes import fit_planned
 from mssm_dist.linalg.threads import one_blas_thread
 from mssm_dist.model.model import Model
-from mssm_dist.planning.observations import as_frame, model_table, observe
-from mssm_dist.planning.plan import make_plan
-from mssm_dist.planning.specification import Specification, as_keys
 
 
 def fit(

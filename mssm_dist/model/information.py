@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arguments import choose, require_count, require_seed
-from mssm_dist.estimation.estimate import Estimate
-from mssm_dist.estimation.revisiting import Revisit
 from mssm_dist.families.own import lacks_code
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.fitting.refit import Refitter
 from mssm_dist.inference.caic import CORRECTIONS, corrected_edf
 from mssm_dist.linalg.threads import one_blas_thread
 
@@ -50,7 +50,7 @@ def caic(
     refit = None
     can_refit = not (spec.is_linear or spec.method == "lqefs" or lacks_code(spec.family))
     if correction == "importance" and can_refit and estimate.n_obs <= _MOST_ROWS_TO_REFIT:
-        refit = Revisit(estimate, table).refit
+        refit = Refitter(estimate, table).refit
     with one_blas_thread():
         edf = corrected_edf(estimate.uncertainty, correction, n_draws, seed, refit)
     edf += (

@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mssm_dist.arrays import Bools, Floats, Ints
+from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError
 from mssm_dist.memory import require_memory
-from mssm_dist.planning.observations import as_frame
 from mssm_dist.terms.rows import Rows, require_columns
 
 EXPOSURE = "log_exposure"

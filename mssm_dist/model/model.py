@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from mssm_dist.arguments import choose, require_level
 from mssm_dist.arrays import Floats
-from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.design.observations import Observations, observe
+from mssm_dist.design.response import response_of
+from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.inference.components import variance_components
 from mssm_dist.model.checks import Checks, check
 from mssm_dist.model.display import model_html
@@ -19,8 +21,6 @@ from mssm_dist.model.partial import partial_effect
 from mssm_dist.model.prediction import Request, predict, refuse_unknown
 from mssm_dist.model.summary import Summary, summarize
 from mssm_dist.model.survival import survival
-from mssm_dist.planning.observations import Observations, observe
-from mssm_dist.planning.response import response_of
 from mssm_dist.text import one_line
 
 

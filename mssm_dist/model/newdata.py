@@ -6,7 +6,7 @@ import pandas as pd
 
 from mssm_dist.design.design import Design
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.terms.rows import expression, require_columns
 from mssm_dist.terms.series import SERIES, label_series
 

@@ -7,12 +7,12 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.design.design import Design
+from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError
-from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.model.newdata import needed_columns, parts_named
 from mssm_dist.model.prediction import COLUMNS, Limits, Request
-from mssm_dist.planning.observations import as_frame
-from mssm_dist.terms.rows import Levels, Rows
+from mssm_dist.terms.rows import LevelCodes, Rows
 from mssm_dist.terms.term import Term
 
 _POINTS_BY_DIMENSION = {1: 100, 2: 40, 3: 15}
@@ -28,9 +28,9 @@ class VariableRows(Rows):
     def numbers(self, variable: str) -> Floats:
         return self.frame[variable].to_numpy(dtype=float)
 
-    def levels(self, variable: str) -> Levels:
+    def levels(self, variable: str) -> LevelCodes:
         codes, names = pd.factorize(self.frame[variable])
-        return Levels(list(names), codes, ordered=False)
+        return LevelCodes(list(names), codes, ordered=False)
 
 
 def partial_effect(

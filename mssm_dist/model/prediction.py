@@ -11,14 +11,14 @@ from scipy import sparse, special
 
 from mssm_dist.arguments import choose, require_flag, require_level
 from mssm_dist.arrays import Floats, Sparse, slices
+from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError, suggestion
-from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.families.family import ResponseScale
 from mssm_dist.families.links import LINKS
 from mssm_dist.families.multinomial import Multinomial
+from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.inference.bands import Spread, critical_value
 from mssm_dist.model.newdata import needed_columns, parts_left_out
-from mssm_dist.planning.observations import as_frame
 from mssm_dist.terms.rows import Rows
 
 COLUMNS = ("fit", "se", "lower", "upper")

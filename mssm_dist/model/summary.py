@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.errors import ModelWarning, listing
-from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.families.one_mean import MeanFamily
-from mssm_dist.inference.multiplicity import false_discovery_rate, holm
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.head.multiplicity import false_discovery_rate, holm
 from mssm_dist.inference.significance import MOST_TESTED, parametric_table, smooth_table
 from mssm_dist.linalg.threads import one_blas_thread
 from mssm_dist.text import one_line

@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from mssm_dist.arrays import Floats, Sparse, slices
+from mssm_dist.design.observations import as_frame, observe
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.estimation.estimate import Estimate
 from mssm_dist.families.counts import Poisson
 from mssm_dist.families.cox import Baseline
+from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.model.intervals import ROUNDING, as_times
 from mssm_dist.model.newdata import needed_columns, parts_left_out
 from mssm_dist.model.prediction import COLUMNS, Request
-from mssm_dist.planning.observations import as_frame, observe
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SERIES
 

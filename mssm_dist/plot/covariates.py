@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import ndimage
 
 from mssm_dist.arrays import Bools, Floats
+from mssm_dist.design.observations import observe
 from mssm_dist.errors import InputError
-from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.model.model import Model
-from mssm_dist.planning.observations import observe
 from mssm_dist.terms.rows import Rows, combine_codes, examples
 
 Extent = tuple[float, float]

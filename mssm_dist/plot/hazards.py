@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError
 from mssm_dist.model.model import Model
 from mssm_dist.model.survival import curve_times
-from mssm_dist.planning.observations import as_frame
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.covariates import require_model
 from mssm_dist.plot.population import title_of

@@ -6,10 +6,10 @@ from importlib.metadata import version
 import pandas as pd
 
 from mssm_dist import __version__
-from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.design.specification import Specification
 from mssm_dist.families.one_mean import MeanFamily
-from mssm_dist.planning.specification import Specification
-from mssm_dist.store.results import Results
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.head.results import Results
 from mssm_dist.store.results_format import HAS_MODEL
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG

@@ -14,16 +14,16 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing
-from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.head.results import Results
 from mssm_dist.model.display import problems_first, tally
-from mssm_dist.report.crew import crew_size, sheets_from_crew
 from mssm_dist.report.methods import methods
 from mssm_dist.report.overview import ALPHA, Overview
 from mssm_dist.report.pictures import Gap, Section
+from mssm_dist.report.pool import crew_size, sheets_from_crew
 from mssm_dist.report.sample import Sample
 from mssm_dist.report.sheets import Drawer, Sheet
 from mssm_dist.report.subject import Subject
-from mssm_dist.store.results import Results
 from mssm_dist.store.results_format import HAS_MODEL
 
 Progress = Callable[[int, int], None]

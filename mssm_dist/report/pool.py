@@ -14,9 +14,9 @@ from dask.system import CPU_COUNT
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
+from mssm_dist.head.results import Results
 from mssm_dist.report.sample import Sample
 from mssm_dist.report.sheets import Drawer, Sheet
-from mssm_dist.store.results import Results
 
 # Starting a worker costs about as much as a few sheets.
 _FEWEST_CHANNELS_EACH, _MOST_WORKERS = 6, 8

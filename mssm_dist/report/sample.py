@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Floats, Ints
-from mssm_dist.planning.specification import Specification
+from mssm_dist.design.specification import Specification
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
 

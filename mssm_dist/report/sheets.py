@@ -8,17 +8,17 @@ import pandas as pd
 
 from mssm_dist import plot
 from mssm_dist.arrays import Floats
+from mssm_dist.design.observations import observe
 from mssm_dist.families import Cox
+from mssm_dist.head.results import Results
 from mssm_dist.linalg.threads import one_blas_thread
 from mssm_dist.model.summary import Summary
-from mssm_dist.planning.observations import observe
 from mssm_dist.plot.covariates import Covariates, Sibling
 from mssm_dist.plot.diagnostics import checks_of
 from mssm_dist.plot.terms import panels_of
 from mssm_dist.report.pictures import Gap, Section
 from mssm_dist.report.sample import Sample
 from mssm_dist.report.subject import Subject
-from mssm_dist.store.results import Results
 from mssm_dist.store.study_format import EEG
 
 _MOST_TERM_PICTURES = 24

@@ -1,1 +1,1 @@
-"""The Zarr stores of studies, results and saved models, and the ways into a study."""
+"""The Zarr stores of studies, results and saved models, and their declared formats."""

@@ -18,20 +18,20 @@ import zarr
 from numpy.typing import NDArray
 from scipy import sparse
 
+from mssm_dist.design.control import Control
 from mssm_dist.design.design import Design
-from mssm_dist.estimation.estimate import Estimate
+from mssm_dist.design.specification import Specification
 from mssm_dist.families.catalogue import BY_NAME
 from mssm_dist.families.cox import Baseline
 from mssm_dist.families.own import Own
-from mssm_dist.fitting.control import Control
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.linalg.cholesky import DenseFactor
 from mssm_dist.linalg.coupling import GeneralCoupling, SharedCoupling
-from mssm_dist.linalg.factor import DenseFactor
 from mssm_dist.linalg.levels import LevelMatrices
 from mssm_dist.linalg.low_rank import LowRank, LowRankFactor
 from mssm_dist.linalg.posterior import Posterior
 from mssm_dist.linalg.sparse_factor import SparseFactor
 from mssm_dist.linalg.tiling import Tiling
-from mssm_dist.planning.specification import Specification
 from mssm_dist.store import files
 from mssm_dist.terms.basis import Linear
 from mssm_dist.terms.splines import Spline

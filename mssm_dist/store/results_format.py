@@ -14,7 +14,7 @@ import zarr
 
 from mssm_dist import __version__
 from mssm_dist.errors import InputError
-from mssm_dist.estimation.estimate import Estimate, not_converged
+from mssm_dist.fitting.estimate import Estimate, not_converged
 from mssm_dist.store import archive, files
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import CHANNEL

@@ -36,7 +36,7 @@ class Points:
 
 
 @dataclass(frozen=True)
-class Levels:
+class LevelCodes:
     """The levels that occur, in their order, and which of them each row has."""
 
     names: Sequence[str]
@@ -100,7 +100,7 @@ class Rows:
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame = frame
         self._points: dict[tuple[str, ...], Points] = {}
-        self._levels: dict[str, Levels] = {}
+        self._levels: dict[str, LevelCodes] = {}
         self._kinds: dict[str, str] = {}
 
     def __len__(self) -> int:
@@ -152,7 +152,7 @@ class Rows:
             self._points[variables] = self._find_points(variables)
         return self._points[variables]
 
-    def levels(self, variable: str) -> Levels:
+    def levels(self, variable: str) -> LevelCodes:
         if variable not in self._levels:
             self._levels[variable] = self._find_levels(expression(variable))
         return self._levels[variable]
@@ -175,7 +175,7 @@ class Rows:
         rows = examples(codes)
         return Points(np.hstack([points.values[points.codes[rows]] for points in single]), codes)
 
-    def _find_levels(self, parsed: Expression) -> Levels:
+    def _find_levels(self, parsed: Expression) -> LevelCodes:
         inner = parsed.operand
         column = self.frame[inner.column] if inner.column else pd.Series(self._evaluate(inner))
         if isinstance(column.dtype, pd.CategoricalDtype):
@@ -183,12 +183,14 @@ class Rows:
             used = np.bincount(codes, minlength=len(column.cat.categories)) > 0
             names = [level_name(value) for value in column.cat.categories[used].tolist()]
             rank = np.cumsum(used, dtype=np.int32) - 1
-            return Levels(names, rank[codes], bool(column.cat.ordered))
+            return LevelCodes(names, rank[codes], bool(column.cat.ordered))
         codes, distinct = factorize(column)
         is_numeric = pd.api.types.infer_dtype(distinct) in NUMERIC_KINDS
         keys = distinct.tolist() if is_numeric else [level_name(v) for v in distinct.tolist()]
         rank, in_order = pd.factorize(np.array(keys, dtype=object), sort=True)
-        return Levels(list(map(level_name, in_order)), rank.astype(np.int32)[codes], ordered=False)
+        return LevelCodes(
+            list(map(level_name, in_order)), rank.astype(np.int32)[codes], ordered=False
+        )
 
     def _holds_levels(self, name: str) -> bool:
         if name not in self._kinds:

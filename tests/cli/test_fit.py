@@ -15,8 +15,8 @@ import pytest
 
 import mssm_dist as md
 from mssm_dist.cli.csv_output import write_csv
-from mssm_dist.service import running
-from mssm_dist.store.simulate import simulate_frame
+from mssm_dist.importers.simulate import simulate_frame
+from mssm_dist.jobs.run import running
 
 # Without the main effect of `type`, which earns a warning.
 FORMULA = 'eeg ~ w + s(time, by=type, bs="ps", k=6) + s(series, bs="re")'

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import mssm_dist as md
-from mssm_dist.store.simulate import simulate_frame
-from tests.store.recordings.makers import fif
+from mssm_dist.importers.simulate import simulate_frame
+from tests.importers.recordings.makers import fif
 
 SMALL = ("--trials", 6, "--channels", 3)
 IMPORT = ("import", "wide.csv", "study.zarr", "--series", "subject,trial", "--time", "time")

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from mssm_dist.design import cells
-from mssm_dist.design.chunks import make_chunk
-from mssm_dist.design.systems import cholesky_system
+from mssm_dist.crossproducts import cells
+from mssm_dist.crossproducts.chunks import make_chunk
+from mssm_dist.crossproducts.systems import cholesky_system
 from tests.linalg.dense import Problem, study
 
 FORMULA = (

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mssm_dist as md
+from mssm_dist.crossproducts.chunks import cut, make_chunk
+from mssm_dist.crossproducts.statistics import Statistics
 from mssm_dist.design import layout
-from mssm_dist.design.chunks import cut, make_chunk
-from mssm_dist.shards.statistics import Statistics
 from tests.linalg.dense import Problem, study
 
 FORMULA = (

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import mssm_dist as md
-from mssm_dist.store.simulate import simulate_frame
+from mssm_dist.importers.simulate import simulate_frame
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 FORMULA = 'eeg ~ type + s(time, bs="ps", k=8) + s(series, bs="re")'

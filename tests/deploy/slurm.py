@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-from tests.service.processes import LOOPBACK, PATIENCE, wait_until
+from tests.jobs.processes import LOOPBACK, PATIENCE, wait_until
 
 PROGRAMS = ["munged", "slurmctld", "slurmd", "sbatch", "scancel", "scontrol", "sinfo", "squeue"]
 

@@ -9,7 +9,7 @@ import pytest
 
 import mssm_dist as md
 from deploy import slurm_fit
-from mssm_dist.service.launching import WORKER_ENVIRONMENT
+from mssm_dist.jobs.cluster.launching import WORKER_ENVIRONMENT
 from tests.deploy.recipes import (
     DEPLOY,
     FORMULA,
@@ -18,9 +18,9 @@ from tests.deploy.recipes import (
     write_job,
 )
 from tests.deploy.slurm import single_node, why_not
-from tests.service.browser import open_directly
-from tests.service.head import assert_same_fit, fit_alone
-from tests.service.processes import wait_until
+from tests.jobs.browser import open_directly
+from tests.jobs.head import assert_same_fit, fit_alone
+from tests.jobs.processes import wait_until
 
 N_CHANNELS = 32
 

@@ -9,7 +9,7 @@ from distributed import Client, Security
 from distributed.comm import get_address_host_port
 
 import mssm_dist as md
-from mssm_dist.service.launching import WORKER_ENVIRONMENT
+from mssm_dist.jobs.cluster.launching import WORKER_ENVIRONMENT
 from tests.deploy.recipes import (
     FORMULA,
     image_environment,
@@ -17,8 +17,8 @@ from tests.deploy.recipes import (
     tls_environment,
     write_job,
 )
-from tests.service.head import assert_same_fit, fit_alone
-from tests.service.processes import PATIENCE, Cluster
+from tests.jobs.head import assert_same_fit, fit_alone
+from tests.jobs.processes import PATIENCE, Cluster
 
 
 @pytest.fixture(scope="module")

@@ -2,11 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mssm_dist.design.observations import model_table, observe
+from mssm_dist.design.plan import make_plan
+from mssm_dist.design.specification import Specification
 from mssm_dist.families import Poisson
-from mssm_dist.planning.observations import model_table, observe
-from mssm_dist.planning.plan import make_plan
-from mssm_dist.planning.specification import Specification
-from mssm_dist.store.simulate import simulate_frame
+from mssm_dist.importers.simulate import simulate_frame
 from tests.linalg.dense import study
 from workflows import hazard
 

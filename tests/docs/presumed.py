@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import mssm_dist as md
-from tests.store.recordings import makers
+from tests.importers.recordings import makers
 
 CHANNELS = ["Fz", "Cz", "Pz"]
 TIMES = np.linspace(0, 800, 21)

@@ -34,7 +34,7 @@ NOT_RUN = {
     r"(\w+=\$\()?sbatch ": "needs SLURM, which tests/deploy starts for itself",
     r"deploy/make-certificates\.sh ": "writes into the home folder; tests/deploy runs it elsewhere",
     r"(docker|kubectl|ssh) ": "needs a container runtime or another machine",
-    r"dask (scheduler|worker) ": "listens on a fixed port; tests/service runs it on a free one",
+    r"dask (scheduler|worker) ": "listens on a fixed port; tests/jobs runs it on a free one",
     r"(export|source) ": "only prepares the shell for other commands of this list",
     r"mssm-dist .*--scheduler": "needs a remote scheduler",
     r"mssm-dist .*s3://": "needs an object store",

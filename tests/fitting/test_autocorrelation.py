@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal
 
 import mssm_dist as md
-from mssm_dist.estimation.routes import fit_planned
-from mssm_dist.shards import gaussian
-from mssm_dist.shards.statistics import ar1_nodes, one_pass
+from mssm_dist.crossproducts.shards import gaussian
+from mssm_dist.crossproducts.statistics import ar1_nodes, one_pass
+from mssm_dist.fitting.routes import fit_planned
 from tests.linalg.dense import Problem, study
 
 FORMULA = 'y ~ s(time, k=6) + s(series, bs="re")'

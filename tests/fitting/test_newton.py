@@ -7,14 +7,14 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, sparse
 
 import mssm_dist as md
+from mssm_dist.crossproducts.shards.collection import LocalShards
+from mssm_dist.crossproducts.shards.cutting import make_shard
+from mssm_dist.design.response import response_of
+from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import ModelWarning
-from mssm_dist.estimation.routes import fit_shards
 from mssm_dist.families import GaussianLS
 from mssm_dist.families.family import RowFamily
-from mssm_dist.planning.census import Census
-from mssm_dist.planning.response import response_of
-from mssm_dist.shards.collection import LocalShards
-from mssm_dist.shards.cutting import make_shard
+from mssm_dist.fitting.routes import fit_shards
 from tests.families.mine import NormalWithInformation, Student
 from tests.linalg.dense import Problem, study
 
@@ -86,11 +86,11 @@ class Dense:
 
 def fit_in_shards(problem, plan, n_shards=1):
     observed = problem.observed
-    census = Census.of(plan, observed)
+    summary = ResponseSummary.of(plan, observed)
     ends = np.linspace(0, len(observed.bounds) - 1, n_shards + 1).astype(int)
     runs = map(slice, ends[:-1].tolist(), ends[1:].tolist())
-    shards = LocalShards([make_shard(plan, observed[run], census) for run in runs])
-    return fit_shards(plan, shards, census)
+    shards = LocalShards([make_shard(plan, observed[run], summary) for run in runs])
+    return fit_shards(plan, shards, summary)
 
 
 @pytest.mark.parametrize(

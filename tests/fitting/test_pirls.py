@@ -8,12 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mssm_dist as md
-from mssm_dist.design.chunks import cut
-from mssm_dist.estimation.routes import fit_shards
+from mssm_dist.crossproducts.chunks import cut
+from mssm_dist.crossproducts.shards.collection import LocalShards
+from mssm_dist.crossproducts.shards.cutting import make_shard
+from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.families import NegativeBinomial, ScaledT
-from mssm_dist.planning.census import Census
-from mssm_dist.shards.collection import LocalShards
-from mssm_dist.shards.cutting import make_shard
+from mssm_dist.fitting.routes import fit_shards
 from tests.families import oracle
 from tests.linalg.dense import Problem, study
 from workflows.simulations.data import simulation_1
@@ -57,10 +57,13 @@ def fixed(family, formula, grids="several"):
 
 def fit_in_layout(problem, plan, n_shards=1):
     observed = problem.observed
-    census, runs = Census.of(plan, observed), cut(observed.bounds, plan.n_rows // n_shards + 14)
+    summary, runs = (
+        ResponseSummary.of(plan, observed),
+        cut(observed.bounds, plan.n_rows // n_shards + 14),
+    )
     assert len(runs) >= n_shards
-    shards = LocalShards([make_shard(plan, observed[run], census) for run in runs])
-    return fit_shards(plan, shards, census)
+    shards = LocalShards([make_shard(plan, observed[run], summary) for run in runs])
+    return fit_shards(plan, shards, summary)
 
 
 def assert_matches(estimate, dense):

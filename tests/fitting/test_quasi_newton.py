@@ -11,7 +11,7 @@ from scipy import signal, sparse, special
 
 import mssm_dist as md
 from mssm_dist.families.cox import RiskSets
-from mssm_dist.fitting import quasi_newton
+from mssm_dist.fitting.steps import quasi_newton
 from workflows.bench.quasi_newton import LIKELIHOODS, median_errors
 from workflows.simulations.data import simulation_1, simulation_2
 

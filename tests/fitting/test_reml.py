@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from mssm_dist.crossproducts.statistics import one_pass
 from mssm_dist.fitting.reml import Reml
-from mssm_dist.shards.statistics import one_pass
 from tests.linalg.dense import Problem, study
 
 TRIALS = 's(time, series, bs="fs", k=4)'

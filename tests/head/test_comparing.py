@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mssm_dist as md
-from tests.service.head import head_frame
+from tests.jobs.head import head_frame
 
 SMALL, LARGE = "eeg ~ s(time, k=6)", "eeg ~ type + s(time, k=6) + (1|subject)"
 

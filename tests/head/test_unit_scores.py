@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import mssm_dist as md
-from mssm_dist.model.unit_rows import Contrast, Question, UnitRows, Units
+from mssm_dist.head.unit_rows import Contrast, Question, UnitRows, Units
 from mssm_dist.terms.rows import Rows
 
 FIXED = 'eeg ~ type + s(time, by=type, bs="ps", k=5)'
@@ -158,8 +158,8 @@ def test_a_sparse_factor_gives_the_same_statistic(monkeypatch):
     frame = trials()
     estimate = fitted(FIXED + SUBJECTS + ' + s(item, bs="re")', frame)
     expected = scores_of(frame, estimate).statistic
-    monkeypatch.setattr("mssm_dist.inference.unit_scores.DENSE_BORDER", 0)
-    monkeypatch.setattr("mssm_dist.design.by_series.DENSE_GRAM", 0)
+    monkeypatch.setattr("mssm_dist.head.unit_scores.DENSE_BORDER", 0)
+    monkeypatch.setattr("mssm_dist.crossproducts.by_series.DENSE_GRAM", 0)
     np.testing.assert_allclose(scores_of(frame, estimate).statistic, expected, atol=1e-6)
 
 
@@ -172,7 +172,7 @@ def test_rows_that_rest_on_the_penalty_or_on_one_unit_are_not_tested():
 
 
 def test_many_units_are_flipped_in_blocks(monkeypatch):
-    monkeypatch.setattr("mssm_dist.model.unit_rows.MOST_UNITS", 10)
+    monkeypatch.setattr("mssm_dist.head.unit_rows.MOST_UNITS", 10)
     frame = trials()
     estimate = fitted(FIXED + TRIALS, frame)
     blocks = Units("series", np.arange(96)).blocks

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from mssm_dist import InputError
-from mssm_dist.store.simulate import NOISE_SD, simulate_frame, simulate_study, true_curves
+from mssm_dist.importers.simulate import NOISE_SD, simulate_frame, simulate_study, true_curves
 from mssm_dist.store.study import Study
 
 

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from mssm_dist.estimation.routes import fit_planned
+from mssm_dist.fitting.routes import fit_planned
 from mssm_dist.model.model import Model
 from tests.linalg.dense import Problem, study
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import mssm_dist as md
-from mssm_dist.estimation import revisiting
+from mssm_dist.fitting import refit
 from mssm_dist.inference.caic import _by_importance
 from workflows.simulations.data import simulation_1
 
@@ -40,11 +40,11 @@ def test_a_refit_from_the_estimate_equals_a_new_fit_at_that_smoothing(family):
         md.fit("y ~ s(x, k=8)", data.frame, control=md.Control(fixed_smoothing=v), **data.options)
         for v in values
     ]
-    revisit = revisiting.Revisit(model._estimate, model._table)
+    revisit = refit.Refitter(model._estimate, model._table)
     criteria, coefs = zip(*(revisit.refit(np.log([value])) for value in values), strict=True)
     for coef, new in zip(coefs, again, strict=True):
         gap = coef - new.coef.to_numpy()
-        assert new._estimate.posterior.precision_of(gap) / new.scale < revisiting._TOLERANCE
+        assert new._estimate.posterior.precision_of(gap) / new.scale < refit._TOLERANCE
     if family != "gamma":
         assert np.diff(criteria) == pytest.approx(again[1].reml - again[0].reml, abs=0.01)
     found = model.caic(n_draws=20)
@@ -117,9 +117,7 @@ def test_a_floor_that_the_fit_chose_is_kept_in_refits_and_named_in_comparisons(f
     flat = frame.assign(y=frame.y.where(frame.g != "a", 1.0))
     with pytest.warns(md.ModelWarning, match="floor"):
         model = md.fit(["y ~ g", "~ (1|g)"], flat, "gaussian_ls")
-    coef = revisiting.Revisit(model._estimate, model._table).refit(np.log(model.smoothing.values))[
-        1
-    ]
+    coef = refit.Refitter(model._estimate, model._table).refit(np.log(model.smoothing.values))[1]
     np.testing.assert_allclose(coef, model.coef, atol=0.02)
     with pytest.warns(md.ModelWarning, match="Model 1 has a floor"):
         md.compare(md.fit("y ~ g", flat), model, correction="pql")

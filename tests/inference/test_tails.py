@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mssm_dist.inference.multiplicity import false_discovery_rate, holm
+from mssm_dist.head.multiplicity import false_discovery_rate, holm
 from mssm_dist.inference.tails import fractional_tail, weighted_tail
 
 LEVELS = np.array([0.9, 0.5, 0.05, 0.005])

@@ -3,7 +3,7 @@ from distributed import Client, LocalCluster
 
 import mssm_dist as md
 from mssm_dist.design.layout import choose_layout, layout_for
-from tests.service.head import CHANNELS, head_frame
+from tests.jobs.head import CHANNELS, head_frame
 
 
 @pytest.fixture(scope="session")
@@ -56,4 +56,4 @@ def product_form(monkeypatch):
             return layout_for(design, layout.grouping, rows, series), series
         return layout, chosen
 
-    monkeypatch.setattr("mssm_dist.planning.plan.choose_layout", choose)
+    monkeypatch.setattr("mssm_dist.design.plan.choose_layout", choose)

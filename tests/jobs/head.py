@@ -3,7 +3,7 @@
 import numpy as np
 
 import mssm_dist as md
-from mssm_dist.store.simulate import simulate_frame
+from mssm_dist.importers.simulate import simulate_frame
 
 CHANNELS = ["Cz", "Pz", "Fz", "Oz", "C3"]
 FORMULA = (

@@ -4,7 +4,7 @@ import os
 import threading
 from pathlib import Path
 
-from mssm_dist.service import tasks
+from mssm_dist.jobs.run import tasks
 
 VICTIM = "Fz"
 

@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 import pytest
 
 import mssm_dist as md
-from mssm_dist.service import claim
-from mssm_dist.service.claim import Claim, Record, claimed
-from tests.service.processes import wait_until
+from mssm_dist.jobs.run import claim
+from mssm_dist.jobs.run.claim import Claim, Record, claimed
+from tests.jobs.processes import wait_until
 
 ELSEWHERE = Record(host="node7", machine="another", pid=1, held=True).model_dump_json()
 

@@ -5,8 +5,9 @@ import sys
 
 import pytest
 
-from mssm_dist.service import dispatch, sealed, tasks, workers
-from mssm_dist.service.dispatch import Dispatcher
+from mssm_dist.jobs.cluster import deferred_pickle, dispatch
+from mssm_dist.jobs.cluster.dispatch import Dispatcher
+from mssm_dist.jobs.run import tasks, workers
 
 
 def test_futures_at_any_depth_of_the_arguments_become_their_results(client):
@@ -42,13 +43,15 @@ def test_a_tasks_own_timeout_is_its_error(client):
 
 
 def test_a_fresh_worker_opens_a_task_and_an_examination_at_once():
-    task, look = (sealed.seal(callable, [entry])[0] for entry in (tasks.survey, workers.Watch))
+    task, look = (
+        deferred_pickle.seal(callable, [entry])[0] for entry in (tasks.survey, workers.Watch)
+    )
     script = f"""
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
-from mssm_dist.service import sealed
+from mssm_dist.jobs.cluster import deferred_pickle
 
-running = ThreadPoolExecutor().submit(sealed.run, {task!r})
-print(asyncio.run(sealed.run_aside({look!r})), running.result())
+running = ThreadPoolExecutor().submit(deferred_pickle.run, {task!r})
+print(asyncio.run(deferred_pickle.run_aside({look!r})), running.result())
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True True\n"

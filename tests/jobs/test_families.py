@@ -7,10 +7,10 @@ from distributed import Client
 import mssm_dist as md
 from mssm_dist.cli.main import main
 from mssm_dist.families import Binomial, Gamma, NegativeBinomial, ScaledT
-from mssm_dist.service import sharded
+from mssm_dist.jobs.run import sharded
 from tests.families import oracle
-from tests.service.head import assert_same_fit, fit_alone, head_frame
-from tests.service.processes import Cluster, wait_until
+from tests.jobs.head import assert_same_fit, fit_alone, head_frame
+from tests.jobs.processes import Cluster, wait_until
 
 FORMULA = 'eeg ~ type + s(time, bs="ps", k=6) + s(time, series, bs="fs", xt="ps", m=c(2,1), k=4)'
 pytestmark = pytest.mark.usefixtures("product_form")

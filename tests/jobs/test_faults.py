@@ -7,8 +7,8 @@ import pytest
 from distributed import Client
 
 import mssm_dist as md
-from tests.service.head import head_frame
-from tests.service.processes import Cluster, wait_until
+from tests.jobs.head import head_frame
+from tests.jobs.processes import Cluster, wait_until
 
 FORMULA = 'eeg ~ type + s(time, bs="ps", k=8) + s(time, series, bs="fs", xt="ps", m=c(2,1), k=5)'
 SABOTAGE = ("--preload", Path(__file__).with_name("sabotage.py"))

@@ -7,8 +7,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import mssm_dist as md
-from mssm_dist.service import by_channel, running, tasks
-from tests.service.head import CHANNELS, FORMULA, assert_same_fit, fit_alone
+from mssm_dist.jobs.run import by_channel, running, tasks
+from tests.jobs.head import CHANNELS, FORMULA, assert_same_fit, fit_alone
 
 pytestmark = pytest.mark.usefixtures("product_form")
 

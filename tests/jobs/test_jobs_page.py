@@ -1,7 +1,7 @@
-from mssm_dist.service.correspondent import TimeLeft
-from mssm_dist.service.jobs_page import render
-from mssm_dist.service.progress import WAITING, Progress
-from mssm_dist.service.status import JobStatus
+from mssm_dist.jobs.progress import WAITING, Progress
+from mssm_dist.jobs.run.status_publisher import TimeLeft
+from mssm_dist.jobs.scheduler.jobs_page import render
+from mssm_dist.jobs.status import JobStatus
 
 MARKUP = '"><script>x</script>'
 

@@ -10,10 +10,10 @@ from distributed import Client
 import mssm_dist as md
 from mssm_dist.cli.main import main
 from mssm_dist.errors import ModelWarning
-from mssm_dist.service import sharded, tasks
+from mssm_dist.jobs.run import sharded, tasks
 from tests.families import mine
-from tests.service.head import assert_same_fit, fit_alone, head_frame
-from tests.service.processes import Cluster
+from tests.jobs.head import assert_same_fit, fit_alone, head_frame
+from tests.jobs.processes import Cluster
 
 UCI = Path(__file__).resolve().parents[3] / "shared" / "data" / "eeg" / "uci_small_wide.csv.gz"
 TRIALS = ['eeg ~ s(time, k=5) + s(time, series, bs="fs", m=1, k=4)', '~ s(series, bs="re")']

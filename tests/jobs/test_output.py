@@ -7,7 +7,7 @@ import xarray
 import zarr
 
 import mssm_dist as md
-from tests.service.head import FORMULA, assert_same_fit, fit_alone
+from tests.jobs.head import FORMULA, assert_same_fit, fit_alone
 
 
 @pytest.fixture

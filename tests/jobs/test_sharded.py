@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from dask.sizeof import sizeof
 
-from mssm_dist.service import sharded, tasks
-from mssm_dist.service.preparation import prepare
-from mssm_dist.service.strategy import choose_strategy
-from tests.service.head import FORMULA, assert_same_fit, fit_alone, head_frame
+from mssm_dist.jobs.run import sharded, tasks
+from mssm_dist.jobs.run.preparation import prepare
+from mssm_dist.jobs.run.strategy import choose_strategy
+from tests.jobs.head import FORMULA, assert_same_fit, fit_alone, head_frame
 
 pytestmark = pytest.mark.usefixtures("product_form")
 

@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 import mssm_dist as md
-from mssm_dist.service.interrupts import stoppable, uninterrupted
-from tests.service.processes import PATIENCE, wait_until
+from mssm_dist.jobs.cluster.interrupts import stoppable, uninterrupted
+from tests.jobs.processes import PATIENCE, wait_until
 
 SCRIPT = """
 import sys, time

@@ -8,7 +8,7 @@ import pytest
 
 import mssm_dist as md
 from mssm_dist.store.folder import LocalFolder
-from tests.service.head import FORMULA, assert_same_fit, fit_alone
+from tests.jobs.head import FORMULA, assert_same_fit, fit_alone
 
 
 @pytest.mark.parametrize("store", ["study", "output"])

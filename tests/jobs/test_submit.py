@@ -20,12 +20,12 @@ from distributed import Client, Security, Worker
 
 import mssm_dist as md
 from mssm_dist.cli.main import main
-from mssm_dist.service import handle as handles
-from mssm_dist.service import tasks
+from mssm_dist.jobs import handle as handles
+from mssm_dist.jobs.run import tasks
 from mssm_dist.store.results_format import ResultsWriter
-from tests.service.browser import chromium, needs_chromium, open_directly
-from tests.service.head import assert_same_fit, fit_alone
-from tests.service.processes import LOOPBACK, PATIENCE, Cluster, wait_until
+from tests.jobs.browser import chromium, needs_chromium, open_directly
+from tests.jobs.head import assert_same_fit, fit_alone
+from tests.jobs.processes import LOOPBACK, PATIENCE, Cluster, wait_until
 
 FORMULA = 'eeg ~ type + s(time, by=type, bs="ps", k=6) + s(series, bs="re")'
 MARKUP = "<b>x</b>"
@@ -267,8 +267,8 @@ def test_the_scheduler_loads_none_of_the_fitting_code(cluster, job):
     with worker_for(cluster.address) as client:
         job.run(client=client)
         loaded = client.run_on_scheduler(lambda: list(sys.modules))
-    assert "mssm_dist.service.plugin" in loaded
-    assert not {"mssm_dist.planning", "mssm_dist.store.files", "numba", "zarr"} & set(loaded)
+    assert "mssm_dist.jobs.scheduler.plugin" in loaded
+    assert not {"mssm_dist.design.plan", "mssm_dist.store.files", "numba", "zarr"} & set(loaded)
 
 
 @pytest.mark.parametrize(
@@ -300,7 +300,7 @@ def test_an_unknown_id_is_bad_input(command, name):
 
 
 def test_an_address_without_a_scheduler_is_bad_input(cluster, monkeypatch):
-    monkeypatch.setattr("mssm_dist.service.connection._SECONDS_TO_CONNECT", 0.3)
+    monkeypatch.setattr("mssm_dist.jobs.scheduler.connection._SECONDS_TO_CONNECT", 0.3)
     with socket.socket() as reserved:
         reserved.bind((LOOPBACK, 0))
         for address, message in (
@@ -340,7 +340,7 @@ def test_a_job_runs_over_tls_and_a_client_without_a_certificate_is_turned_away(
         handle = job.submit(cluster.address)
         assert_same_fit(handle.wait()["Cz"], fit_alone(frame, "Cz", FORMULA), frame)
         authority = {"distributed.comm.tls.ca-file": Security().tls_ca_file}
-    monkeypatch.setattr("mssm_dist.service.connection._SECONDS_TO_CONNECT", 1)
+    monkeypatch.setattr("mssm_dist.jobs.scheduler.connection._SECONDS_TO_CONNECT", 1)
     for lacking in {}, authority:
         with dask.config.set(lacking), pytest.raises(md.InputError, match="client certificate"):
             handle.status()

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import linalg
 
 from mssm_dist.design.layout import Grouping, Layout, layout_for
-from mssm_dist.planning.observations import Observations, model_table, observe
-from mssm_dist.planning.plan import Plan, make_plan
-from mssm_dist.planning.specification import Specification
+from mssm_dist.design.observations import Observations, model_table, observe
+from mssm_dist.design.plan import Plan, make_plan
+from mssm_dist.design.specification import Specification
 
 INTERVAL = 0.05
 

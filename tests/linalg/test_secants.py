@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from mssm_dist.linalg.factor import DenseFactor
+from mssm_dist.linalg.cholesky import DenseFactor
 from mssm_dist.linalg.levels import Quadratic
 from mssm_dist.linalg.low_rank import LowRank, LowRankFactor, LowRankSystem
 from mssm_dist.linalg.penalties import Penalties, PenaltyBlock

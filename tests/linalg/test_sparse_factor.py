@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import mssm_dist as md
-from mssm_dist.design import systems
+from mssm_dist.crossproducts import systems
 from mssm_dist.linalg import backends, sparse_cholesky
-from mssm_dist.linalg.factor import DenseFactor
+from mssm_dist.linalg.cholesky import DenseFactor
 from mssm_dist.linalg.inverse_chunks import chunks_mapped_by, in_turn
 from mssm_dist.linalg.sparse_cholesky import SparseCholesky
 from tests.linalg.dense import study

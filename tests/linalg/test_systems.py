@@ -8,14 +8,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from mssm_dist.design import systems
+from mssm_dist.crossproducts import systems
+from mssm_dist.crossproducts.shards.collection import LocalShards
+from mssm_dist.crossproducts.shards.gaussian import GaussianShard, gaussian_equations
+from mssm_dist.crossproducts.statistics import one_pass
 from mssm_dist.linalg import sparse_cholesky
 from mssm_dist.linalg.coupling import SharedCoupling
 from mssm_dist.linalg.matrices import dense
 from mssm_dist.linalg.sparse_factor import SparseFactor
-from mssm_dist.shards.collection import LocalShards
-from mssm_dist.shards.gaussian import GaussianShard, gaussian_equations
-from mssm_dist.shards.statistics import one_pass
 from tests.linalg.dense import Problem, study
 
 TRIALS = 's(time, series, bs="fs", xt="ps", m=c(2,1), k=5)'
@@ -68,8 +68,8 @@ def equations_of(case, solver="blocked", **layout):
 @pytest.fixture
 def sparse_products(monkeypatch):
     """Cross-products are held sparse, however few their columns."""
-    monkeypatch.setattr("mssm_dist.design.row_chunk.DENSE_GRAM", 0)
-    monkeypatch.setattr("mssm_dist.design.series_chunk.DENSE_GRAM", 0)
+    monkeypatch.setattr("mssm_dist.crossproducts.row_chunk.DENSE_GRAM", 0)
+    monkeypatch.setattr("mssm_dist.crossproducts.series_chunk.DENSE_GRAM", 0)
 
 
 def with_blocks(equations, convert):

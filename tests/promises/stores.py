@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 import mssm_dist as md
-from mssm_dist.estimation.routes import fit_planned
-from mssm_dist.planning.observations import model_table, observe
-from mssm_dist.planning.plan import make_plan
-from mssm_dist.planning.specification import Specification
+from mssm_dist.design.observations import model_table, observe
+from mssm_dist.design.plan import make_plan
+from mssm_dist.design.specification import Specification
+from mssm_dist.fitting.routes import fit_planned
 from mssm_dist.store.results_format import RESULTS
 from mssm_dist.store.saved_model import SAVED_MODEL
 from mssm_dist.store.study_format import STUDY

@@ -10,10 +10,10 @@ import typer
 import mssm_dist as md
 from mssm_dist.cli.main import app
 from mssm_dist.families.family import Family
+from mssm_dist.jobs.handle import JobHandle
 from mssm_dist.model.checks import Checks
 from mssm_dist.model.information import CAIC
 from mssm_dist.model.summary import Summary
-from mssm_dist.service.handle import JobHandle
 
 SNAPSHOT = Path(__file__).with_name("surface.txt")
 # Users get these from calls, and never make them.

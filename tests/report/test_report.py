@@ -13,7 +13,7 @@ from mssm_dist.report import sample
 from mssm_dist.report.sheets import Drawer
 from mssm_dist.store.results_format import ResultsWriter
 from tests.cli.test_real_head import UCI
-from tests.service.browser import chromium, needs_chromium
+from tests.jobs.browser import chromium, needs_chromium
 
 ODD = "<b>$x$</b>"
 CHANNELS = ["Cz", ODD, "flat", "late"]

@@ -6,11 +6,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 import mssm_dist as md
-from mssm_dist.service.claim import claimed
+from mssm_dist.importers.simulate import simulate_frame
+from mssm_dist.jobs.run.claim import claimed
 from mssm_dist.store import files
 from mssm_dist.store.connection import file_system
 from mssm_dist.store.remote_folder import RemoteFolder
-from mssm_dist.store.simulate import simulate_frame
 from mssm_dist.store.study import Study
 from tests.store.s3_server import KEY, SECRET, serving
 

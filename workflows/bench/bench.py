@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from mssm_dist.store.simulate import simulate_frame
+from mssm_dist.importers.simulate import simulate_frame
 from workflows.bench.measure import Usage, bytes_in, measure
 
 ROOT = Path(__file__).resolve().parents[2]

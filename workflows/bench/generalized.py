@@ -11,7 +11,7 @@ import pandas as pd
 
 import mssm_dist as md
 from mssm_dist.arrays import Floats
-from mssm_dist.store.simulate import simulate_frame, true_curves
+from mssm_dist.importers.simulate import simulate_frame, true_curves
 from workflows.bench.bench import PROGRAMS, Bench
 from workflows.bench.cases import PAPERS_MODEL
 from workflows.bench.measure import measure

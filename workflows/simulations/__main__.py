@@ -12,7 +12,7 @@ from distributed import Client, as_completed
 from rich.console import Console
 from rich.progress import track
 
-from mssm_dist.service.cluster import local_client
+from mssm_dist.jobs.cluster.local import local_client
 from workflows.simulations import outcomes
 from workflows.simulations.baseline import baseline, has_mgcv
 from workflows.simulations.studies import Cell, cells, replicate

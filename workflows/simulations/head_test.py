@@ -18,12 +18,12 @@ import pandas as pd
 from scipy import sparse
 
 import mssm_dist as md
-from mssm_dist.estimation.estimate import Estimate
-from mssm_dist.inference.flipping import METHODS
-from mssm_dist.inference.neighbours import Axis, point_neighbours
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.head.neighbours import Axis, point_neighbours
+from mssm_dist.head.resampling import Resampling, Settings
+from mssm_dist.head.sign_flips import METHODS
+from mssm_dist.head.unit_rows import Contrast, Question, UnitRows, Units
 from mssm_dist.linalg.threads import one_blas_thread
-from mssm_dist.model.resampling import Resampling, Settings
-from mssm_dist.model.unit_rows import Contrast, Question, UnitRows, Units
 from workflows.simulations.head_cases import ON_EEG, SIMULATED, Case, Sample
 
 ALPHA = 0.05

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from mssm_dist.arrays import Floats, Ints
-from mssm_dist.design.products import Gram
-from mssm_dist.design.systems import cholesky_system
-from mssm_dist.linalg.levels import Elimination, LevelMatrices, LocalLevels
-from mssm_dist.linalg.qr import QRSystem, stacked_root
-from mssm_dist.planning.plan import Plan
-from mssm_dist.shards.collection import Shards, Value, added
-from mssm_dist.shards.statistics import (
+from mssm_dist.crossproducts.products import Gram
+from mssm_dist.crossproducts.shards.collection import Shards, Value, added
+from mssm_dist.crossproducts.statistics import (
     Equations,
     Statistics,
 )
+from mssm_dist.crossproducts.systems import cholesky_system
+from mssm_dist.design.plan import Plan
+from mssm_dist.linalg.levels import Elimination, LevelMatrices, LocalLevels
+from mssm_dist.linalg.qr import QRSystem, stacked_root
 
 
 class Products:

@@ -7,18 +7,18 @@ from functools import cached_property, partial
 import numpy as np
 
 from mssm_dist.arrays import Floats
-from mssm_dist.design.chunks import Chunk, make_chunk
-from mssm_dist.design.products import Gram, Responses
+from mssm_dist.crossproducts.chunks import Chunk, make_chunk
+from mssm_dist.crossproducts.products import Gram, Responses
+from mssm_dist.crossproducts.shards.equations import Products
+from mssm_dist.crossproducts.shards.probe import Probe
+from mssm_dist.crossproducts.shards.row_weights import fall, row_weights, safe_changes
+from mssm_dist.crossproducts.statistics import Statistics, pieces_of, qr_root
+from mssm_dist.design.observations import Observations
+from mssm_dist.design.plan import Plan
+from mssm_dist.design.response import response_of
+from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.families.family import Derivatives, Family, Response, RowFamily
-from mssm_dist.fitting.line_search import Probe
-from mssm_dist.planning.census import Census
-from mssm_dist.planning.observations import Observations
-from mssm_dist.planning.plan import Plan
-from mssm_dist.planning.response import response_of
-from mssm_dist.shards.equations import Products
-from mssm_dist.shards.row_weights import fall, row_weights, safe_changes
-from mssm_dist.shards.statistics import Statistics, pieces_of, qr_root
 
 # Relative to the typical weight. It keeps the system solvable when coefficients run off.
 _LEAST_WEIGHT = 1e-10
@@ -86,11 +86,11 @@ def deviances(family: RowFamily, eta: Floats, response: Response) -> Floats:
 
 
 class FamilyShard:
-    """Some series. `census` is that of all shards together."""
+    """Some series. `summary` is that of all shards together."""
 
-    def __init__(self, plan: Plan, observed: Observations, census: Census) -> None:
-        self._plan, self._census, self.n_rows = plan, census, len(observed.rows)
-        offsets = plan.design.offsets_of(observed.rows) + census.centres(plan)
+    def __init__(self, plan: Plan, observed: Observations, summary: ResponseSummary) -> None:
+        self._plan, self._summary, self.n_rows = plan, summary, len(observed.rows)
+        offsets = plan.design.offsets_of(observed.rows) + summary.centres(plan)
         self.pieces = [
             _Piece(
                 make_chunk(plan.layout, part.rows, part.bounds),
@@ -119,7 +119,7 @@ class FamilyShard:
 
     def linearize(self, family: RowFamily, coef: Floats | None, ridge: float) -> "Working":
         """Without `coef`, around the family's first guess for each row."""
-        moments = self._census.moments
+        moments = self._summary.moments
         etas = [
             family.first_guess(piece.response, moments) if coef is None else piece.eta(coef)
             for piece in self.pieces
@@ -163,8 +163,8 @@ class FamilyShard:
             observed = family.observed_information(eta, piece.response, found)
             found = Derivatives(found.score, observed + ridge * (found.information - observed))
         if family.is_discrete:
-            typical = family.typical(self._census.moments)[None]
-            one = Response(np.array([self._census.moments.mean]), np.ones(1))
+            typical = family.typical(self._summary.moments)[None]
+            one = Response(np.array([self._summary.moments.mean]), np.ones(1))
             least = _LEAST_WEIGHT * family.derivatives(typical, one).information[0, 0, 0]
             diagonals = np.einsum("ijj->ij", found.information)
             np.maximum(diagonals, least, out=diagonals)

@@ -3,12 +3,10 @@
 from operator import methodcaller
 
 from mssm_dist.arrays import Floats
-from mssm_dist.design.chunks import make_chunk
-from mssm_dist.planning.observations import Observations
-from mssm_dist.planning.plan import Plan
-from mssm_dist.shards.collection import Shards
-from mssm_dist.shards.equations import Products, sharded_equations
-from mssm_dist.shards.statistics import (
+from mssm_dist.crossproducts.chunks import make_chunk
+from mssm_dist.crossproducts.shards.collection import Shards
+from mssm_dist.crossproducts.shards.equations import Products, sharded_equations
+from mssm_dist.crossproducts.statistics import (
     Equations,
     Statistics,
     ar1_nodes,
@@ -17,6 +15,8 @@ from mssm_dist.shards.statistics import (
     pieces_of,
     qr_root,
 )
+from mssm_dist.design.observations import Observations
+from mssm_dist.design.plan import Plan
 
 
 class GaussianShard:

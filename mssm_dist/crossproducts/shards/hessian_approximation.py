@@ -7,22 +7,22 @@ import numpy as np
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, Matrix, Sparse
-from mssm_dist.design.layout import Layout
-from mssm_dist.design.row_chunk import RowChunk
-from mssm_dist.families.cox import RiskSets, informed_part
-from mssm_dist.families.family import Joint
-from mssm_dist.families.own import Checked
-from mssm_dist.shards.row_weights import (
+from mssm_dist.crossproducts.row_chunk import RowChunk
+from mssm_dist.crossproducts.shards.row_weights import (
     fall,
     matching_weights,
     row_weights,
     safe_changes,
     safe_for_values,
 )
+from mssm_dist.design.layout import Layout
+from mssm_dist.families.cox import RiskSets, informed_part
+from mssm_dist.families.family import Joint
+from mssm_dist.families.own import Checked
 from mssm_dist.terms.rows import Rows
 
 
-class StandIn:
+class HessianApproximation:
     def __init__(self, joint: Joint, layout: Layout, rows: Rows, designs: Sequence[Sparse]) -> None:
         assert isinstance(joint, RiskSets | Checked)
         self._joint, self._designs, self._chunk = joint, designs, RowChunk(layout, rows)

@@ -7,37 +7,39 @@ import numpy as np
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, Matrix
-from mssm_dist.design.products import Gram, Responses
+from mssm_dist.crossproducts.products import Gram, Responses
+from mssm_dist.crossproducts.shards.equations import Products
+from mssm_dist.crossproducts.shards.family import Tally
+from mssm_dist.crossproducts.shards.hessian_approximation import HessianApproximation
+from mssm_dist.crossproducts.shards.probe import Probe
+from mssm_dist.crossproducts.statistics import Statistics
+from mssm_dist.design.observations import Observations
+from mssm_dist.design.plan import Plan
+from mssm_dist.design.response import response_of
+from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import InputError
 from mssm_dist.families.cox import Baseline, RiskSets
 from mssm_dist.families.family import JointFamily
-from mssm_dist.fitting.line_search import Probe
-from mssm_dist.planning.census import Census
-from mssm_dist.planning.observations import Observations
-from mssm_dist.planning.plan import Plan
-from mssm_dist.planning.response import response_of
-from mssm_dist.shards.equations import Products
-from mssm_dist.shards.family import Tally
-from mssm_dist.shards.stand_in import StandIn
-from mssm_dist.shards.statistics import Statistics
 
 
 class JointShard:
     """It answers as a `FamilyShard` does."""
 
-    def __init__(self, plan: Plan, observed: Observations, census: Census) -> None:
+    def __init__(self, plan: Plan, observed: Observations, summary: ResponseSummary) -> None:
         design, family = plan.design, plan.spec.family
         assert isinstance(family, JointFamily)
         self.n_rows, self._owners = len(observed.rows), design.parameters
         self._response = response_of(plan.spec, plan.classes, observed)
         self._joint = family.given(self._response)
-        self._offsets = design.offsets_of(observed.rows) + census.centres(plan)
+        self._offsets = design.offsets_of(observed.rows) + summary.centres(plan)
         matrix = design.matrix(observed.rows)
         matrix.eliminate_zeros()
         self._designs = [matrix[:, self._owners == k] for k in range(design.n_parameters)]
-        self._stand_in = None
+        self._hessian_approximation = None
         if plan.spec.method == "lqefs":
-            self._stand_in = StandIn(self._joint, plan.layout, observed.rows, self._designs)
+            self._hessian_approximation = HessianApproximation(
+                self._joint, plan.layout, observed.rows, self._designs
+            )
         if not np.isfinite(self._joint.value(self._offsets)):
             raise InputError(
                 "The method log_likelihood() is not finite at the start. Check the response and "
@@ -59,8 +61,8 @@ class JointShard:
 
     def bend(self, family: JointFamily, coef: Floats, direction: Floats) -> Floats:
         """The rate at which the gradient falls along a direction."""
-        assert self._stand_in is not None
-        return self._stand_in.bend(self._eta(coef), self.times(direction))
+        assert self._hessian_approximation is not None
+        return self._hessian_approximation.bend(self._eta(coef), self.times(direction))
 
     def linearize(self, family: JointFamily, coef: Floats | None, ridge: float) -> "JointWorking":
         """Without `coef`, a model at the start that has the right rank and is sure to be solvable.
@@ -68,8 +70,8 @@ class JointShard:
         A user's Hessian may be indefinite there, and so X'X stands in for it.
         """
         at = np.zeros(len(self._owners)) if coef is None else coef
-        if self._stand_in is not None:
-            return JointWorking(self, family, at, self._stand_in.matrix(self._eta(at)))
+        if self._hessian_approximation is not None:
+            return JointWorking(self, family, at, self._hessian_approximation.matrix(self._eta(at)))
         matrix = self._joint.information(self._eta(at), self._designs)
         if coef is None and not isinstance(self._joint, RiskSets):
             sizes = self._typical_weights(matrix)

@@ -1,35 +1,16 @@
 """Step control for the coefficients: how far to go towards the working model's solution."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mssm_dist.arrays import Floats
+from mssm_dist.crossproducts.shards.probe import Probe
 
 _HALVINGS = 30
 _LONGEST_SHARE = 3.0
 _LONGEST_LEAP = 10.0
-
-
-@dataclass(frozen=True)
-class Probe:
-    """The effects of a change d of the linear predictors."""
-
-    change: float
-    """In the deviance. It is infinite where the distribution ceases to exist."""
-    curvature: float
-    """d'Wd, with the working weights."""
-    reach: float
-    """The largest |d|."""
-
-    @staticmethod
-    def total(parts: Sequence["Probe"]) -> "Probe":
-        return Probe(
-            sum(part.change for part in parts),
-            sum(part.curvature for part in parts),
-            max(part.reach for part in parts),
-        )
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,10 @@ from typing import Protocol
 import numpy as np
 
 from mssm_dist.arrays import Floats
-from mssm_dist.fitting.line_search import Probe, Step, search_line, search_plane
+from mssm_dist.crossproducts.shards.probe import Probe
 from mssm_dist.fitting.reml import Evaluation, Reml
-from mssm_dist.fitting.shapes import Shapes, ShapeScores
+from mssm_dist.fitting.steps.line_search import Step, search_line, search_plane
+from mssm_dist.fitting.steps.shapes import Shapes, ShapeScores
 from mssm_dist.linalg.system import Solution
 
 TO_CONVERGENCE = 100
@@ -39,7 +40,7 @@ class WorkingModel(Protocol):
         """What a change of the coefficients does to the true deviance."""
 
 
-class Surface(Protocol):
+class Objective(Protocol):
     """The deviance, as a function of the coefficients and the family's shapes."""
 
     @property
@@ -76,11 +77,11 @@ class Pirls:
     """
 
     def __init__(
-        self, surface: Surface, coef: Floats, shapes: Shapes, smoothing: Floats, repeats: int
+        self, objective: Objective, coef: Floats, shapes: Shapes, smoothing: Floats, repeats: int
     ) -> None:
-        self._surface, self._coef, self._repeats = surface, coef, repeats
+        self._objective, self._coef, self._repeats = objective, coef, repeats
         self.shapes, self.best = shapes, coef
-        self._ridges, self._setbacks, self.leaves_range = surface.ridges, 0, False
+        self._ridges, self._setbacks, self.leaves_range = objective.ridges, 0, False
         self._renew(smoothing, self._ridges)
         self._decrement, self._tolerance = np.inf, np.inf
         self._last_move, self._n_slow = 0 * coef, 0
@@ -129,7 +130,7 @@ class Pirls:
         self._solved: Solution | None = None
         for ridge in ridges:
             self.ridge = ridge
-            self.working = self._surface.linearize(self._coef, self.shapes.values, ridge)
+            self.working = self._objective.linearize(self._coef, self.shapes.values, ridge)
             with suppress(np.linalg.LinAlgError):
                 if ridge != ridges[-1]:
                     self._solved = self.working.reml.system.solve(smoothing)
@@ -168,7 +169,7 @@ class Pirls:
         shapes, shape_gain = self.shapes, 0.0
         if shapes.estimated.any():
             shapes, shape_gain = shapes.updated(
-                self._surface.shape_scores(self.best), self._edf(at)
+                self._objective.shape_scores(self.best), self._edf(at)
             )
         self._decrement = step.decrement / at.scale + shape_gain
         is_stuck = step.gain / at.scale + shape_gain < 1e-3 * self._tolerance
@@ -183,7 +184,7 @@ class Pirls:
     def _quickened(self, step: Step, direction: Floats, smoothing: Floats) -> Floats:
         move, penalties = step.share * direction, self.working.reml.system.penalties
         # With a choice of ridges the information is the observed one, which needs no help.
-        if self._n_slow < _SLOW_UPDATES or len(self._surface.ridges) > 1 or step.leaves_range:
+        if self._n_slow < _SLOW_UPDATES or len(self._objective.ridges) > 1 or step.leaves_range:
             return move
 
         def gain_of(change: Floats) -> float:

@@ -16,13 +16,13 @@ import numpy as np
 from scipy import sparse
 
 from mssm_dist.arrays import Bools, Floats
-from mssm_dist.fitting.control import Control
-from mssm_dist.fitting.exploration import Exploration, explore
-from mssm_dist.fitting.line_search import Probe
-from mssm_dist.fitting.pirls import Pirls, Surface, WorkingModel
+from mssm_dist.crossproducts.shards.probe import Probe
+from mssm_dist.design.control import Control
 from mssm_dist.fitting.reml import Evaluation, Reml
-from mssm_dist.fitting.shapes import Shapes, ShapeScores
-from mssm_dist.linalg.factor import Factor
+from mssm_dist.fitting.steps.lanczos import Exploration, explore
+from mssm_dist.fitting.steps.pirls import Objective, Pirls, WorkingModel
+from mssm_dist.fitting.steps.shapes import Shapes, ShapeScores
+from mssm_dist.linalg.cholesky import CholeskyFactor
 from mssm_dist.linalg.low_rank import LowRankSystem
 from mssm_dist.linalg.secants import FORMS, Secants, Spectrum
 from mssm_dist.linalg.system import CholeskySystem
@@ -39,7 +39,7 @@ _NEAR = 0.3
 _CHECKING_STEPS = 8
 
 
-class GradientSurface(Surface, Protocol):
+class GradientObjective(Objective, Protocol):
     """Its working models hold the starting matrix. Derivatives are of the log likelihood."""
 
     def gradient(self, coef: Floats) -> Floats: ...
@@ -54,7 +54,7 @@ class _Hessian:
 
     coef: Floats
     start: LowRankSystem
-    metric: Factor
+    metric: CholeskyFactor
     queue: Secants
     form: str
 
@@ -66,7 +66,7 @@ class _Hessian:
 
 @dataclass(frozen=True, eq=False)
 class _Point:
-    """`anchor` is the surface's working model at `origin`, and `change` the deviance's since."""
+    """`anchor` is the objective's working model at `origin`, and `change` the deviance's since."""
 
     coef: Floats
     gradient: Floats
@@ -92,25 +92,25 @@ class _Model:
 
 
 class _Learner:
-    """A surface that learns its Hessian from the points at which it is linearized."""
+    """An objective that learns its Hessian from the points at which it is linearized."""
 
     ridges = (0.0, 1.0)
 
-    def __init__(self, surface: GradientSurface, control: Control) -> None:
-        self._surface, self._control = surface, control
+    def __init__(self, objective: GradientObjective, control: Control) -> None:
+        self._objective, self._control = objective, control
 
     def restart(self, coef: Floats, smoothing: Floats) -> None:
-        anchor = self._surface.linearize(coef, np.empty(0), self._surface.ridges[-1])
+        anchor = self._objective.linearize(coef, np.empty(0), self._objective.ridges[-1])
         assert isinstance(anchor.reml.system, CholeskySystem)
         start, form = LowRankSystem.on(anchor.reml.system), self._control.quasi_newton
-        self.point = _Point(coef, self._surface.gradient(coef)[start.border], anchor, coef)
+        self.point = _Point(coef, self._objective.gradient(coef)[start.border], anchor, coef)
         queue = self.explore(start, smoothing, self._control.memory).queue(form)
         self.hessian = _Hessian(coef, start, _metric(start), queue, form)
 
     def linearize(self, coef: Floats, shapes: Floats, ridge: float) -> _Model:
         last, start = self.point, self.hessian.start
         if coef is not last.coef:
-            gradient = self._surface.gradient(coef)[start.border]
+            gradient = self._objective.gradient(coef)[start.border]
             change = last.anchor.probe(coef - last.origin).change
             self.point = replace(last, coef=coef, gradient=gradient, change=change)
             pair = (coef - last.coef)[start.border], last.gradient - gradient
@@ -123,12 +123,12 @@ class _Learner:
         def bend(step: Floats) -> Floats:
             direction = np.zeros(len(self.point.coef))
             direction[system.border] = step
-            return self._surface.bend(self.point.coef, direction)[system.border]
+            return self._objective.bend(self.point.coef, direction)[system.border]
 
         return explore(system, smoothing, bend, most)
 
     def shape_scores(self, coef: Floats) -> ShapeScores:
-        return self._surface.shape_scores(coef)
+        return self._objective.shape_scores(coef)
 
 
 class QuasiNewton(Pirls):
@@ -136,13 +136,13 @@ class QuasiNewton(Pirls):
 
     def __init__(
         self,
-        surface: GradientSurface,
+        objective: GradientObjective,
         coef: Floats,
         smoothing: Floats,
         estimated: Bools,
         control: Control,
     ) -> None:
-        self._learner, self._estimated = _Learner(surface, control), estimated
+        self._learner, self._estimated = _Learner(objective, control), estimated
         self._learner.restart(coef, smoothing)
         self._accepted, self._imbalance, self._relapses = self._learner.hessian, np.inf, 0
         shapes = Shapes.starting(np.empty(0), np.empty((0, 3)))
@@ -195,7 +195,7 @@ class QuasiNewton(Pirls):
         return self.evaluate(at.log_smoothing)
 
 
-def _metric(system: LowRankSystem) -> Factor:
+def _metric(system: LowRankSystem) -> CholeskyFactor:
     matrix, diagonal = system.normal.matrix, system.normal.matrix.diagonal()
     is_penalized = system.penalties.touched[system.border]
     ridge = is_penalized * np.where(diagonal > 0, _METRIC_RIDGE * diagonal, 1.0)

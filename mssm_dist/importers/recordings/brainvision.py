@@ -10,9 +10,9 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.errors import InputError
-from mssm_dist.store.extras import from_mne_extra
-from mssm_dist.store.positions import places_in
-from mssm_dist.store.recordings.recording import (
+from mssm_dist.extras import from_mne_extra
+from mssm_dist.importers.positions import places_in
+from mssm_dist.importers.recordings.recording import (
     NEXT_EVENT,
     NEXT_EVENT_TIME,
     NO_VOLTAGE,
@@ -21,8 +21,8 @@ from mssm_dist.store.recordings.recording import (
     Recording,
     continuous,
 )
+from mssm_dist.importers.units import IN_MICROVOLTS, spelled
 from mssm_dist.store.study_format import ImportNotes
-from mssm_dist.store.units import IN_MICROVOLTS, spelled
 
 _TIME_ZERO = "Time 0"
 _NEW_SEGMENT = "New Segment"

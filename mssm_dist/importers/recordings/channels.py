@@ -8,10 +8,10 @@ import numpy as np
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.importers.recordings.recording import EEG_KIND, NO_VOLTAGE, Channel, Recording
+from mssm_dist.importers.units import IN_MICROVOLTS
 from mssm_dist.store.channel_names import channel_range
-from mssm_dist.store.recordings.recording import EEG_KIND, NO_VOLTAGE, Channel, Recording
 from mssm_dist.store.study_format import EEG
-from mssm_dist.store.units import IN_MICROVOLTS
 
 
 @dataclass

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from mssm_dist.errors import InputError, listing
-from mssm_dist.store.recordings.recording import EPOCH, EVENT, Recording
-from mssm_dist.store.recordings.sources import Source
+from mssm_dist.importers.recordings.recording import EPOCH, EVENT, Recording
+from mssm_dist.importers.recordings.sources import Source
+from mssm_dist.importers.tables.frames import is_storable
+from mssm_dist.importers.tables.roles import option
 from mssm_dist.store.study_format import RESERVED, ImportNotes
-from mssm_dist.store.tables.frames import is_storable
-from mssm_dist.store.tables.roles import option
 from mssm_dist.terms.series import label_series
 
 

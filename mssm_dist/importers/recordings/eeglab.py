@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.errors import InputError
-from mssm_dist.store.extras import from_mne_extra
-from mssm_dist.store.positions import facing_forward, places_in
-from mssm_dist.store.recordings.matlab import as_list, read_mat, scalar
-from mssm_dist.store.recordings.recording import (
+from mssm_dist.extras import from_mne_extra
+from mssm_dist.importers.positions import facing_forward, places_in
+from mssm_dist.importers.recordings.matlab import as_list, read_mat, scalar
+from mssm_dist.importers.recordings.recording import (
     NEXT_EVENT,
     NEXT_EVENT_TIME,
     OTHER_EVENTS,

@@ -11,17 +11,17 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.store import positions
-from mssm_dist.store.recordings.matlab import as_list, read_mat, scalar
-from mssm_dist.store.recordings.recording import (
+from mssm_dist.importers import positions
+from mssm_dist.importers.recordings.matlab import as_list, read_mat, scalar
+from mssm_dist.importers.recordings.recording import (
     NO_VOLTAGE,
     Channel,
     Recording,
     continuous,
     in_samples,
 )
+from mssm_dist.importers.units import IN_MICROVOLTS, spelled
 from mssm_dist.store.study_format import ImportNotes
-from mssm_dist.store.units import IN_MICROVOLTS, spelled
 from mssm_dist.terms.series import level_name
 
 _X_TO_THE_NOSE = ("ctf", "4d", "bti", "yokogawa", "eeglab", "eeglab-hj", "als")

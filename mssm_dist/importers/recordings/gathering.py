@@ -9,13 +9,13 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing
-from mssm_dist.store.recordings.channels import Head
-from mssm_dist.store.recordings.columns import trial_columns
-from mssm_dist.store.recordings.recording import Channel, Recording
-from mssm_dist.store.recordings.sources import Source, open_recording
-from mssm_dist.store.recordings.timing import Timing, Trial
+from mssm_dist.importers.recordings.channels import Head
+from mssm_dist.importers.recordings.columns import trial_columns
+from mssm_dist.importers.recordings.recording import Channel, Recording
+from mssm_dist.importers.recordings.sources import Source, open_recording
+from mssm_dist.importers.recordings.timing import Timing, Trial
+from mssm_dist.importers.tables.spill import Spill, Spilled
 from mssm_dist.store.study_format import ImportNotes
-from mssm_dist.store.tables.spill import Spill, Spilled
 
 # FIF holds the rate in single precision.
 _SAME_RATE = 1e-6

@@ -8,8 +8,8 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.importers.units import IN_MILLISECONDS
 from mssm_dist.store.study_format import ImportNotes
-from mssm_dist.store.units import IN_MILLISECONDS
 from mssm_dist.terms.series import level_name
 
 # Nobody responds this soon, so such times are in seconds.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mssm_dist.store.extras import from_mne_extra
+from mssm_dist.extras import from_mne_extra
 
 
 def read_mat(path: Path, variables: list[str] | None, ignored: list[str]) -> dict[str, Any]:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.errors import InputError
-from mssm_dist.store.extras import from_mne_extra
-from mssm_dist.store.positions import places_in
-from mssm_dist.store.recordings.recording import (
+from mssm_dist.extras import from_mne_extra
+from mssm_dist.importers.positions import places_in
+from mssm_dist.importers.recordings.recording import (
     NO_VOLTAGE,
     Channel,
     Recording,

@@ -6,11 +6,11 @@ from pathlib import PurePath
 import numpy as np
 
 from mssm_dist.errors import listing
-from mssm_dist.store.recordings.channels import Head, is_eeg
-from mssm_dist.store.recordings.gathering import File, Gathered
-from mssm_dist.store.recordings.recording import NO_VOLTAGE, Channel
+from mssm_dist.importers.recordings.channels import Head, is_eeg
+from mssm_dist.importers.recordings.gathering import File, Gathered
+from mssm_dist.importers.recordings.recording import NO_VOLTAGE, Channel
+from mssm_dist.importers.units import STATE_THE_UNIT
 from mssm_dist.store.study_format import ImportNotes
-from mssm_dist.store.units import STATE_THE_UNIT
 
 # EEG spans tens of microvolts in a trial, and a wrong unit is off by a thousand at least.
 _PLAUSIBLE_RANGE = (0.2, 10_000)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mssm_dist.errors import InputError
-from mssm_dist.store.recordings.timing import Window
+from mssm_dist.importers.recordings.timing import Window
 
 
 @dataclass(frozen=True)

@@ -9,22 +9,22 @@ import pandas as pd
 
 from mssm_dist.arrays import Ints
 from mssm_dist.errors import InputError, suggestion
+from mssm_dist.importers.recordings import joining
+from mssm_dist.importers.recordings.channels import Head
+from mssm_dist.importers.recordings.columns import refuse_reserved, series_labels
+from mssm_dist.importers.recordings.gathering import Gathered, Gatherer
+from mssm_dist.importers.recordings.notes import notes_on_files
+from mssm_dist.importers.recordings.options import RecordingOptions, refuse_given
+from mssm_dist.importers.recordings.recording import EPOCH, EVENT, FILE, SLACK, SUBJECT, TIME
+from mssm_dist.importers.recordings.sources import find_sources
+from mssm_dist.importers.recordings.timing import Timing, times_ms
+from mssm_dist.importers.tables.reading import read_variables
+from mssm_dist.importers.tables.roles import NO_TIME, Request, listed
+from mssm_dist.importers.tables.spill import spill_beside
+from mssm_dist.importers.units import require_named, units_by_name
 from mssm_dist.store import files
-from mssm_dist.store.recordings import joining
-from mssm_dist.store.recordings.channels import Head
-from mssm_dist.store.recordings.columns import refuse_reserved, series_labels
-from mssm_dist.store.recordings.gathering import Gathered, Gatherer
-from mssm_dist.store.recordings.notes import notes_on_files
-from mssm_dist.store.recordings.options import RecordingOptions, refuse_given
-from mssm_dist.store.recordings.recording import EPOCH, EVENT, FILE, SLACK, SUBJECT, TIME
-from mssm_dist.store.recordings.sources import find_sources
-from mssm_dist.store.recordings.timing import Timing, times_ms
 from mssm_dist.store.study_format import EEG, MICROVOLTS, MILLISECONDS, ImportNotes
 from mssm_dist.store.study_writer import Block, Contents, Outline, Values
-from mssm_dist.store.tables.reading import read_variables
-from mssm_dist.store.tables.roles import NO_TIME, Request, listed
-from mssm_dist.store.tables.spill import spill_beside
-from mssm_dist.store.units import require_named, units_by_name
 
 _OF_THE_TABLE = ("missing", "decimal", "encoding", "sheet")
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
-from mssm_dist.store.positions import Places
+from mssm_dist.importers.positions import Places
 from mssm_dist.store.study_format import ImportNotes
 
 SUBJECT = "subject"

@@ -13,13 +13,13 @@ from typing import Any
 import psutil
 
 from mssm_dist.errors import InputError, listing
+from mssm_dist.extras import from_mne_extra
+from mssm_dist.importers.recordings.brainvision import read_brainvision
+from mssm_dist.importers.recordings.eeglab import read_eeglab
+from mssm_dist.importers.recordings.fieldtrip import read_fieldtrip
+from mssm_dist.importers.recordings.mne_epochs import from_epochs, read_fif
+from mssm_dist.importers.recordings.recording import FILE, SUBJECT, Recording, continuous
 from mssm_dist.store import files
-from mssm_dist.store.extras import from_mne_extra
-from mssm_dist.store.recordings.brainvision import read_brainvision
-from mssm_dist.store.recordings.eeglab import read_eeglab
-from mssm_dist.store.recordings.fieldtrip import read_fieldtrip
-from mssm_dist.store.recordings.mne_epochs import from_epochs, read_fif
-from mssm_dist.store.recordings.recording import FILE, SUBJECT, Recording, continuous
 
 _READERS = {".fif": read_fif, ".set": read_eeglab, ".vhdr": read_brainvision}
 _FIELDTRIP = ".mat"

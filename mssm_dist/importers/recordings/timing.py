@@ -12,7 +12,7 @@ from scipy import sparse, special
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
-from mssm_dist.store.recordings.recording import SLACK
+from mssm_dist.importers.recordings.recording import SLACK
 
 Window: TypeAlias = Sequence[float | None]
 """From and to in milliseconds, both included. None is the trial's own end."""

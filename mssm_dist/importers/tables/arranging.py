@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.errors import InputError, listing
+from mssm_dist.importers.tables.gathering import CELLS_PER_GROUP, Gathered, Group
+from mssm_dist.importers.tables.roles import Request, option
 from mssm_dist.store.channel_names import find_channel
 from mssm_dist.store.study_writer import Block, Outline
-from mssm_dist.store.tables.gathering import CELLS_PER_GROUP, Gathered, Group
-from mssm_dist.store.tables.roles import Request, option
 from mssm_dist.terms.series import SERIES, label_series, level_name
 
 _MOST_CHANNELS = 4096

@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 
 from mssm_dist.arrays import Ints
 from mssm_dist.errors import InputError
+from mssm_dist.importers.tables.numbers import MISSING, NumberReader, matches
+from mssm_dist.importers.tables.roles import option
+from mssm_dist.importers.tables.spill import Spill, Spilled
+from mssm_dist.importers.tables.table import Locate, Table
 from mssm_dist.store.study_writer import Values
-from mssm_dist.store.tables.numbers import MISSING, NumberReader, matches
-from mssm_dist.store.tables.roles import option
-from mssm_dist.store.tables.spill import Spill, Spilled
-from mssm_dist.store.tables.table import Locate, Table
 from mssm_dist.terms.series import level_name
 
 _TRUTH = {text: text.upper() for text in ("TRUE", "True", "true", "FALSE", "False", "false")}
@@ -73,7 +73,7 @@ def encode(cells: pa.Array, *, trim: bool) -> tuple[pa.Array, Ints]:
 
 
 @dataclass
-class _Census:
+class _CellCounts:
     """What a column's texts are, in terms that do not depend on their order."""
 
     numbers: set[str] = field(default_factory=set)
@@ -148,19 +148,19 @@ class ColumnReader:
         return (frozenset() if self.table.typed else MISSING).union(self.missing)
 
     def _spells_numbers(self, name: str, parts: Sequence[Part]) -> bool:
-        census, is_key = _Census(), name in self.table.roles.series_keys
+        counts, is_key = _CellCounts(), name in self.table.roles.series_keys
         for part in parts:
-            census.add(part.distinct.read_arrow(), self.reader, self._missing)
-        if census.identifiers and (census.whole or is_key):
+            counts.add(part.distinct.read_arrow(), self.reader, self._missing)
+        if counts.identifiers and (counts.whole or is_key):
             return False
-        if census.spoiled and not is_key:
-            word = next(iter(census.words))
+        if counts.spoiled and not is_key:
+            word = next(iter(counts.words))
             raise InputError(
                 f"The column {name!r} seems to hold numbers, but {self.place_of(word, parts)} has "
                 f"{word[:60]!r}. {self.reader.remedy(word)} If the column holds labels, give "
                 f"{option('factors', [name])}."
             )
-        return census.only_missing or bool(census.numbers and not census.words)
+        return counts.only_missing or bool(counts.numbers and not counts.words)
 
     def place_of(self, text: str, parts: Sequence[Part]) -> str:
         found = ((part, pc.index(part.distinct.read_arrow(), text).as_py()) for part in parts)

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.importers.tables.frames import read_frame
+from mssm_dist.importers.tables.roles import Request, option
+from mssm_dist.importers.tables.table import Table
 from mssm_dist.store.channel_names import find_channel
 from mssm_dist.store.study_format import CHANNEL, EEG, LENGTHS, LEVELS, ORDERED, SAMPLE
-from mssm_dist.store.tables.frames import read_frame
-from mssm_dist.store.tables.roles import Request, option
-from mssm_dist.store.tables.table import Table
 from mssm_dist.terms.series import SERIES, level_name
 
 if TYPE_CHECKING:

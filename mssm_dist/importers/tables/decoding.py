@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from mssm_dist.errors import InputError
-from mssm_dist.store.tables.roles import option
-from mssm_dist.store.tables.table import Notes
+from mssm_dist.importers.tables.roles import option
+from mssm_dist.importers.tables.table import Notes
 
 PIECE_CHARACTERS = 2**22
 LONGEST_LINE = 1_000_000

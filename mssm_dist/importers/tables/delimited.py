@@ -17,10 +17,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from mssm_dist.errors import InputError
-from mssm_dist.store.tables import decoding
-from mssm_dist.store.tables.header import FIRST_ROWS, Header, describe_title, find_header
-from mssm_dist.store.tables.roles import Request
-from mssm_dist.store.tables.table import Batch, Notes, Table
+from mssm_dist.importers.tables import decoding
+from mssm_dist.importers.tables.header import FIRST_ROWS, Header, describe_title, find_header
+from mssm_dist.importers.tables.roles import Request
+from mssm_dist.importers.tables.table import Batch, Notes, Table
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 

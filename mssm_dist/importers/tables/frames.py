@@ -7,9 +7,9 @@ import pandas as pd
 import pyarrow as pa
 
 from mssm_dist.errors import InputError
-from mssm_dist.store.tables import table
-from mssm_dist.store.tables.roles import Request, Roles
-from mssm_dist.store.tables.table import Batch, Table
+from mssm_dist.importers.tables import table
+from mssm_dist.importers.tables.roles import Request, Roles
+from mssm_dist.importers.tables.table import Batch, Table
 from mssm_dist.terms.rows import NUMERIC_KINDS
 from mssm_dist.terms.series import factorize, level_name
 

@@ -18,11 +18,11 @@ from numpy.typing import NDArray
 
 from mssm_dist.arrays import Ints
 from mssm_dist.errors import InputError
-from mssm_dist.store.tables.columns import Column, ColumnReader, Part, encode
-from mssm_dist.store.tables.numbers import NumberReader
-from mssm_dist.store.tables.roles import NO_TIME, Request, option
-from mssm_dist.store.tables.spill import Spill, Spilled
-from mssm_dist.store.tables.table import Batch, Table
+from mssm_dist.importers.tables.columns import Column, ColumnReader, Part, encode
+from mssm_dist.importers.tables.numbers import NumberReader
+from mssm_dist.importers.tables.roles import NO_TIME, Request, option
+from mssm_dist.importers.tables.spill import Spill, Spilled
+from mssm_dist.importers.tables.table import Batch, Table
 
 CELLS_PER_GROUP = 2**22
 # Sorting and comparing take as much memory as this many more columns.

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from mssm_dist.arrays import Ints
 from mssm_dist.errors import InputError
-from mssm_dist.store.tables.roles import Request, Roles
-from mssm_dist.store.tables.table import Batch, Notes
+from mssm_dist.importers.tables.roles import Request, Roles
+from mssm_dist.importers.tables.table import Batch, Notes
 
 FIRST_ROWS = 200
 _ROW_NAMES = "The row names: the first column, which has no name."

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
-from mssm_dist.store.tables.roles import Request, option
-from mssm_dist.store.tables.table import Locate
+from mssm_dist.importers.tables.roles import Request, option
+from mssm_dist.importers.tables.table import Locate
 
 Mask: TypeAlias = NDArray[np.bool_]
 

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from mssm_dist.errors import InputError
-from mssm_dist.store.tables import table
-from mssm_dist.store.tables.roles import Request, Roles
-from mssm_dist.store.tables.table import Batch, Notes, Table
+from mssm_dist.importers.tables import table
+from mssm_dist.importers.tables.roles import Request, Roles
+from mssm_dist.importers.tables.table import Batch, Notes, Table
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 _BUFFER_BYTES = 2**16

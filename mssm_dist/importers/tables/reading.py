@@ -11,20 +11,20 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.errors import InputError
+from mssm_dist.importers.tables.arranging import arrange
+from mssm_dist.importers.tables.datasets import read_dataset
+from mssm_dist.importers.tables.delimited import read_text
+from mssm_dist.importers.tables.frames import read_frame
+from mssm_dist.importers.tables.gathering import gather
+from mssm_dist.importers.tables.parquet import read_parquet
+from mssm_dist.importers.tables.roles import NO_TIME, Request
+from mssm_dist.importers.tables.spill import spill_beside
+from mssm_dist.importers.tables.stacking import stack
+from mssm_dist.importers.tables.table import Table
+from mssm_dist.importers.tables.workbook import read_workbook
 from mssm_dist.store import files
 from mssm_dist.store.study_format import ImportNotes
 from mssm_dist.store.study_writer import Contents
-from mssm_dist.store.tables.arranging import arrange
-from mssm_dist.store.tables.datasets import read_dataset
-from mssm_dist.store.tables.delimited import read_text
-from mssm_dist.store.tables.frames import read_frame
-from mssm_dist.store.tables.gathering import gather
-from mssm_dist.store.tables.parquet import read_parquet
-from mssm_dist.store.tables.roles import NO_TIME, Request
-from mssm_dist.store.tables.spill import spill_beside
-from mssm_dist.store.tables.stacking import stack
-from mssm_dist.store.tables.table import Table
-from mssm_dist.store.tables.workbook import read_workbook
 
 _READERS = {b"PAR1": read_parquet, b"PK\x03\x04": read_workbook}
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"

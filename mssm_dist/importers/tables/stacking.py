@@ -7,7 +7,7 @@ from dataclasses import replace
 import pyarrow as pa
 
 from mssm_dist.errors import InputError, listing
-from mssm_dist.store.tables.table import Batch, Table
+from mssm_dist.importers.tables.table import Batch, Table
 
 # A row's place is its number within its table, plus this for each table before it.
 _ROWS_PER_TABLE = 2**40

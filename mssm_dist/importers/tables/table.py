@@ -7,8 +7,8 @@ from typing import TypeAlias
 import pyarrow as pa
 
 from mssm_dist.arrays import Ints
+from mssm_dist.importers.tables.roles import Roles
 from mssm_dist.store.study_format import ImportNotes
-from mssm_dist.store.tables.roles import Roles
 
 CELLS_PER_BATCH = 2**20
 

@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.store.tables import table
-from mssm_dist.store.tables.header import FIRST_ROWS, Header, describe_title, find_header
-from mssm_dist.store.tables.roles import Request, option
-from mssm_dist.store.tables.table import Batch, Notes, Table
+from mssm_dist.importers.tables import table
+from mssm_dist.importers.tables.header import FIRST_ROWS, Header, describe_title, find_header
+from mssm_dist.importers.tables.roles import Request, option
+from mssm_dist.importers.tables.table import Batch, Notes, Table
 from mssm_dist.terms.series import level_name
 
 _MOST_BYTES = 250 * 10**6

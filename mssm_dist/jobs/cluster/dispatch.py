@@ -12,8 +12,8 @@ from weakref import WeakSet
 
 from distributed import Client, Future
 
-from mssm_dist.service import sealed
-from mssm_dist.service.progress import Progress, Reporter
+from mssm_dist.jobs.cluster import deferred_pickle
+from mssm_dist.jobs.progress import Progress, Reporter
 
 Pending: TypeAlias = Future[Any]
 _TICK_SECONDS = 0.5
@@ -42,7 +42,7 @@ class Dispatcher:
         place = {} if near is None else {"workers": [near], "allow_other_workers": True}
         key = (f"{name}-{self._token}", self._n_tasks)
         future = self._client.submit(
-            sealed.run, *sealed.seal(function, arguments), key=key, **place
+            deferred_pickle.run, *deferred_pickle.seal(function, arguments), key=key, **place
         )
         self._live.add(future)
         return future

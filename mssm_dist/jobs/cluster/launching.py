@@ -75,7 +75,7 @@ def head_start() -> Iterator[None]:
         yield
         return
     try:
-        load_for_good("mssm_dist.service.running", "distributed.dashboard.scheduler")
+        load_for_good("mssm_dist.jobs.run.running", "distributed.dashboard.scheduler")
         import dask
 
         with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
@@ -101,7 +101,7 @@ def _start_server() -> bool:
     """It cannot start where the temporary folder's path is too long for a socket."""
     # Left alone, the server would look for modules in the working folder first.
     paths = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
-    forkserver.set_forkserver_preload(["mssm_dist.service.preload"])
+    forkserver.set_forkserver_preload(["mssm_dist.jobs.cluster.preload"])
     try:
         with deaf_to_signals(), launching(WORKER_ENVIRONMENT | paths):
             forkserver.ensure_running()

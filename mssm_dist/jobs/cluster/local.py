@@ -9,8 +9,13 @@ import dask
 from distributed import Client, LocalCluster
 
 from mssm_dist.errors import InputError
-from mssm_dist.service.interrupts import uninterrupted
-from mssm_dist.service.launching import WORKER_ENVIRONMENT, deaf_to_signals, hear_sigterm, launching
+from mssm_dist.jobs.cluster.interrupts import uninterrupted
+from mssm_dist.jobs.cluster.launching import (
+    WORKER_ENVIRONMENT,
+    deaf_to_signals,
+    hear_sigterm,
+    launching,
+)
 
 LOOPBACK = "127.0.0.1"
 

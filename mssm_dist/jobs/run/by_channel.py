@@ -8,15 +8,15 @@ import numpy as np
 from distributed import KilledWorker
 
 from mssm_dist.arrays import slices
-from mssm_dist.design.chunks import cut
+from mssm_dist.crossproducts.chunks import cut
+from mssm_dist.design.response import Extent
 from mssm_dist.errors import InputError
-from mssm_dist.planning.response import Extent
-from mssm_dist.service import tasks
-from mssm_dist.service.dispatch import Dispatcher, Pending
-from mssm_dist.service.ledger import Ledger
-from mssm_dist.service.preparation import plan_for
-from mssm_dist.service.strategy import shares_a_pass
-from mssm_dist.service.tasks import Channel, Context, Survey
+from mssm_dist.jobs.cluster.dispatch import Dispatcher, Pending
+from mssm_dist.jobs.run import tasks
+from mssm_dist.jobs.run.ledger import Ledger
+from mssm_dist.jobs.run.preparation import plan_for
+from mssm_dist.jobs.run.strategy import shares_a_pass
+from mssm_dist.jobs.run.tasks import Channel, Context, Survey
 from mssm_dist.store.files import DamagedStoreError
 from mssm_dist.store.results_format import Outcome
 

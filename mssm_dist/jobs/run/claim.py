@@ -18,7 +18,7 @@ import psutil
 import pydantic
 
 from mssm_dist.errors import InputError
-from mssm_dist.service.interrupts import uninterrupted
+from mssm_dist.jobs.cluster.interrupts import uninterrupted
 from mssm_dist.store.claim_files import ClaimFiles
 
 BEAT_SECONDS = 1.0

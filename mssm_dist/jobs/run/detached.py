@@ -12,11 +12,11 @@ from typing import Any, TextIO
 from distributed import Client, Security
 
 from mssm_dist.errors import InputError
-from mssm_dist.service.correspondent import Correspondent, News
-from mssm_dist.service.job import Job
-from mssm_dist.service.progress import Progress
-from mssm_dist.service.running import execute
-from mssm_dist.service.status import CancelledJobError
+from mssm_dist.jobs.job import Job
+from mssm_dist.jobs.progress import Progress
+from mssm_dist.jobs.run.running import execute
+from mssm_dist.jobs.run.status_publisher import Correspondent, News
+from mssm_dist.jobs.status import CancelledJobError
 
 _SECONDS_TO_STOP = 5.0
 

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 from distributed import Client
 
-from mssm_dist.service.by_channel import ByChannel
-from mssm_dist.service.dispatch import Dispatcher
-from mssm_dist.service.ledger import Ledger
-from mssm_dist.service.preparation import Prepared
-from mssm_dist.service.progress import Reporter
-from mssm_dist.service.sharded import Sharded
-from mssm_dist.service.strategy import choose_strategy
-from mssm_dist.service.tasks import Channel, Context
+from mssm_dist.jobs.cluster.dispatch import Dispatcher
+from mssm_dist.jobs.progress import Reporter
+from mssm_dist.jobs.run.by_channel import ByChannel
+from mssm_dist.jobs.run.ledger import Ledger
+from mssm_dist.jobs.run.preparation import Prepared
+from mssm_dist.jobs.run.sharded import Sharded
+from mssm_dist.jobs.run.strategy import choose_strategy
+from mssm_dist.jobs.run.tasks import Channel, Context
 from mssm_dist.store.results_format import Outcome, ResultsWriter
 
 _KILLED = (

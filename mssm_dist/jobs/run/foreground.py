@@ -8,12 +8,12 @@ from typing import Any
 from distributed import Client
 
 from mssm_dist import __version__
-from mssm_dist.service.connection import JobService
-from mssm_dist.service.correspondent import Correspondent, News
-from mssm_dist.service.interrupts import uninterrupted
-from mssm_dist.service.preparation import Prepared
-from mssm_dist.service.progress import Progress, Reporter
-from mssm_dist.service.status import CancelledJobError
+from mssm_dist.jobs.cluster.interrupts import uninterrupted
+from mssm_dist.jobs.progress import Progress, Reporter
+from mssm_dist.jobs.run.preparation import Prepared
+from mssm_dist.jobs.run.status_publisher import Correspondent, News
+from mssm_dist.jobs.scheduler.connection import JobService
+from mssm_dist.jobs.status import CancelledJobError
 from mssm_dist.store import files
 
 _SECONDS_BETWEEN_CALLS = 0.5

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from mssm_dist.service.dispatch import Dispatcher
-from mssm_dist.service.tasks import Channel
+from mssm_dist.jobs.cluster.dispatch import Dispatcher
+from mssm_dist.jobs.run.tasks import Channel
 from mssm_dist.store.results_format import Outcome, ResultsWriter
 
 

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from mssm_dist.design.observations import observe
+from mssm_dist.design.plan import Plan, make_plan
+from mssm_dist.design.response_summary import ResponseSummary
+from mssm_dist.design.specification import Specification
 from mssm_dist.errors import InputError, listing
-from mssm_dist.planning.census import Census
-from mssm_dist.planning.observations import observe
-from mssm_dist.planning.plan import Plan, make_plan
-from mssm_dist.planning.specification import Specification
-from mssm_dist.service.interrupts import uninterrupted
-from mssm_dist.service.job import Job
+from mssm_dist.head.results import Results, unfinished
+from mssm_dist.jobs.cluster.interrupts import uninterrupted
+from mssm_dist.jobs.job import Job
 from mssm_dist.store import files
 from mssm_dist.store.channel_names import channel_range, find_channel
-from mssm_dist.store.results import Results, unfinished
 from mssm_dist.store.results_format import (
     RESULTS,
     Origin,
@@ -53,7 +53,7 @@ def plan_for(study: Study, spec: Specification, channel: str | None = None) -> P
     observed = observe(spec, table)
     plan = make_plan(spec, observed, len(table), keep_series=True)[0]
     if EEG not in spec.columns:
-        Census.of(plan, observed).require_fit(plan, repr(spec.response.label))
+        ResponseSummary.of(plan, observed).require_fit(plan, repr(spec.response.label))
     return plan
 
 

@@ -10,17 +10,17 @@ from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker
 
 from mssm_dist.errors import InputError, ModelWarning
-from mssm_dist.service.claim import claimed
-from mssm_dist.service.cluster import local_client, require_one_cluster
-from mssm_dist.service.driver import Driver
-from mssm_dist.service.foreground import listed
-from mssm_dist.service.interrupts import stoppable
-from mssm_dist.service.job import Job
-from mssm_dist.service.preparation import Prepared, open_output, prepare
-from mssm_dist.service.progress import CHECKING_CLAIM, WAITING, Progress, Reporter
-from mssm_dist.service.workers import watching
+from mssm_dist.head.results import Results
+from mssm_dist.jobs.cluster.interrupts import stoppable
+from mssm_dist.jobs.cluster.local import local_client, require_one_cluster
+from mssm_dist.jobs.job import Job
+from mssm_dist.jobs.progress import CHECKING_CLAIM, WAITING, Progress, Reporter
+from mssm_dist.jobs.run.claim import claimed
+from mssm_dist.jobs.run.driver import Driver
+from mssm_dist.jobs.run.foreground import listed
+from mssm_dist.jobs.run.preparation import Prepared, open_output, prepare
+from mssm_dist.jobs.run.workers import watching
 from mssm_dist.store import files
-from mssm_dist.store.results import Results
 from mssm_dist.store.results_format import Outcome, ResultsWriter
 
 _ROWS_PER_WORKER = 2**18

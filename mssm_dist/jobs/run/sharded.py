@@ -13,19 +13,19 @@ from typing import Any, TypeVar
 from distributed import KilledWorker
 
 from mssm_dist.arrays import Floats, Sparse
-from mssm_dist.design.chunks import cut
+from mssm_dist.crossproducts.chunks import cut
+from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import InputError
-from mssm_dist.estimation.criterion import NeedsQRError
-from mssm_dist.estimation.estimate import Estimate
-from mssm_dist.estimation.routes import fit_shards
+from mssm_dist.fitting.criterion import NeedsQRError
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.fitting.routes import fit_shards
+from mssm_dist.jobs.cluster.dispatch import Dispatcher, Pending
+from mssm_dist.jobs.run import tasks
+from mssm_dist.jobs.run.ledger import Ledger
+from mssm_dist.jobs.run.preparation import plan_for
+from mssm_dist.jobs.run.tasks import Channel, Context
 from mssm_dist.linalg.inverse_chunks import ChunkWork, chunks_mapped_by, in_turn
 from mssm_dist.linalg.threads import one_blas_thread
-from mssm_dist.planning.census import Census
-from mssm_dist.service import tasks
-from mssm_dist.service.dispatch import Dispatcher, Pending
-from mssm_dist.service.ledger import Ledger
-from mssm_dist.service.preparation import plan_for
-from mssm_dist.service.tasks import Channel, Context
 
 Value = TypeVar("Value")
 ROWS_PER_SHARD = 2**20
@@ -61,28 +61,35 @@ class Sharded:
     def _fit(self, channel: Channel) -> Estimate:
         context, shared, dispatcher = self._context, self._shared, self._dispatcher
         runs = self._runs()
-        futures = [dispatcher.submit("survey", tasks.census, shared, run, channel) for run in runs]
+        futures = [
+            dispatcher.submit("survey", tasks.response_summary, shared, run, channel)
+            for run in runs
+        ]
         parts = [_result(dispatcher, future) for future in futures]
         runs = [run for run, part in zip(runs, parts, strict=True) if part]
         if not runs:
             raise InputError(
                 f"{channel.name!r} is missing in every row, so there is nothing to fit."
             )
-        census = Census.total([part for part in parts if part])
-        census.require_fit(context.plan, repr(channel.name))
-        if census.extent.count < context.plan.n_rows:
+        summary = ResponseSummary.total([part for part in parts if part])
+        summary.require_fit(context.plan, repr(channel.name))
+        if summary.extent.count < context.plan.n_rows:
             context = replace(
                 context, plan=plan_for(context.study, context.plan.spec, channel.name)
             )
         try:
-            return self._fit_planned(context, channel, runs, census)
+            return self._fit_planned(context, channel, runs, summary)
         except NeedsQRError:
             return self._fit_planned(
-                replace(context, plan=context.plan.by_qr()), channel, runs, census
+                replace(context, plan=context.plan.by_qr()), channel, runs, summary
             )
 
     def _fit_planned(
-        self, context: Context, channel: Channel, runs: Sequence[slice], census: Census
+        self,
+        context: Context,
+        channel: Channel,
+        runs: Sequence[slice],
+        summary: ResponseSummary,
     ) -> Estimate:
         dispatcher = self._dispatcher
         history: list[float] = []
@@ -95,7 +102,7 @@ class Sharded:
                 shared,
                 run,
                 channel,
-                census,
+                summary,
                 near=homes[n % len(homes)],
             )
             for n, run in enumerate(runs)
@@ -107,7 +114,7 @@ class Sharded:
 
         with one_blas_thread(), chunks_mapped_by(self._map_columns):
             return fit_shards(
-                context.plan, _RemoteShards(dispatcher, shards, shards), census, watch
+                context.plan, _RemoteShards(dispatcher, shards, shards), summary, watch
             )
 
     def _homes(self) -> Sequence[str | None]:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from mssm_dist.errors import InputError
-from mssm_dist.service.progress import CHECKING_CLAIM, WAITING, Progress
-from mssm_dist.service.status import CancelledJobError, ChannelStatus, count_statuses
-from mssm_dist.store.results import Results
+from mssm_dist.head.results import Results
+from mssm_dist.jobs.progress import CHECKING_CLAIM, WAITING, Progress
+from mssm_dist.jobs.status import CancelledJobError, ChannelStatus, count_statuses
 
 News: TypeAlias = dict[str, Any]
 """Some keys of a `JobStatus`, with their new values."""

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mssm_dist.planning.plan import Plan
-from mssm_dist.shards.statistics import needs_one_pass
+from mssm_dist.crossproducts.statistics import needs_one_pass
+from mssm_dist.design.plan import Plan
 from mssm_dist.store.study_format import EEG
 
 # Below this, the round trips of a sharded fit cost more than its workers save.

@@ -11,31 +11,31 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from mssm_dist.arrays import Floats, slices
-from mssm_dist.design.products import Gram, Responses
-from mssm_dist.errors import InputError
-from mssm_dist.estimation.criterion import NeedsQRError
-from mssm_dist.estimation.estimate import Estimate
-from mssm_dist.estimation.gaussian import fit_gaussian
-from mssm_dist.estimation.routes import fit_planned
-from mssm_dist.linalg.inverse_chunks import chunks_mapped_by, in_turn
-from mssm_dist.linalg.threads import one_blas_thread
-from mssm_dist.planning.census import Census
-from mssm_dist.planning.observations import Observations, observe
-from mssm_dist.planning.plan import Plan, make_plan
-from mssm_dist.planning.response import Extent
-from mssm_dist.service.strategy import BYTES_PER_ROW
-from mssm_dist.shards.collection import LocalShards, Shards
-from mssm_dist.shards.cutting import local_shards
-from mssm_dist.shards.family import FamilyShard
-from mssm_dist.shards.gaussian import GaussianShard
-from mssm_dist.shards.joint import JointShard
-from mssm_dist.shards.statistics import (
+from mssm_dist.crossproducts.products import Gram, Responses
+from mssm_dist.crossproducts.shards.collection import LocalShards, Shards
+from mssm_dist.crossproducts.shards.cutting import local_shards
+from mssm_dist.crossproducts.shards.family import FamilyShard
+from mssm_dist.crossproducts.shards.gaussian import GaussianShard
+from mssm_dist.crossproducts.shards.joint import JointShard
+from mssm_dist.crossproducts.statistics import (
     Statistics,
     ar1_nodes,
     one_pass,
     total_grams,
     total_responses,
 )
+from mssm_dist.design.observations import Observations, observe
+from mssm_dist.design.plan import Plan, make_plan
+from mssm_dist.design.response import Extent
+from mssm_dist.design.response_summary import ResponseSummary
+from mssm_dist.errors import InputError
+from mssm_dist.fitting.criterion import NeedsQRError
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.fitting.gaussian import fit_gaussian
+from mssm_dist.fitting.routes import fit_planned
+from mssm_dist.jobs.run.strategy import BYTES_PER_ROW
+from mssm_dist.linalg.inverse_chunks import chunks_mapped_by, in_turn
+from mssm_dist.linalg.threads import one_blas_thread
 from mssm_dist.store.files import DamagedStoreError
 from mssm_dist.store.results_format import Outcome, ResultsWriter
 from mssm_dist.store.study import Study
@@ -157,12 +157,12 @@ def fit_from_rows(context: Context, channel: Channel) -> Outcome:
     return record(context, channel, partial(_fit_rows, context, channel))
 
 
-def census(context: Context, series: slice, channel: Channel) -> Census | None:
+def response_summary(context: Context, series: slice, channel: Channel) -> ResponseSummary | None:
     observed = _observe_channel(context, series, channel)
-    return Census.of(context.plan, observed) if len(observed.rows) else None
+    return ResponseSummary.of(context.plan, observed) if len(observed.rows) else None
 
 
-def shard(context: Context, series: slice, channel: Channel, whole: Census) -> Shards[Any]:
+def shard(context: Context, series: slice, channel: Channel, whole: ResponseSummary) -> Shards[Any]:
     """One task's rows are cut again, since small pieces fit the cache and few tasks cost less."""
     with one_blas_thread():
         return local_shards(context.plan, _observe_channel(context, series, channel), whole)

@@ -11,8 +11,8 @@ from distributed import Client
 
 from mssm_dist import __version__
 from mssm_dist.errors import InputError
-from mssm_dist.service import sealed
-from mssm_dist.service.dispatch import event_loop_of
+from mssm_dist.jobs.cluster import deferred_pickle
+from mssm_dist.jobs.cluster.dispatch import event_loop_of
 from mssm_dist.store import files
 from mssm_dist.store.results_format import RESULTS, Origin, ResultsWriter
 from mssm_dist.store.study import Study
@@ -105,9 +105,9 @@ class Watch:
             return (await self._client.run(*call, workers=[worker]))[worker]
 
         if await self._require_release(who, lambda: ask(resolve_name, _VERSION)):
-            look = sealed.seal(_trouble_with_stores, (self._study, self._writer))
+            look = deferred_pickle.seal(_trouble_with_stores, (self._study, self._writer))
             try:
-                if problem := await ask(sealed.run_aside, *look):
+                if problem := await ask(deferred_pickle.run_aside, *look):
                     self._problem = f"{who} {problem}"
             except ImportError as error:
                 self._problem = f"{who} lacks a package that the job needs: {error}."

@@ -9,7 +9,7 @@ from typing import Any
 from distributed import Client, Security
 
 from mssm_dist.errors import InputError
-from mssm_dist.service.plugin import HANDLER, JobsPlugin
+from mssm_dist.jobs.scheduler.plugin import HANDLER, JobsPlugin
 
 _SECONDS_TO_CONNECT = 5
 _SECONDS_TO_ANSWER = 60

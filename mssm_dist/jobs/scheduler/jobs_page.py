@@ -8,7 +8,7 @@ from secrets import token_hex
 from distributed import Scheduler
 from tornado import template, web
 
-from mssm_dist.service.status import LIVE, JobStatus, activity, duration
+from mssm_dist.jobs.status import LIVE, JobStatus, activity, duration
 
 _PAGE = "jobs"
 _MOST_ENDED_JOBS = 20
@@ -16,7 +16,8 @@ _TRACE_WIDTH, _TRACE_HEIGHT = 240, 48
 # The template escapes every value. The policy is a second guard, and allows no other host.
 _POLICY = "default-src 'self'; script-src 'nonce-{0}'; style-src 'self' 'nonce-{0}'"
 _TEMPLATE = template.Template(
-    files("mssm_dist.service").joinpath("jobs.html").read_text(encoding="utf-8"), name="jobs.html"
+    files("mssm_dist.jobs.scheduler").joinpath("jobs.html").read_text(encoding="utf-8"),
+    name="jobs.html",
 )
 
 

@@ -13,10 +13,10 @@ from distributed import Scheduler, SchedulerPlugin
 
 from mssm_dist import __version__
 from mssm_dist.errors import InputError, suggestion
-from mssm_dist.service.jobs_page import add_jobs_page
-from mssm_dist.service.status import JobStatus, new_id
-from mssm_dist.service.supervision import SupervisedJob
-from mssm_dist.service.tracking import TrackedJob
+from mssm_dist.jobs.scheduler.jobs_page import add_jobs_page
+from mssm_dist.jobs.scheduler.supervision import SupervisedJob
+from mssm_dist.jobs.scheduler.tracking import TrackedJob
+from mssm_dist.jobs.status import JobStatus, new_id
 from mssm_dist.store.locations import is_url
 
 HANDLER = "mssm_dist_jobs"

@@ -13,10 +13,10 @@ import threading
 from contextlib import suppress
 from typing import Any
 
-from mssm_dist.service.status import LIVE
-from mssm_dist.service.tracking import TrackedJob
+from mssm_dist.jobs.scheduler.tracking import TrackedJob
+from mssm_dist.jobs.status import LIVE
 
-_COMMAND = (sys.executable, "-P", "-m", "mssm_dist.service.detached")
+_COMMAND = (sys.executable, "-P", "-m", "mssm_dist.jobs.run.detached")
 
 
 class SupervisedJob(TrackedJob):

@@ -4,7 +4,7 @@ import time
 from datetime import UTC, datetime
 from typing import Any, cast
 
-from mssm_dist.service.status import LIVE, JobStatus, count_statuses
+from mssm_dist.jobs.status import LIVE, JobStatus, count_statuses
 from mssm_dist.text import one_line
 
 

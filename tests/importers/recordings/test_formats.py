@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mssm_dist as md
-from tests.store.recordings import makers as make
-from tests.store.recordings.makers import NAMES, PLACES, cell, rows
+from tests.importers.recordings import makers as make
+from tests.importers.recordings.makers import NAMES, PLACES, cell, rows
 
 SIGNAL = make.microvolts()
 TIMES = np.tile(np.arange(-100, 201, 10), 3)

@@ -8,10 +8,10 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mssm_dist as md
-from mssm_dist.service.preparation import open_output, prepare
+from mssm_dist.jobs.run.preparation import open_output, prepare
 from mssm_dist.store.study import Study
-from tests.store.recordings import makers as make
-from tests.store.recordings.makers import NAMES, PLACES, rows
+from tests.importers.recordings import makers as make
+from tests.importers.recordings.makers import NAMES, PLACES, rows
 
 SIGNAL = make.microvolts()
 UPPER = [name.upper() for name in NAMES]

@@ -4,9 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mssm_dist as md
-from mssm_dist.store.recordings.sources import find_sources
-from tests.store.recordings import makers as make
-from tests.store.recordings.makers import rows
+from mssm_dist.importers.recordings.sources import find_sources
+from tests.importers.recordings import makers as make
+from tests.importers.recordings.makers import rows
 
 SIGNAL = make.microvolts(n_channels=3)
 EMPTY = np.full((93, 1), np.nan)

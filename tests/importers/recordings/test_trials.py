@@ -5,8 +5,8 @@ import scipy.signal
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mssm_dist as md
-from tests.store.recordings import makers as make
-from tests.store.recordings.makers import rows
+from tests.importers.recordings import makers as make
+from tests.importers.recordings.makers import rows
 
 SIGNAL = make.microvolts()
 TABLE = pd.DataFrame({"epoch": [2, 0, 1], "rt": [105.0, 50, 900], "word": ["c", "a", "b"]})

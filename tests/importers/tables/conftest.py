@@ -1,9 +1,9 @@
 import pandas as pd
 import pytest
 
-from mssm_dist.store.tables import arranging, decoding, gathering, spill, table
-from mssm_dist.store.tables.reading import read_tables
-from mssm_dist.store.tables.roles import Request
+from mssm_dist.importers.tables import arranging, decoding, gathering, spill, table
+from mssm_dist.importers.tables.reading import read_tables
+from mssm_dist.importers.tables.roles import Request
 
 
 @pytest.fixture(params=["whole", "in pieces"])

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from mssm_dist import InputError
-from mssm_dist.store.tables import parquet, workbook
+from mssm_dist.importers.tables import parquet, workbook
 
 TABLE = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "t": [0, 4] * 3, "Cz": 0.1})
 ROWS = [["id", "t", "Cz"], [1, 0, 0.5], [1, 4, 1.5]]

@@ -8,9 +8,9 @@ import pytest
 
 import mssm_dist as md
 from mssm_dist import InputError
-from mssm_dist.store.tables import columns, decoding, delimited
-from mssm_dist.store.tables.reading import read_variables
-from mssm_dist.store.tables.roles import NO_TIME, Request
+from mssm_dist.importers.tables import columns, decoding, delimited
+from mssm_dist.importers.tables.reading import read_variables
+from mssm_dist.importers.tables.roles import NO_TIME, Request
 
 CLEAN = "id,word,t,Cz\na,café,0,1.5\na,café,4,\nb,null,0,-2e-7\n"
 

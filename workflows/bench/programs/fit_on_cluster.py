@@ -6,11 +6,11 @@ import time
 from importlib import import_module
 
 from mssm_dist import Job
-from mssm_dist.service.cluster import local_client
+from mssm_dist.jobs.cluster.local import local_client
 
 
 def load() -> None:
-    import_module("mssm_dist.service.running")
+    import_module("mssm_dist.jobs.run.running")
 
 
 def main(job: str, workers: str, memory: str) -> None:

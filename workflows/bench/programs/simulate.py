@@ -3,7 +3,7 @@
 import json
 import sys
 
-from mssm_dist.store.simulate import simulate_study
+from mssm_dist.importers.simulate import simulate_study
 
 if __name__ == "__main__":
     simulate_study(sys.argv[1], **json.loads(sys.argv[2]))

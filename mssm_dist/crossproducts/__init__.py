@@ -1,0 +1,1 @@
+"""From rows to X'WX and X'Wy, in this process or on workers."""

@@ -1,0 +1,1 @@
+"""From recordings, tables and simulations to a study."""

@@ -1,0 +1,1 @@
+"""Starting Dask workers and sending them tasks. Nothing here knows what a job is."""

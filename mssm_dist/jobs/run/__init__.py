@@ -1,0 +1,1 @@
+"""Running a job: its driver, the two strategies, and the workers' tasks."""

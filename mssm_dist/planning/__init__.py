@@ -1,1 +1,0 @@
-"""All that is checked and decided before a fit: the request, its rows, and the plan."""
