@@ -149,8 +149,8 @@ def interfaces() -> dict[str, ipaddress.IPv4Address]:
 def start_cluster(options: argparse.Namespace, interface: str) -> Iterator["SLURMCluster"]:
     from dask_jobqueue import SLURMCluster
 
-    from mssm_dist.jobs.cluster.launching import WORKER_ENVIRONMENT
     from mssm_dist.jobs.cluster.local import LOOPBACK
+    from mssm_dist.jobs.cluster.processes import WORKER_ENVIRONMENT
 
     # A nanny overwrites its worker's environment with this setting.
     environment = f"DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON={WORKER_ENVIRONMENT!r}"

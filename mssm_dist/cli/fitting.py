@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from mssm_dist.cli import flags, outcomes, terminal
+from mssm_dist.cli import flags, jobs, outcomes, terminal
 from mssm_dist.cli.progress import progress_display
 from mssm_dist.errors import InputError
 
 if TYPE_CHECKING:
     from mssm_dist import Job, Results
-    from mssm_dist.jobs.progress import Progress
+    from mssm_dist.jobs.cluster.progress import Progress
 
 
 def _flag(metavar: str, description: str) -> Any:
@@ -52,7 +52,6 @@ _Workers = Annotated[int | None, _flag("N", "Worker processes.  [default: as the
 _Scheduler = Annotated[
     str | None, _flag("ADDRESS", "Use this Dask scheduler's workers, and start none here.")
 ]
-_Overwrite = Annotated[bool, Option("--overwrite", help="Replace results that are already there.")]
 
 
 def fit(
@@ -72,7 +71,7 @@ def fit(
     max_iter: _MaxIter = None,
     workers: _Workers = None,
     scheduler: _Scheduler = None,
-    overwrite: _Overwrite = False,
+    overwrite: jobs.Overwrite = False,
 ) -> None:
     """Fit one model to each channel of a study.
 
@@ -131,11 +130,11 @@ def run_with_progress(
 
 
 def _cluster(scheduler: str | None) -> AbstractContextManager[Any]:
-    """A client of the scheduler, or None while the workers of a local cluster get ready."""
+    """Yield a client of the scheduler. Without one, prepare for local workers and yield None."""
     if scheduler is None:
-        from mssm_dist.jobs.cluster.launching import head_start
+        from mssm_dist.jobs.cluster.processes import fork_server
 
-        return head_start()
+        return fork_server("mssm_dist.jobs.run.preload", "mssm_dist.jobs.run.execution")
     from mssm_dist.jobs.scheduler.connection import connect
 
     return connect(scheduler)

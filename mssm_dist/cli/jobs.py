@@ -14,14 +14,13 @@ JobId = Annotated[str, Argument(metavar="ID", help="The job's id, as submit prin
 Scheduler = Annotated[
     str, Option(metavar="ADDRESS", help="The Dask scheduler, such as tcp://127.0.0.1:8786.")
 ]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace results that are already there.")]
 
 
 def submit(
     job_file: Annotated[str, Argument(metavar="JOB.toml", help="A job file.")],
     scheduler: Scheduler,
-    overwrite: Annotated[
-        bool, Option("--overwrite", help="Replace results that are already there.")
-    ] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Hand a job to a Dask scheduler, and print its id.
 
@@ -53,8 +52,7 @@ def wait(job_id: JobId, scheduler: Scheduler) -> None:
         terminal.note(f"Error: {error}")
         raise typer.Exit(1) from error
     rows = _rows(status)
-    for warning in outcomes.shared_warnings(rows):
-        terminal.note(f"Warning: {warning}")
+    outcomes.print_shared_warnings(rows)
     raise outcomes.conclude(rows, status["output"])
 
 

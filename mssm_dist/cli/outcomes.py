@@ -33,10 +33,15 @@ def tally(rows: list[Row]) -> str:
     return f"{counted(len(rows), 'channel')}: {', '.join(parts)}."
 
 
-def shared_warnings(rows: list[Row]) -> list[str]:
+def _shared_warnings(rows: list[Row]) -> list[str]:
     """The warnings that every ok channel has. They are about the model, and are shown once."""
     first, *others = [_lines(row) for row in rows if row["status"] == OK] or [[]]
     return [line for line in first if all(line in lines for lines in others)]
+
+
+def print_shared_warnings(rows: list[Row]) -> None:
+    for warning in _shared_warnings(rows):
+        terminal.note(f"Warning: {warning}")
 
 
 def _lines(row: Row) -> list[str]:
@@ -45,7 +50,7 @@ def _lines(row: Row) -> list[str]:
 
 def print_table(rows: list[Row]) -> None:
     """Leave out shared warnings and empty columns, and put the messages, which are long, last."""
-    shared = shared_warnings(rows)
+    shared = _shared_warnings(rows)
     rows = [
         row | {"message": " ".join(line for line in _lines(row) if line not in shared) or None}
         for row in rows
@@ -63,6 +68,7 @@ def print_status(rows: list[Row]) -> None:
 
 
 def conclude(rows: list[Row], output: str) -> typer.Exit:
+    """Print the table of a finished job, and return the exit for the command to raise."""
     print_table(rows)
     terminal.note(f"Wrote {output}. {tally(rows)}")
     return exit_for(rows)

@@ -77,8 +77,7 @@ def summary(
     if csv is not None:
         write_csv(_tests(results, channel), csv, overwrite=overwrite)
         raise outcomes.exit_for(rows)
-    for warning in outcomes.shared_warnings(rows):
-        terminal.note(f"Warning: {warning}")
+    outcomes.print_shared_warnings(rows)
     terminal.result(one_line(results.job["formula"]) + "\n")
     outcomes.print_table(rows)
     if len(rows) == 1 and rows[0]["channel"] in results.fitted_channels:

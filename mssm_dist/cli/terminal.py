@@ -26,7 +26,7 @@ def note(text: str) -> None:
 
 
 class Announcer:
-    """Notes each fact once, however often it is reported."""
+    """Prints each `label: fact` to standard error once, however often it is called with it."""
 
     def __init__(self) -> None:
         self._announced: set[tuple[str, str]] = set()

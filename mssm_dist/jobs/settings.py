@@ -1,22 +1,15 @@
-"""A job: one model for each channel of a study, as plain, validated data."""
+"""The keys of a job and their validation. `Job` adds the ways to run it."""
 
+import inspect
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Any, Literal
 
 import pydantic
 
 from mssm_dist.design.control import Control
 from mssm_dist.errors import InputError, suggestion
-from mssm_dist.jobs.job_file import read_settings
-from mssm_dist.jobs.progress import Reporter
 from mssm_dist.store.locations import checked
-
-if TYPE_CHECKING:
-    from distributed import Client
-
-    from mssm_dist.head.results import Results
-    from mssm_dist.jobs.handle import JobHandle
 
 
 def _as_text(value: Any) -> Any:
@@ -30,7 +23,7 @@ def _as_names(value: Any) -> Any:
 
 
 def _as_family(value: Any) -> Any:
-    """An instance of one of our families becomes its table. A user's likelihood stays as it is."""
+    """Turn a built-in family into its name and settings. Leave a user's likelihood as it is."""
     if isinstance(value, str | Mapping):
         return value if isinstance(value, str) else dict(value)
     from mssm_dist.families import Likelihood, catalogue
@@ -59,7 +52,7 @@ def _as_control(value: Any) -> Any:
             raise InputError(f"expected md.Control or a table of its keys, not {value!r}.")
         return value or Control()
     for key, given in value.items():
-        if key in Job.model_fields:
+        if key in JobSettings.model_fields:
             raise InputError(f"{key!r} is a key of the job itself. Put it before [control].")
         if key not in Control.__dataclass_fields__:
             raise InputError(
@@ -70,10 +63,6 @@ def _as_control(value: Any) -> Any:
     return Control(**value)
 
 
-_Path = Annotated[str, pydantic.BeforeValidator(_as_text), pydantic.AfterValidator(checked)]
-_Names = Annotated[tuple[str, ...] | None, pydantic.BeforeValidator(_as_names)]
-_Family = Annotated[Any, pydantic.BeforeValidator(_as_family), pydantic.PlainSerializer(_as_record)]
-
 # For these keys pydantic's own words name only one of the forms that are allowed.
 _WANTED = {
     "ar1": "should be a number or 'estimate'",
@@ -83,100 +72,49 @@ _WANTED = {
 }
 
 
-class Job(pydantic.BaseModel):
-    """One model for each channel of a study.
-
-    Parameters
-    ----------
-    study, output
-        The study, and the results store to write.
-    formula
-        As in `fit`, with `eeg` for the channel's signal and `series` for the trial.
-    channels
-        Names, or ranges such as "FP1..CPZ". All by default.
-    family, link, weights, event, select, ar1, method, solver, control
-        As in `fit`. A family with settings may be a table: {"name": "scaled_t", "df": 4}. A
-        likelihood of your own is an instance or, also for `submit`, a path: "module:Class".
-    strategy
-        "channels" fits each channel as one task, and "sharded" spreads each fit over the workers.
-    series, time
-        The study fixes these. If they are given, they must be the study's.
-    """
+class JobSettings(pydantic.BaseModel):
+    """What to fit and where to write it, as frozen data. `Job` documents the keys."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", strict=True)
 
-    study: _Path
-    output: _Path
-    formula: Annotated[str | tuple[str, ...], pydantic.BeforeValidator(_as_formulas)]
-    channels: _Names = None
-    family: _Family = "gaussian"
+    study: str
+    output: str
+    formula: str | tuple[str, ...]
+    channels: tuple[str, ...] | None = None
+    family: Any = "gaussian"
     link: str | None = None
     weights: str | None = None
     event: str | None = None
     select: bool = False
-    series: _Names = None
+    series: tuple[str, ...] | None = None
     time: str | None = None
     ar1: float | Literal["estimate"] | None = None
     method: str = "auto"
     solver: str = "auto"
     strategy: Literal["auto", "channels", "sharded"] = "auto"
-    control: Annotated[Control, pydantic.BeforeValidator(_as_control)] = Control()
+    control: Control = Control()
+
+    # Validators within the annotations would fill the signature that help() shows.
+    _read_paths = pydantic.field_validator("study", "output", mode="before")(_as_text)
+    _check_paths = pydantic.field_validator("study", "output")(checked)
+    _read_formula = pydantic.field_validator("formula", mode="before")(_as_formulas)
+    _read_names = pydantic.field_validator("channels", "series", mode="before")(_as_names)
+    _read_family = pydantic.field_validator("family", mode="before")(_as_family)
+    _read_control = pydantic.field_validator("control", mode="before")(_as_control)
+    _write_family = pydantic.field_serializer("family")(staticmethod(_as_record))
 
     def __init__(self, /, **settings: Any) -> None:
+        """Validate the keys. Raises InputError for one that is unknown, missing or wrong."""
         try:
             super().__init__(**settings)
         except pydantic.ValidationError as error:
             raise InputError(_explained(error)) from None
 
-    @classmethod
-    def from_file(cls, path: str | os.PathLike[str]) -> "Job":
-        """Read a TOML file that has the same keys. Its relative paths start from its folder."""
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"Expected the path of a job file, such as 'job.toml', not {path!r}.")
-        try:
-            return cls(**read_settings(path))
-        except InputError as error:
-            raise InputError(f"{os.fspath(path)}: {error}") from None
 
-    def run(
-        self,
-        *,
-        workers: int | None = None,
-        client: "Client | None" = None,
-        overwrite: bool = False,
-        progress: Reporter | None = None,
-    ) -> "Results":
-        """Fit what the output does not hold yet, and return the results, failed channels and all.
-
-        Parameters
-        ----------
-        workers
-            The size of the local cluster. By default there is a worker for each core.
-        client
-            A Dask client to use in place of a local cluster.
-        overwrite
-            Replace the results at `output`, whichever job wrote them.
-        progress
-            Called at each step with an object that has `stage`, `done`, `total` and `dashboard`.
-        """
-        from mssm_dist.jobs.run.running import run
-
-        return run(self, workers, client, overwrite=overwrite, report=progress)
-
-    def submit(self, address: "str | Client", *, overwrite: bool = False) -> "JobHandle":
-        """Hand the job to a Dask scheduler, where it goes on after this process has ended.
-
-        Parameters
-        ----------
-        address
-            The scheduler's address, or a client that is connected to it.
-        overwrite
-            As in `run`.
-        """
-        from mssm_dist.jobs.handle import JobHandle, Submissions
-
-        submissions = Submissions(address)
-        return JobHandle(submissions, submissions.submit(self, overwrite=overwrite))
+# help() then lists the keys for __init__ too, in place of **settings.
+_SELF = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
+_KEYS = inspect.signature(JobSettings).parameters.values()
+vars(JobSettings.__init__)["__signature__"] = inspect.Signature([_SELF, *_KEYS])
 
 
 def _explained(error: pydantic.ValidationError) -> str:
@@ -186,7 +124,7 @@ def _explained(error: pydantic.ValidationError) -> str:
         if key in ("workers", "scheduler", "overwrite"):
             problems[key] = f"unknown key {key!r}. It belongs to a run of the job: use --{key}."
         elif problem["type"] == "extra_forbidden":
-            problems[key] = f"unknown key {key!r}. {suggestion(key, Job.model_fields)}"
+            problems[key] = f"unknown key {key!r}. {suggestion(key, JobSettings.model_fields)}"
         elif problem["type"] == "missing":
             problems[key] = f"the key {key!r} is required."
         elif problem["type"] == "value_error":

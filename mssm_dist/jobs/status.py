@@ -1,6 +1,5 @@
 """What is known of a job on a scheduler, as the plain data that the scheduler hands out."""
 
-import secrets
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, TypeAlias, TypedDict
@@ -10,6 +9,9 @@ State: TypeAlias = Literal["waiting", "running", "done", "failed", "cancelled"]
 ID_PATTERN = r"job-[0-9a-f]{8}"
 LIVE = ("waiting", "running")
 CHANNEL_STATUSES = ("ok", "not_converged", "failed", "pending")
+# Two stages in which a job does no work.
+CHECKING_CLAIM = "checking whether an earlier job still runs"
+WAITING = "waiting for workers"
 
 
 class CancelledJobError(RuntimeError):
@@ -23,7 +25,9 @@ class ChannelStatus(TypedDict):
 
 
 class JobStatus(TypedDict):
-    """`done` and `total` count the tasks of the `stage`, and `counts` the channels by status.
+    """The status of one job.
+
+    `done` and `total` count the tasks of the `stage`, and `counts` the channels by status.
 
     `fitting` names the channels being fitted now, and `reml` follows a sharded fit. A job that
     ended early has an `error`, and `bad_input` says whether that is an `InputError`.
@@ -47,10 +51,6 @@ class JobStatus(TypedDict):
     bad_input: bool
     counts: dict[str, int]
     channels: list[ChannelStatus]
-
-
-def new_id() -> str:
-    return f"job-{secrets.token_hex(4)}"
 
 
 def count_statuses(channels: Iterable[Mapping[str, Any]]) -> dict[str, int]:

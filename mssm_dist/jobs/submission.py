@@ -1,12 +1,12 @@
-"""What a submitter can check of a job at once. It may be on a machine that has neither store."""
+"""Checking a job before it is submitted, as far as this machine can see its stores."""
 
 from typing import Any
 
 from mssm_dist.errors import InputError
 from mssm_dist.families import Likelihood
 from mssm_dist.head.results import Results
-from mssm_dist.jobs.job import Job
 from mssm_dist.jobs.run.preparation import Prepared, prepare, require_same, specification_of
+from mssm_dist.jobs.settings import JobSettings
 from mssm_dist.store import files
 from mssm_dist.store.locations import is_url
 from mssm_dist.store.results_format import RESULTS, Origin
@@ -18,7 +18,7 @@ from mssm_dist.terms.rows import require_columns
 _MOST_ROWS_TO_PLAN = 2**21
 
 
-def checked_record(job: Job, *, overwrite: bool) -> dict[str, Any]:
+def checked_record(job: JobSettings, *, overwrite: bool) -> dict[str, Any]:
     """The job as plain data, with paths that mean the same in every process."""
     if not isinstance(overwrite, bool):
         raise InputError(f"overwrite={overwrite!r}: use True or False.")

@@ -16,7 +16,7 @@ import pytest
 import mssm_dist as md
 from mssm_dist.cli.csv_output import write_csv
 from mssm_dist.importers.simulate import simulate_frame
-from mssm_dist.jobs.run import running
+from mssm_dist.jobs.run import execution
 
 # Without the main effect of `type`, which earns a warning.
 FORMULA = 'eeg ~ w + s(time, by=type, bs="ps", k=6) + s(series, bs="re")'
@@ -165,7 +165,7 @@ def test_a_study_is_not_taken_for_results(run, study, command):
 )
 def test_bad_input_is_refused_before_a_cluster_starts(run, study, flags, message):
     formula = () if "--formula" in flags else ("--formula", "eeg ~ s(time)")
-    with mock.patch.object(running, "local_client", side_effect=AssertionError):
+    with mock.patch.object(execution, "local_client", side_effect=AssertionError):
         finished = run("fit", study, "fits.zarr", *formula, *flags)
     assert (finished.status, finished.out) == (2, "")
     assert finished.err.startswith("Error: ")
@@ -175,7 +175,7 @@ def test_bad_input_is_refused_before_a_cluster_starts(run, study, flags, message
 
 def test_an_interrupted_fit_is_pending_and_another_replaces_it_only_when_asked(run, study):
     command = ("fit", study, "fits.zarr", "--channels", "Cz", "--formula")
-    with mock.patch.object(running, "local_client", side_effect=KeyboardInterrupt):
+    with mock.patch.object(execution, "local_client", side_effect=KeyboardInterrupt):
         assert run(*command, "eeg ~ w").status == 130
     pending = run("status", "fits.zarr")
     assert (pending.status, pending.out) == (1, "1 channel: 1 pending.\n")

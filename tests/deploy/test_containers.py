@@ -3,7 +3,7 @@ import ast
 import pytest
 import yaml
 
-from mssm_dist.jobs.cluster.launching import WORKER_ENVIRONMENT
+from mssm_dist.jobs.cluster.processes import WORKER_ENVIRONMENT
 from tests.deploy.recipes import DEPLOY, image_environment, tls_environment
 
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]

@@ -9,7 +9,7 @@ import pytest
 
 import mssm_dist as md
 from deploy import slurm_fit
-from mssm_dist.jobs.cluster.launching import WORKER_ENVIRONMENT
+from mssm_dist.jobs.cluster.processes import WORKER_ENVIRONMENT
 from tests.deploy.recipes import (
     DEPLOY,
     FORMULA,

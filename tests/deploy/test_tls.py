@@ -9,7 +9,7 @@ from distributed import Client, Security
 from distributed.comm import get_address_host_port
 
 import mssm_dist as md
-from mssm_dist.jobs.cluster.launching import WORKER_ENVIRONMENT
+from mssm_dist.jobs.cluster.processes import WORKER_ENVIRONMENT
 from tests.deploy.recipes import (
     FORMULA,
     image_environment,

@@ -15,8 +15,8 @@ ELSEWHERE = Record(host="node7", machine="another", pid=1, held=True).model_dump
 
 @pytest.fixture(autouse=True)
 def _quick_beats(monkeypatch):
-    monkeypatch.setattr(claim, "BEAT_SECONDS", 0.02)
-    monkeypatch.setattr(claim, "_LOOK_SECONDS", 0.01)
+    monkeypatch.setattr(claim, "HEARTBEAT_SECONDS", 0.02)
+    monkeypatch.setattr(claim, "_POLL_SECONDS", 0.01)
 
 
 @pytest.fixture
@@ -85,7 +85,7 @@ def test_the_claim_of_an_ended_process_of_this_machine_is_taken_at_once(output, 
 
 @pytest.mark.parametrize("content", [ELSEWHERE, "", '{"host'], ids=["elsewhere", "empty", "cut"])
 def test_a_silent_claim_is_watched_and_then_taken(job, client, tmp_path, monkeypatch, content):
-    monkeypatch.setattr(claim, "SILENCE_SECONDS", 0.1)
+    monkeypatch.setattr(claim, "EXPIRY_SECONDS", 0.1)
     (tmp_path / f"fits.zarr.{'0' * 32}.claim").write_text(content)
     seen = []
     assert job.run(client=client, progress=seen.append).table().status["Cz"] == "ok"
@@ -94,7 +94,7 @@ def test_a_silent_claim_is_watched_and_then_taken(job, client, tmp_path, monkeyp
 
 
 def test_an_owner_that_wakes_after_a_takeover_gives_way(output, monkeypatch):
-    monkeypatch.setattr(claim, "SILENCE_SECONDS", 0.1)
+    monkeypatch.setattr(claim, "EXPIRY_SECONDS", 0.1)
     sleeper, wake = Claim(output), threading.Event()
     write = sleeper._files.write
 

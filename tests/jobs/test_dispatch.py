@@ -7,7 +7,7 @@ import pytest
 
 from mssm_dist.jobs.cluster import deferred_pickle, dispatch
 from mssm_dist.jobs.cluster.dispatch import Dispatcher
-from mssm_dist.jobs.run import tasks, workers
+from mssm_dist.jobs.run import tasks, worker_monitor
 
 
 def test_futures_at_any_depth_of_the_arguments_become_their_results(client):
@@ -44,7 +44,8 @@ def test_a_tasks_own_timeout_is_its_error(client):
 
 def test_a_fresh_worker_opens_a_task_and_an_examination_at_once():
     task, look = (
-        deferred_pickle.seal(callable, [entry])[0] for entry in (tasks.survey, workers.Watch)
+        deferred_pickle.dumps(callable, [entry])[0]
+        for entry in (tasks.survey, worker_monitor.WorkerMonitor)
     )
     script = f"""
 import asyncio
@@ -52,6 +53,6 @@ from concurrent.futures import ThreadPoolExecutor
 from mssm_dist.jobs.cluster import deferred_pickle
 
 running = ThreadPoolExecutor().submit(deferred_pickle.run, {task!r})
-print(asyncio.run(deferred_pickle.run_aside({look!r})), running.result())
+print(asyncio.run(deferred_pickle.run_in_thread({look!r})), running.result())
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True True\n"

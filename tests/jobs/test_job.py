@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import mssm_dist as md
-from mssm_dist.jobs.run import by_channel, running, tasks
+from mssm_dist.jobs.run import by_channel, execution, tasks
 from tests.jobs.head import CHANNELS, FORMULA, assert_same_fit, fit_alone
 
 pytestmark = pytest.mark.usefixtures("product_form")
@@ -143,7 +143,7 @@ def test_a_study_without_channels_gives_one_model(client, frame, make_job):
 def test_bad_input_is_refused_before_a_cluster_starts_or_an_output_is_made(
     frame, make_job, monkeypatch, tmp_path, settings, message
 ):
-    monkeypatch.setattr(running, "local_client", None)
+    monkeypatch.setattr(execution, "local_client", None)
     with pytest.raises(md.InputError, match=message):
         make_job(frame[:2000], **settings).run()
     assert not (tmp_path / "fits.zarr").exists()

@@ -1,7 +1,8 @@
-"""Calls that only the worker unpacks.
+"""Function calls that stay pickled until they reach a worker.
 
-The scheduler unpickles each task on its event loop. An open call would make it stand still while it
-imports the numerical libraries, and for every large argument. So this module imports none of them.
+The scheduler unpickles each task on its event loop. For an ordinary task it would block while it
+imports the numerical libraries and loads large arguments. Here it sees only bytes and this module,
+which imports nothing numerical.
 """
 
 import asyncio
@@ -14,12 +15,12 @@ from typing import Any
 import cloudpickle
 from distributed import Future
 
-# Opening a call imports its modules. Threads that enter one package by different modules can find
-# each other's half imported.
-_OPENING = threading.Lock()
+# Unpickling imports modules. Two threads that import different modules of one package at the
+# same time can see them half initialized.
+_UNPICKLING = threading.Lock()
 
 
-class _Sealer(cloudpickle.Pickler):  # type: ignore[misc]
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, stream: io.BytesIO) -> None:
         super().__init__(stream, pickle.HIGHEST_PROTOCOL)
         self.futures: list[Future[Any]] = []
@@ -31,34 +32,34 @@ class _Sealer(cloudpickle.Pickler):  # type: ignore[misc]
         return len(self.futures) - 1
 
 
-class _Opener(pickle.Unpickler):
+class _Unpickler(pickle.Unpickler):
     def __init__(self, call: bytes, results: Sequence[object]) -> None:
         super().__init__(io.BytesIO(call))
         self._results = results
 
-    def persistent_load(self, place: int) -> object:
-        return self._results[place]
+    def persistent_load(self, index: int) -> object:
+        return self._results[index]
 
 
-def seal(function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
-    """The arguments of `run`: the call as bytes, and then its futures, which Dask must see."""
+def dumps(function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+    """Pickle a call as the arguments of `run`: the bytes, then the futures that it depends on."""
     stream = io.BytesIO()
-    sealer = _Sealer(stream)
-    sealer.dump((function, arguments))
-    return [stream.getvalue(), *sealer.futures]
+    pickler = _Pickler(stream)
+    pickler.dump((function, arguments))
+    return [stream.getvalue(), *pickler.futures]
 
 
 def run(call: bytes, *results: object) -> Any:
-    with _OPENING:
-        function, arguments = _Opener(call, results).load()
+    with _UNPICKLING:
+        function, arguments = _Unpickler(call, results).load()
     return function(*arguments)
 
 
-async def run_aside(call: bytes) -> Any:
-    """For `Client.run`, which uses the worker's event loop. A slow call must not hold that up.
+async def run_in_thread(call: bytes) -> Any:
+    """Like `run`, for `Client.run`: a slow call must not block the worker's event loop.
 
-    The call is opened in the loop all the same, since Dask unpickles data there without our lock.
+    It is still unpickled on the loop, because Dask unpickles data there without taking our lock.
     """
-    with _OPENING:
-        function, arguments = _Opener(call, ()).load()
+    with _UNPICKLING:
+        function, arguments = _Unpickler(call, ()).load()
     return await asyncio.to_thread(function, *arguments)

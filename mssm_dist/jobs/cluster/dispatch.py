@@ -1,4 +1,4 @@
-"""Sending one job's tasks to Dask under readable names, and waiting for them without going deaf."""
+"""Submitting tasks to Dask under readable keys, and reporting progress while waiting for them."""
 
 import asyncio
 import queue
@@ -13,13 +13,15 @@ from weakref import WeakSet
 from distributed import Client, Future
 
 from mssm_dist.jobs.cluster import deferred_pickle
-from mssm_dist.jobs.progress import Progress, Reporter
+from mssm_dist.jobs.cluster.progress import Progress, Reporter
 
 Pending: TypeAlias = Future[Any]
 _TICK_SECONDS = 0.5
 
 
 class Dispatcher:
+    """Submits tasks through `client`. While it waits, it calls `report` twice a second."""
+
     def __init__(self, client: Client, report: Reporter) -> None:
         self._client, self._report = client, report
         self._token, self._n_tasks = uuid.uuid4().hex, 0
@@ -37,29 +39,30 @@ class Dispatcher:
     def submit(
         self, name: str, function: Callable[..., Any], *arguments: Any, near: str | None = None
     ) -> Pending:
-        """`near` is the worker that should run the task, for as long as it lives."""
+        """Submit a task. It runs on the worker `near` if that is given and still alive."""
         self._n_tasks += 1
         place = {} if near is None else {"workers": [near], "allow_other_workers": True}
         key = (f"{name}-{self._token}", self._n_tasks)
         future = self._client.submit(
-            deferred_pickle.run, *deferred_pickle.seal(function, arguments), key=key, **place
+            deferred_pickle.run, *deferred_pickle.dumps(function, arguments), key=key, **place
         )
         self._live.add(future)
         return future
 
     def share(self, name: str, value: object) -> Pending:
-        """Send a value once. As a task, and unlike scattered data, it outlives its worker."""
+        """Send a value once, as a task: unlike scattered data, it survives a worker's death."""
         return self.submit(name, _itself, value)
 
     def result(self, future: Pending) -> Any:
-        """A timeout on `Future.result` would break off every transfer that outlasts a tick."""
+        """Wait for a task's result."""
+        # Future.result(timeout) would abort every transfer that takes longer than the timeout.
         transfer = asyncio.run_coroutine_threadsafe(_fetched(future), event_loop_of(self._client))
         while wait([transfer], _TICK_SECONDS).not_done:
             self._tick()
         return transfer.result()
 
     def as_completed(self, futures: Iterable[Pending]) -> Iterator[Pending]:
-        """Holds on to no future that it has given, so that the workers can free its data."""
+        """Yield futures as they finish, and drop each one so that workers can free its data."""
         finished: queue.SimpleQueue[Pending] = queue.SimpleQueue()
         remaining = 0
         for future in futures:
@@ -75,7 +78,7 @@ class Dispatcher:
             self._tick()
 
     def cancel_all(self) -> None:
-        """Dask drops the tasks that nobody wants.
+        """Release all futures, so that Dask drops their tasks.
 
         `Client.cancel` makes the scheduler fail on a dependent task whose future is already gone.
         """

@@ -15,7 +15,8 @@ _SIGNALLED = 128
 def stoppable() -> Iterator[Callable[[], None]]:
     """Let SIGTERM unwind the block as Ctrl-C does, unless the program has its own handlers.
 
-    Python drops an exception that falls into a finalizer. The yielded function raises it again.
+    Python ignores an exception that is raised within a finalizer, so a signal can get lost. The
+    yielded function raises that exception again.
     """
     stops: list[BaseException] = []
 
@@ -32,7 +33,7 @@ def stoppable() -> Iterator[Callable[[], None]]:
         with _handled({n: stop for n, usual in _DEFAULTS.items() if signal.getsignal(n) == usual}):
             yield check
     except Exception:
-        # A stop that breaks into a library can come out of it as any error.
+        # A library that is interrupted may turn the signal's exception into any other.
         if not stops:
             raise
     check()
@@ -40,7 +41,7 @@ def stoppable() -> Iterator[Callable[[], None]]:
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Put off both signals until the end of the block."""
+    """Defer Ctrl-C and SIGTERM until the end of the block."""
     received: list[int] = []
 
     def note(number: int, _: FrameType | None) -> None:

@@ -9,20 +9,15 @@ import dask
 from distributed import Client, LocalCluster
 
 from mssm_dist.errors import InputError
+from mssm_dist.jobs.cluster import processes
 from mssm_dist.jobs.cluster.interrupts import uninterrupted
-from mssm_dist.jobs.cluster.launching import (
-    WORKER_ENVIRONMENT,
-    deaf_to_signals,
-    hear_sigterm,
-    launching,
-)
 
 LOOPBACK = "127.0.0.1"
 
 _SECONDS_TO_START = 600
 _SETTINGS = {
     "distributed.admin.large-graph-warning-threshold": "1GB",
-    "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
+    "distributed.nanny.pre-spawn-environ": processes.WORKER_ENVIRONMENT,
     "distributed.worker.profile.enabled": False,
 }
 
@@ -36,19 +31,22 @@ def require_one_cluster(workers: int | None, client: Client | None) -> None:
 
 @contextmanager
 def local_client(n_workers: int, memory_limit: int | str = "auto") -> Iterator[Client]:
-    """Signals wait while it starts and stops, since Dask cannot clean up after half of either."""
+    """Start a local cluster for the block, and yield its client.
+
+    Signals are deferred while it starts and stops, since Dask cannot clean up if interrupted then.
+    """
     started = ExitStack()
     try:
-        with uninterrupted(), deaf_to_signals():
+        with uninterrupted(), processes.signals_blocked():
             started.enter_context(dask.config.set(_SETTINGS))
-            started.enter_context(launching())
+            started.enter_context(processes.worker_environment())
             cluster = started.enter_context(_local_cluster(n_workers, memory_limit))
             client = started.enter_context(
                 Client(cluster, set_as_default=False, direct_to_workers=True)
             )
-        # A worker that is gone already is the job's matter.
+        # If a worker has died already, the caller's tasks will show it.
         with suppress(OSError):
-            client.run(hear_sigterm)
+            client.run(processes.unblock_sigterm)
         yield client
     finally:
         with uninterrupted():

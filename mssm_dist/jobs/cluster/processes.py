@@ -22,8 +22,8 @@ WORKER_ENVIRONMENT = {
 
 
 @contextmanager
-def launching(environment: Mapping[str, str] = WORKER_ENVIRONMENT) -> Iterator[None]:
-    """For the block in which workers start. Dask too hands them settings by the environment."""
+def worker_environment(environment: Mapping[str, str] = WORKER_ENVIRONMENT) -> Iterator[None]:
+    """Set the environment that new workers inherit. Afterwards undo that, and Dask's changes."""
     before = {name: os.environ.get(name) for name in (*environment, "PYTHONHASHSEED")}
     try:
         os.environ.update(environment)
@@ -37,8 +37,8 @@ def launching(environment: Mapping[str, str] = WORKER_ENVIRONMENT) -> Iterator[N
 
 
 @contextmanager
-def deaf_to_signals() -> Iterator[None]:
-    """Threads and processes started in this block inherit that Ctrl-C and SIGTERM are blocked.
+def signals_blocked() -> Iterator[None]:
+    """Block Ctrl-C and SIGTERM, also for the threads and processes that start in this block.
 
     Both go to all processes at once. Each worker would answer Ctrl-C with a traceback, and Dask can
     wait for ever for one that SIGTERM ends while it starts. Unlike an ignored signal, a blocked one
@@ -56,26 +56,26 @@ def deaf_to_signals() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def hear_sigterm() -> None:
-    """For a worker that has started."""
+def unblock_sigterm() -> None:
+    """Let SIGTERM reach a worker again, once it has started."""
     if sys.platform != "win32":
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
 
 
 @contextmanager
-def head_start() -> Iterator[None]:
-    """Load the workers' libraries in a process of their own, while this one loads its own.
+def fork_server(preload: str, *meanwhile: str) -> Iterator[None]:
+    """Start a fork server that imports `preload`, while this process imports `meanwhile`.
 
     Local clusters within the block fork their workers from that process. A program has only one
     fork server, so this is for the command line and not for users' programs.
     """
     # The standard library has no public way to stop its server.
     server: Any = forkserver._forkserver
-    if sys.platform != "linux" or server._forkserver_pid or not _start_server():
+    if sys.platform != "linux" or server._forkserver_pid or not _start_server(preload):
         yield
         return
     try:
-        load_for_good("mssm_dist.jobs.run.running", "distributed.dashboard.scheduler")
+        import_and_freeze(*meanwhile, "distributed.dashboard.scheduler")
         import dask
 
         with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
@@ -86,8 +86,8 @@ def head_start() -> Iterator[None]:
         server._stop()
 
 
-def load_for_good(*modules: str) -> None:
-    """Import modules, and spare the garbage collector their objects: now, later and at exit."""
+def import_and_freeze(*modules: str) -> None:
+    """Import modules and call `gc.freeze`, so that no garbage collection scans their objects."""
     gc.disable()
     try:
         for module in modules:
@@ -97,13 +97,13 @@ def load_for_good(*modules: str) -> None:
         gc.enable()
 
 
-def _start_server() -> bool:
-    """It cannot start where the temporary folder's path is too long for a socket."""
+def _start_server(preload: str) -> bool:
+    """Return False if it cannot start, as when the temporary folder's path is too long."""
     # Left alone, the server would look for modules in the working folder first.
     paths = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
-    forkserver.set_forkserver_preload(["mssm_dist.jobs.cluster.preload"])
+    forkserver.set_forkserver_preload([preload])
     try:
-        with deaf_to_signals(), launching(WORKER_ENVIRONMENT | paths):
+        with signals_blocked(), worker_environment(WORKER_ENVIRONMENT | paths):
             forkserver.ensure_running()
     except OSError:
         return False

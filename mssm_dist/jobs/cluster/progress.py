@@ -1,11 +1,8 @@
-"""What a running job reports about itself."""
+"""The progress of work on a cluster, as its callback receives it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
-
-CHECKING_CLAIM = "checking whether an earlier job still runs"
-WAITING = "waiting for workers"
 
 
 @dataclass(frozen=True)

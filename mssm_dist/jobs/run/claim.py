@@ -1,8 +1,9 @@
-"""One live job for each output.
+"""A lock on an output, so that only one job writes to it: a lease with a heartbeat.
 
-A job writes a claim of its own and then lists all claims. It goes on only if it finds no other, so
-of two jobs at least one sees the other. An owner rewrites its claim every second. Others take it
-for dead when it stays the same for a while by their own clock, or when its process is gone.
+The lock is a `.claim` file beside the output. A job writes its own file and then lists them all. It
+goes on only if it finds no other, so of two jobs at least one sees the other. The owner rewrites
+its file every second. A claim expires when its process is gone, or when it has not changed for
+`EXPIRY_SECONDS` by the reader's clock.
 """
 
 import os
@@ -21,13 +22,13 @@ from mssm_dist.errors import InputError
 from mssm_dist.jobs.cluster.interrupts import uninterrupted
 from mssm_dist.store.claim_files import ClaimFiles
 
-BEAT_SECONDS = 1.0
-SILENCE_SECONDS = 20.0
-_LOOK_SECONDS = 0.2
+HEARTBEAT_SECONDS = 1.0
+EXPIRY_SECONDS = 20.0
+_POLL_SECONDS = 0.2
 
 
 class Record(pydantic.BaseModel):
-    """A claim file's content. `replaces` has the tokens of the claims that it took for dead."""
+    """A claim file's content. `replaces` has the tokens of the claims that it found expired."""
 
     host: str
     machine: str
@@ -43,32 +44,32 @@ class Claim:
         self._token = uuid.uuid4().hex
         self._record = Record(host=socket.gethostname(), machine=_machine(), pid=os.getpid())
         self._released, self._lost = threading.Event(), threading.Event()
-        self._heart = threading.Thread(target=self._keep_beating, name="claim", daemon=True)
+        self._heartbeat = threading.Thread(target=self._send_heartbeats, name="claim", daemon=True)
 
     def acquire(self, waiting: Callable[[], None]) -> None:
-        """`waiting` is called again and again while another claim is in doubt."""
+        """Take the lock. `waiting` is called at each poll of a claim that may have expired."""
         first_seen: dict[str, Record | None] = {}
-        silent_since: dict[str, float] = {}
+        unchanged_at: dict[str, float] = {}
         self._publish()
-        while rivals := self._rivals():
+        while others := self._other_claims():
             now = time.monotonic()
-            for token, rival in rivals.items():
-                first = first_seen[token] = first_seen.get(token) or rival
-                if rival and rival != first:
-                    self._give_way_if_due(token, rival)
-                    first_seen[token], silent_since[token] = rival, now
-                elif _is_gone(rival) or now - silent_since.setdefault(token, now) > SILENCE_SECONDS:
+            for token, other in others.items():
+                first = first_seen[token] = first_seen.get(token) or other
+                if other and other != first:
+                    self._refuse_if_outranked(token, other)
+                    first_seen[token], unchanged_at[token] = other, now
+                elif _is_gone(other) or now - unchanged_at.setdefault(token, now) > EXPIRY_SECONDS:
                     self._record.replaces.append(token)
             self._publish()
-            if any(token not in self._record.replaces for token in rivals):
+            if any(token not in self._record.replaces for token in others):
                 waiting()
-                time.sleep(_LOOK_SECONDS)
+                time.sleep(_POLL_SECONDS)
         self._record.held = True
         self._publish()
-        self._heart.start()
+        self._heartbeat.start()
 
     def check(self) -> None:
-        """Stop a job whose claim is lost."""
+        """Raise InputError if the claim has been taken over or removed."""
         if self._lost.is_set():
             raise InputError(
                 f"This job has lost its claim on {self._files.output} and has stopped: another job "
@@ -77,27 +78,27 @@ class Claim:
 
     def release(self) -> None:
         self._released.set()
-        if self._heart.is_alive():
-            self._heart.join()
-        # A claim that cannot be removed falls silent, which is as good a little later.
+        if self._heartbeat.is_alive():
+            self._heartbeat.join()
+        # A claim that cannot be removed will expire.
         with suppress(OSError, InputError):
             self._files.remove(self._token)
 
-    def _give_way_if_due(self, token: str, rival: Record) -> None:
+    def _refuse_if_outranked(self, token: str, other: Record) -> None:
         """Of two live jobs that start at once, the one with the lower token goes on."""
-        if rival.held or token < self._token:
+        if other.held or token < self._token:
             raise InputError(
-                f"Another job is running on {self._files.output} (process {rival.pid} on "
-                f"{rival.host}). Wait for it, stop it, or choose another output."
+                f"Another job is running on {self._files.output} (process {other.pid} on "
+                f"{other.host}). Wait for it, stop it, or choose another output."
             )
 
-    def _rivals(self) -> dict[str, Record | None]:
+    def _other_claims(self) -> dict[str, Record | None]:
         with self._writing():
-            rivals = self._look()
+            others = self._read_others()
         self.check()
-        return rivals
+        return others
 
-    def _look(self) -> dict[str, Record | None]:
+    def _read_others(self) -> dict[str, Record | None]:
         """The other claims, with None for an unreadable one. Notes whether ours is lost."""
         found = {token: _parsed(content) for token, content in self._files.read_all().items()}
         others = {t: r for t, r in found.items() if t not in (self._token, *self._record.replaces)}
@@ -108,20 +109,20 @@ class Claim:
 
     def _publish(self) -> None:
         with self._writing():
-            self._files.write(self._token, self._next_beat())
+            self._files.write(self._token, self._next_heartbeat())
             for token in self._record.replaces:
                 self._files.remove(token)
 
-    def _keep_beating(self) -> None:
-        while not self._released.wait(BEAT_SECONDS):
+    def _send_heartbeats(self) -> None:
+        while not self._released.wait(HEARTBEAT_SECONDS):
             # A store that is out of reach for a moment is no reason to give up.
             with suppress(OSError, InputError):
-                self._look()
+                self._read_others()
                 if self._lost.is_set():
                     return
-                self._files.write(self._token, self._next_beat())
+                self._files.write(self._token, self._next_heartbeat())
 
-    def _next_beat(self) -> bytes:
+    def _next_heartbeat(self) -> bytes:
         self._record.beat += 1
         return self._record.model_dump_json().encode()
 

@@ -1,4 +1,4 @@
-"""The program of a submitted job's driver. `supervision` starts it, and describes its streams."""
+"""The driver process of a submitted job. `scheduler.submitted_job` describes its protocol."""
 
 import json
 import os
@@ -12,43 +12,43 @@ from typing import Any, TextIO
 from distributed import Client, Security
 
 from mssm_dist.errors import InputError
-from mssm_dist.jobs.job import Job
-from mssm_dist.jobs.progress import Progress
-from mssm_dist.jobs.run.running import execute
-from mssm_dist.jobs.run.status_publisher import Correspondent, News
+from mssm_dist.jobs.cluster.progress import Progress
+from mssm_dist.jobs.run.execution import execute
+from mssm_dist.jobs.run.status_publisher import StatusPublisher, StatusUpdate
+from mssm_dist.jobs.settings import JobSettings
 from mssm_dist.jobs.status import CancelledJobError
 
 _SECONDS_TO_STOP = 5.0
 
 
-class _Answers:
-    """The stream to the scheduler."""
+class _UpdatePipe:
+    """Writes status updates to the scheduler, as lines of JSON."""
 
     def __init__(self, stream: TextIO, must_stop: threading.Event) -> None:
         self._stream, self._must_stop, self._writing = stream, must_stop, threading.Lock()
 
-    def send(self, news: News) -> None:
+    def send(self, update: StatusUpdate) -> None:
         with self._writing:
             try:
-                print(json.dumps(news), file=self._stream, flush=True)
+                print(json.dumps(update), file=self._stream, flush=True)
             except OSError:
                 self._must_stop.set()
 
-    def require_wanted(self) -> None:
+    def raise_if_cancelled(self) -> None:
         if self._must_stop.is_set():
             raise CancelledJobError
 
 
-def _drive(order: dict[str, Any], answers: _Answers, correspondent: Correspondent) -> None:
+def _drive(request: dict[str, Any], pipe: _UpdatePipe, publisher: StatusPublisher) -> None:
     def report(progress: Progress) -> None:
-        answers.require_wanted()
-        correspondent.report(progress)
+        pipe.raise_if_cancelled()
+        publisher.report(progress)
 
-    job, security = Job(**order["job"]), Security(**order["security"])
-    with Client(order["address"], security=security, set_as_default=False) as client:
-        answers.send({"client_id": client.id})
-        answers.require_wanted()
-        execute(job, client, overwrite=order["overwrite"], report=report, is_submitted=True)
+    job, security = JobSettings(**request["job"]), Security(**request["security"])
+    with Client(request["address"], security=security, set_as_default=False) as client:
+        pipe.send({"client_id": client.id})
+        pipe.raise_if_cancelled()
+        execute(job, client, overwrite=request["overwrite"], report=report, is_submitted=True)
 
 
 def _stop_when_input_closes(must_stop: threading.Event) -> None:
@@ -56,7 +56,7 @@ def _stop_when_input_closes(must_stop: threading.Event) -> None:
     must_stop.set()
 
 
-def _enforce(must_stop: threading.Event) -> None:
+def _exit_after_grace_period(must_stop: threading.Event) -> None:
     must_stop.wait()
     # The driver stops at its next report, unless it is computing or waits for a dead scheduler.
     time.sleep(_SECONDS_TO_STOP)
@@ -65,23 +65,23 @@ def _enforce(must_stop: threading.Event) -> None:
 
 def main() -> None:
     must_stop = threading.Event()
-    # Whatever a library prints goes to the scheduler's log, and not among the answers.
-    answers = _Answers(os.fdopen(os.dup(sys.stdout.fileno()), "w"), must_stop)
+    # Whatever a library prints goes to the scheduler's log, and not among the updates.
+    pipe = _UpdatePipe(os.fdopen(os.dup(sys.stdout.fileno()), "w"), must_stop)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    order = json.loads(sys.stdin.readline())
+    request = json.loads(sys.stdin.readline())
     # A batch system or a container's end sends this to all processes at once.
     signal.signal(signal.SIGTERM, lambda *_: must_stop.set())
-    for guard in (_stop_when_input_closes, _enforce):
+    for guard in (_stop_when_input_closes, _exit_after_grace_period):
         threading.Thread(target=guard, args=(must_stop,), daemon=True).start()
-    correspondent = Correspondent(answers.send, order["job"]["output"])
+    publisher = StatusPublisher(pipe.send, request["job"]["output"])
     try:
-        _drive(order, answers, correspondent)
+        _drive(request, pipe, publisher)
     except Exception as error:
         if not isinstance(error, InputError | CancelledJobError):
             traceback.print_exc()
-        correspondent.finish(error)
+        publisher.finish(error)
     else:
-        correspondent.finish(None)
+        publisher.finish(None)
 
 
 if __name__ == "__main__":

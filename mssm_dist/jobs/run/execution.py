@@ -1,8 +1,8 @@
-"""Running a job: in the foreground, or for a driver that lives with the scheduler."""
+"""The steps of a run: prepare the job, claim and open its output, get a cluster, and fit."""
 
 import errno
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
@@ -13,13 +13,14 @@ from mssm_dist.errors import InputError, ModelWarning
 from mssm_dist.head.results import Results
 from mssm_dist.jobs.cluster.interrupts import stoppable
 from mssm_dist.jobs.cluster.local import local_client, require_one_cluster
-from mssm_dist.jobs.job import Job
-from mssm_dist.jobs.progress import CHECKING_CLAIM, WAITING, Progress, Reporter
+from mssm_dist.jobs.cluster.progress import Progress, Reporter
 from mssm_dist.jobs.run.claim import claimed
-from mssm_dist.jobs.run.driver import Driver
-from mssm_dist.jobs.run.foreground import listed
+from mssm_dist.jobs.run.driver import fit_channels
+from mssm_dist.jobs.run.foreground import registered
 from mssm_dist.jobs.run.preparation import Prepared, open_output, prepare
-from mssm_dist.jobs.run.workers import watching
+from mssm_dist.jobs.run.worker_monitor import monitoring_workers
+from mssm_dist.jobs.settings import JobSettings
+from mssm_dist.jobs.status import CHECKING_CLAIM, WAITING
 from mssm_dist.store import files
 from mssm_dist.store.results_format import Outcome, ResultsWriter
 
@@ -29,29 +30,30 @@ _AGAIN = "Finished channels are kept, and running the job again fits the rest."
 
 
 def run(
-    job: Job,
+    job: JobSettings,
     workers: int | None,
     client: Client | None,
     *,
     overwrite: bool,
-    report: Reporter | None,
+    report: Reporter,
 ) -> Results:
+    """Execute a job for `Job.run`: issue the models' warnings, and stop on Ctrl-C or SIGTERM."""
     require_one_cluster(workers, client)
 
     def warn(message: str) -> None:
         warnings.warn(message, ModelWarning, stacklevel=5)
 
     with stoppable() as check:
-        tell = _after(check, report or (lambda _: None))
-        return execute(job, client, overwrite=overwrite, report=tell, workers=workers, warn=warn)
+        report = _checking(check, report)
+        return execute(job, client, overwrite=overwrite, report=report, workers=workers, warn=warn)
 
 
 def execute(
-    job: Job,
+    job: JobSettings,
     client: Client | None,
     *,
     overwrite: bool,
-    report: Reporter | None,
+    report: Reporter,
     workers: int | None = None,
     warn: Callable[[str], None] = lambda _: None,
     is_submitted: bool = False,
@@ -59,23 +61,25 @@ def execute(
     """Fit what the output lacks, from any thread. `report` may raise to stop the job.
 
     Without a client, a local cluster of `workers` starts once the input is known to be good.
-    `warn` is given each of the models' warnings once. The scheduler knows a submitted job already.
+    `warn` is given each of the models' warnings once. A job is registered with the
+    scheduler here, unless it `is_submitted` and so is known there already.
     """
-    tell = report or (lambda _: None)
     prepared = prepare(job)
     for message in prepared.plan.warnings:
         warn(message)
     output = files.locate(job.output)
-    with _explained(output), claimed(output, lambda: tell(Progress(CHECKING_CLAIM, 0, 0))) as claim:
+    waiting = Progress(CHECKING_CLAIM, 0, 0)
+    with _explained(output), claimed(output, lambda: report(waiting)) as claim:
         writer, slots = open_output(prepared, overwrite=overwrite)
-        tell = _after(claim.check, tell)
+        report = _checking(claim.check, report)
         if not slots:
             outcomes = []
         elif client is None:
-            outcomes = _fit_locally(prepared, writer, slots, workers, tell)
+            outcomes = _fit_locally(prepared, writer, slots, workers, report)
         else:
-            with nullcontext(tell) if is_submitted else listed(client, prepared, tell) as tell:
-                outcomes = _fit_on(client, prepared, writer, slots, tell)
+            listing = nullcontext(report) if is_submitted else registered(client, prepared, report)
+            with listing as report:
+                outcomes = _fit_on(client, prepared, writer, slots, report)
         results = Results(output)
     for message in dict.fromkeys(message for outcome in outcomes for message in outcome.warnings):
         if message not in prepared.plan.warnings:
@@ -86,64 +90,59 @@ def execute(
 def _fit_locally(
     prepared: Prepared,
     writer: ResultsWriter,
-    slots: Sequence[int],
+    slots: list[int],
     workers: int | None,
-    tell: Reporter,
+    report: Reporter,
 ) -> list[Outcome]:
     useful = max(len(slots), prepared.study.n_samples // _ROWS_PER_WORKER)
     if prepared.job.strategy == "sharded":
         useful = CPU_COUNT
-    tell(Progress("starting", 0, 1))
+    report(Progress("starting", 0, 1))
     with (
         local_client(workers or min(CPU_COUNT, useful)) as client,
-        listed(client, prepared, tell) as tell,
+        registered(client, prepared, report) as report,
     ):
-        return _drive(client, prepared, writer, slots, _with_dashboard(client, tell))
+        return fit_channels(client, prepared, writer, slots, _with_dashboard(client, report))
 
 
 def _fit_on(
-    client: Client, prepared: Prepared, writer: ResultsWriter, slots: Sequence[int], tell: Reporter
+    client: Client, prepared: Prepared, writer: ResultsWriter, slots: list[int], report: Reporter
 ) -> list[Outcome]:
-    """A cluster that is not ours may have no workers or unfit ones, or go away."""
-    tell(Progress("starting", 0, 1))
-    with watching(client, prepared.study, writer) as watch:
-        tell = _after(watch.check, _with_dashboard(client, tell))
+    """Fit on the user's cluster, which may have no workers or unsuitable ones, or go away."""
+    report(Progress("starting", 0, 1))
+    with monitoring_workers(client, prepared.study, writer) as monitor:
+        report = _checking(monitor.check, _with_dashboard(client, report))
         is_reporting = False
 
-        def report(at: Progress) -> None:
+        def report_or_wait(progress: Progress) -> None:
             nonlocal is_reporting
             is_reporting = True
-            tell(replace(at, stage=WAITING, done=0, total=0) if watch.has_no_workers else at)
+            if monitor.has_no_workers:
+                progress = replace(progress, stage=WAITING, done=0, total=0)
+            report(progress)
             is_reporting = False
 
-        watch.wait_for_workers(lambda: report(Progress("starting", 0, 1)))
+        monitor.wait_for_workers(lambda: report_or_wait(Progress("starting", 0, 1)))
         try:
-            return _drive(client, prepared, writer, slots, report)
+            return fit_channels(client, prepared, writer, slots, report_or_wait)
         except Exception:
-            # A worker that has just joined can spoil a task before it is examined.
+            # A worker that has just joined can fail a task before it has been checked.
             if not is_reporting:
-                watch.settle()
+                monitor.check_now()
             raise
-
-
-def _drive(
-    client: Client, prepared: Prepared, writer: ResultsWriter, slots: Sequence[int], tell: Reporter
-) -> list[Outcome]:
-    tell(Progress("starting", 1, 1))
-    driver = Driver(prepared, writer, client, tell)
-    driver.run(slots)
-    return list(driver.outcomes.values())
 
 
 def _with_dashboard(client: Client, report: Reporter) -> Reporter:
     link = client.dashboard_link
-    return lambda at: report(replace(at, dashboard=link))
+    return lambda progress: report(replace(progress, dashboard=link))
 
 
-def _after(check: Callable[[], None], report: Reporter) -> Reporter:
-    def checked(at: Progress) -> None:
+def _checking(check: Callable[[], None], report: Reporter) -> Reporter:
+    """A reporter that first calls `check`, which may raise to stop the job."""
+
+    def checked(progress: Progress) -> None:
         check()
-        report(at)
+        report(progress)
 
     return checked
 

@@ -1,5 +1,5 @@
-"""What the fork server of `launching` imports, so that each worker starts with it."""
+"""What the fork server of the command line imports, so that each worker starts with it."""
 
-from mssm_dist.jobs.cluster.launching import load_for_good
+from mssm_dist.jobs.cluster.processes import import_and_freeze
 
-load_for_good("distributed", "mssm_dist.jobs.run.tasks")
+import_and_freeze("distributed", "mssm_dist.jobs.run.tasks")

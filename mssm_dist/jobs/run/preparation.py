@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from mssm_dist.design.observations import observe
 from mssm_dist.design.plan import Plan, make_plan
@@ -11,7 +10,7 @@ from mssm_dist.design.specification import Specification
 from mssm_dist.errors import InputError, listing
 from mssm_dist.head.results import Results, unfinished
 from mssm_dist.jobs.cluster.interrupts import uninterrupted
-from mssm_dist.jobs.job import Job
+from mssm_dist.jobs.settings import JobSettings
 from mssm_dist.store import files
 from mssm_dist.store.channel_names import channel_range, find_channel
 from mssm_dist.store.results_format import (
@@ -26,20 +25,23 @@ from mssm_dist.store.study_format import EEG
 from mssm_dist.terms.rows import require_columns
 
 # The keys that say where and how a job runs, and not what it computes.
-_CIRCUMSTANCES = ("study", "output", "channels", "series", "time", "strategy")
+_EXECUTION_KEYS = ("study", "output", "channels", "series", "time", "strategy")
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """`plan` holds for every channel with no missing sample. `channels` are the output's slots."""
+    """A checked job with its study and plan.
 
-    job: Job
+    `plan` holds for every channel with no missing sample. `channels` are in the output's order.
+    """
+
+    job: JobSettings
     study: Study
     channels: tuple[str, ...]
     plan: Plan
 
 
-def prepare(job: Job) -> Prepared:
+def prepare(job: JobSettings) -> Prepared:
     study = Study.open(job.study)
     spec = _specification(job, study)
     require_columns(spec.columns, [*study.columns, *([EEG] if study.channels else [])])
@@ -57,13 +59,13 @@ def plan_for(study: Study, spec: Specification, channel: str | None = None) -> P
     return plan
 
 
-def specification_of(job: Job, series: tuple[str, ...], time: str) -> Specification:
+def specification_of(job: JobSettings, series: tuple[str, ...], time: str) -> Specification:
     options = {name: getattr(job, name) for name in Specification.__dataclass_fields__}
     options.update(series=series, time=time)
     return Specification(**options)
 
 
-def _specification(job: Job, study: Study) -> Specification:
+def _specification(job: JobSettings, study: Study) -> Specification:
     for option, given, own in (
         ("series", job.series, study.series_keys),
         ("time", job.time, study.time),
@@ -92,7 +94,7 @@ def _specification(job: Job, study: Study) -> Specification:
     return spec
 
 
-def _channels(job: Job, study: Study, spec: Specification) -> tuple[str, ...]:
+def _channels(job: JobSettings, study: Study, spec: Specification) -> tuple[str, ...]:
     if EEG not in spec.columns:
         if job.channels is not None:
             raise InputError(
@@ -131,12 +133,12 @@ def open_output(prepared: Prepared, *, overwrite: bool) -> tuple[ResultsWriter, 
 
 
 def require_same(prepared: Prepared, origin: Origin, earlier: Origin, results: Results) -> None:
+    """Raise InputError unless the earlier results are of the same model, channels and data."""
     remedy = "Choose another output, or replace it with overwrite=True (--overwrite)."
     # A key that a later release has added counts with its default.
-    before: dict[str, Any] = Job(
-        **{k: v for k, v in earlier.job.items() if k in Job.model_fields}
-    ).model_dump(mode="json")
-    differing = [k for k, v in origin.job.items() if k not in _CIRCUMSTANCES and before[k] != v]
+    known = {key: value for key, value in earlier.job.items() if key in JobSettings.model_fields}
+    before = JobSettings(**known).model_dump(mode="json")
+    differing = [k for k, v in origin.job.items() if k not in _EXECUTION_KEYS and before[k] != v]
     differing += ["channels"] if results.channels != prepared.channels else []
     if differing:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Turning a driver's progress into the news from which the scheduler keeps a job's status."""
+"""Turning a driver's progress into updates of the job's status on the scheduler."""
 
 import math
 import threading
@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 
 from mssm_dist.errors import InputError
 from mssm_dist.head.results import Results
-from mssm_dist.jobs.progress import CHECKING_CLAIM, WAITING, Progress
-from mssm_dist.jobs.status import CancelledJobError, ChannelStatus, count_statuses
+from mssm_dist.jobs import status
+from mssm_dist.jobs.cluster.progress import Progress
 
-News: TypeAlias = dict[str, Any]
+StatusUpdate: TypeAlias = dict[str, Any]
 """Some keys of a `JobStatus`, with their new values."""
 
 _SECONDS_BETWEEN_READS = 0.5
@@ -19,7 +19,7 @@ _FIT = "fit"
 
 
 class TimeLeft:
-    """Extrapolates from the pace at which this run has finished channels."""
+    """Estimates the time left from the pace at which this run has finished channels."""
 
     def __init__(self) -> None:
         self._first: tuple[float, int] | None = None
@@ -27,7 +27,7 @@ class TimeLeft:
         self._total = 0
 
     def seconds(self, progress: Progress, now: float) -> float | None:
-        if progress.stage == WAITING:
+        if progress.stage == status.WAITING:
             self._first = None
         elif progress.stage == _FIT and (self._first is None or progress.done != self._latest[1]):
             self._latest, self._total = (now, progress.done), progress.total
@@ -40,10 +40,13 @@ class TimeLeft:
         return round(max(0.0, pace * (self._total - done) - min(now - latest, pace)), 1)
 
 
-class Correspondent:
-    """`send` is called from several threads, up to the end of `finish`."""
+class StatusPublisher:
+    """Passes the job's progress and its channels' statuses to `send`, as status updates.
 
-    def __init__(self, send: Callable[[News], None], output: str) -> None:
+    `send` is called from several threads, until `finish` returns.
+    """
+
+    def __init__(self, send: Callable[[StatusUpdate], None], output: str) -> None:
         self._send, self._output = send, output
         self._time_left = TimeLeft()
         self._finished: int | None = None
@@ -54,7 +57,7 @@ class Correspondent:
     def report(self, progress: Progress) -> None:
         self._send(
             {
-                "state": "waiting" if progress.stage == WAITING else "running",
+                "state": "waiting" if progress.stage == status.WAITING else "running",
                 "stage": progress.stage,
                 "done": progress.done,
                 "total": progress.total,
@@ -65,7 +68,7 @@ class Correspondent:
             }
         )
         finished = progress.done if progress.stage == _FIT else self._finished or 0
-        if finished != self._finished and progress.stage != CHECKING_CLAIM:
+        if finished != self._finished and progress.stage != status.CHECKING_CLAIM:
             self._finished = finished
             self._is_stale.set()
 
@@ -86,10 +89,10 @@ class Correspondent:
             # The driver meets the same damage, and reports it.
             return
         rows = [
-            ChannelStatus(channel=name, status=status, message=message or None)
-            for name, status, message in table[["status", "message"]].itertuples()
+            status.ChannelStatus(channel=name, status=state, message=message or None)
+            for name, state, message in table[["status", "message"]].itertuples()
         ]
-        self._send({"channels": rows, "counts": count_statuses(rows)})
+        self._send({"channels": rows, "counts": status.count_statuses(rows)})
 
     def _follow_channels(self) -> None:
         """Reading many channels is slow, so it gets a thread and at most a 30th of the time."""
@@ -102,11 +105,11 @@ class Correspondent:
                 self._is_over.wait(max(_SECONDS_BETWEEN_READS, 29 * (time.monotonic() - start)))
 
 
-def _outcome(error: BaseException | None) -> News:
+def _outcome(error: BaseException | None) -> StatusUpdate:
     match error:
         case None:
             return {"state": "done"}
-        case CancelledJobError() | KeyboardInterrupt() | SystemExit():
+        case status.CancelledJobError() | KeyboardInterrupt() | SystemExit():
             return {"state": "cancelled"}
         case InputError():
             return {"state": "failed", "error": str(error), "bad_input": True}

@@ -1,4 +1,4 @@
-"""Watching a cluster that is not ours: whether it has workers, and whether they can do the job."""
+"""Monitoring the user's cluster: whether it has workers, and whether they can do the job."""
 
 import asyncio
 import time
@@ -19,17 +19,20 @@ from mssm_dist.store.study import Study
 
 # The standard library looks this up, so it works whichever release the other side has, if any.
 _VERSION = "mssm_dist:__version__"
-_LOOK_SECONDS = 0.5
+_POLL_SECONDS = 0.5
 _ANSWER_SECONDS = 10.0
 _SHARE = "Put it where all workers reach it under that name, with the right to use it."
 
 
-class Watch:
-    """Examines each worker as it joins. It runs in the client's event loop, and so never blocks."""
+class WorkerMonitor:
+    """Checks that each worker that joins has this version and sees both stores.
+
+    The checks run on the client's event loop, and the job does not wait for them.
+    """
 
     def __init__(self, client: Client, study: Study, writer: ResultsWriter) -> None:
         self._client, self._study, self._writer = client, study, writer
-        self._examinations: dict[str, asyncio.Task[None]] = {}
+        self._checks: dict[str, asyncio.Task[None]] = {}
         self._problem: str | None = None
         self._n_workers: int | None = None
         self._scheduler_passed = False
@@ -51,12 +54,12 @@ class Watch:
         """Return once there are workers, and those that answer have passed."""
         while not self._n_workers:
             waiting()
-            self.settle()
-            time.sleep(0 if self._n_workers else _LOOK_SECONDS)
+            self.check_now()
+            time.sleep(0 if self._n_workers else _POLL_SECONDS)
 
-    def settle(self) -> None:
-        """Give the workers that are there now the time to answer, and raise what they found."""
-        answers = asyncio.run_coroutine_threadsafe(self._answers(), event_loop_of(self._client))
+    def check_now(self) -> None:
+        """Wait for the checks of the present workers, and raise InputError if one fails."""
+        answers = asyncio.run_coroutine_threadsafe(self._check_all(), event_loop_of(self._client))
         deadline = time.monotonic() + _ANSWER_SECONDS
         try:
             while not answers.done() and time.monotonic() < deadline:
@@ -66,55 +69,55 @@ class Watch:
             answers.cancel()
         self.check()
 
-    async def keep_looking(self) -> None:
+    async def poll(self) -> None:
         try:
             while True:
-                await self._look()
-                await asyncio.sleep(_LOOK_SECONDS)
+                await self._check_new_workers()
+                await asyncio.sleep(_POLL_SECONDS)
         finally:
-            for examination in self._examinations.values():
-                examination.cancel()
+            for check in self._checks.values():
+                check.cancel()
 
-    async def _answers(self) -> None:
-        # The scheduler logs each examination, and a job may wait for workers for days.
-        self._scheduler_passed = self._scheduler_passed or await self._examine_scheduler()
-        await self._look()
-        if self._examinations:
-            await asyncio.wait(self._examinations.values())
+    async def _check_all(self) -> None:
+        # The scheduler logs each check, and a job may wait for workers for days.
+        self._scheduler_passed = self._scheduler_passed or await self._check_scheduler()
+        await self._check_new_workers()
+        if self._checks:
+            await asyncio.wait(self._checks.values())
 
-    async def _look(self) -> None:
+    async def _check_new_workers(self) -> None:
         with suppress(Exception):
             present = await self._client.nthreads()
-            self._examinations = {
-                worker: self._examinations.get(worker) or asyncio.create_task(self._examine(worker))
-                for worker in present
+            self._checks = {
+                name: self._checks.get(name) or asyncio.create_task(self._check_worker(name))
+                for name in present
             }
             self._n_workers = len(present)
 
-    async def _examine_scheduler(self) -> bool:
+    async def _check_scheduler(self) -> bool:
         """The scheduler unpickles our tasks, and so needs the package too."""
-        return await self._require_release(
+        return await self._has_same_version(
             "The scheduler", lambda: self._client.run_on_scheduler(resolve_name, _VERSION)
         )
 
-    async def _examine(self, worker: str) -> None:
-        """A worker that leaves without an answer is no fault."""
+    async def _check_worker(self, worker: str) -> None:
+        """A worker that leaves without an answer is not an error."""
         who = f"The worker {worker}"
 
         async def ask(*call: Any) -> Any:
             return (await self._client.run(*call, workers=[worker]))[worker]
 
-        if await self._require_release(who, lambda: ask(resolve_name, _VERSION)):
-            look = deferred_pickle.seal(_trouble_with_stores, (self._study, self._writer))
+        if await self._has_same_version(who, lambda: ask(resolve_name, _VERSION)):
+            call = deferred_pickle.dumps(_store_problem, (self._study, self._writer))
             try:
-                if problem := await ask(deferred_pickle.run_aside, *look):
+                if problem := await ask(deferred_pickle.run_in_thread, *call):
                     self._problem = f"{who} {problem}"
             except ImportError as error:
                 self._problem = f"{who} lacks a package that the job needs: {error}."
             except Exception:
                 return
 
-    async def _require_release(self, who: str, ask: Callable[[], Any]) -> bool:
+    async def _has_same_version(self, who: str, ask: Callable[[], Any]) -> bool:
         remedy = f"Install mssm-dist {__version__} there, and start it again."
         try:
             version = await ask()
@@ -129,19 +132,21 @@ class Watch:
 
 
 @contextmanager
-def watching(client: Client, study: Study, writer: ResultsWriter) -> Iterator[Watch]:
-    watch = Watch(client, study, writer)
-    watch.check()
+def monitoring_workers(
+    client: Client, study: Study, writer: ResultsWriter
+) -> Iterator[WorkerMonitor]:
+    monitor = WorkerMonitor(client, study, writer)
+    monitor.check()
     loop = event_loop_of(client)
-    looking = asyncio.run_coroutine_threadsafe(watch.keep_looking(), loop)
+    polling = asyncio.run_coroutine_threadsafe(monitor.poll(), loop)
     try:
-        yield watch
+        yield monitor
     finally:
         if not loop.is_closed():
-            looking.cancel()
+            polling.cancel()
 
 
-def _trouble_with_stores(study: Study, writer: ResultsWriter) -> str | None:
+def _store_problem(study: Study, writer: ResultsWriter) -> str | None:
     try:
         if Study.open(study.path).layout_digest != study.layout_digest:
             return f"sees another study at {study.path}. {_SHARE}"

@@ -22,7 +22,7 @@ _CERTIFICATES = (
 
 @contextmanager
 def connect(address: str, security: Security | None = None) -> Iterator[Client]:
-    """Without `security`, TLS is as Dask's configuration says."""
+    """Connect to a scheduler for the block. Without `security`, Dask's TLS settings apply."""
     if not isinstance(address, str) or not address.strip():
         raise InputError(f"Expected a scheduler's address, {_EXAMPLE}, not {address!r}.")
     if address.startswith(("http://", "https://")):
@@ -56,7 +56,7 @@ def _explained(address: str, error: Exception) -> str:
 
 
 class JobService:
-    """The jobs of the scheduler that `client` is connected to."""
+    """Sends requests to the jobs plugin of a client's scheduler, and installs it if need be."""
 
     def __init__(self, client: Client) -> None:
         self._client, self._address = client, address_of(client)
@@ -69,7 +69,7 @@ class JobService:
                 "Install this version where the scheduler and the workers run."
             ) from error
 
-    def ask(self, action: str, **details: Any) -> Any:
+    def request(self, action: str, **details: Any) -> Any:
         with self._while_reachable():
             if self._client.scheduler is None:
                 raise ConnectionError

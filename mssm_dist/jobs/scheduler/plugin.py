@@ -6,6 +6,7 @@ answers are JSON.
 
 import asyncio
 import json
+import secrets
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,9 @@ from distributed import Scheduler, SchedulerPlugin
 from mssm_dist import __version__
 from mssm_dist.errors import InputError, suggestion
 from mssm_dist.jobs.scheduler.jobs_page import add_jobs_page
-from mssm_dist.jobs.scheduler.supervision import SupervisedJob
-from mssm_dist.jobs.scheduler.tracking import TrackedJob
-from mssm_dist.jobs.status import JobStatus, new_id
+from mssm_dist.jobs.scheduler.submitted_job import SubmittedJob
+from mssm_dist.jobs.scheduler.tracked_job import TrackedJob
+from mssm_dist.jobs.status import JobStatus
 from mssm_dist.store.locations import is_url
 
 HANDLER = "mssm_dist_jobs"
@@ -41,7 +42,7 @@ class JobsPlugin(SchedulerPlugin):
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         for job in self._jobs.values():
-            if job.client_id == client and not isinstance(job, SupervisedJob):
+            if job.client_id == client and not isinstance(job, SubmittedJob):
                 job.update({"state": "failed", "error": _ABANDONED})
 
     async def _answer(self, request: str) -> str:
@@ -60,12 +61,11 @@ class JobsPlugin(SchedulerPlugin):
             case {"action": "submit", "job": job, "overwrite": overwrite}:
                 return await self._submit(job, overwrite=overwrite)
             case {"action": "announce", "job": job, "client_id": client_id}:
-                self._forget_old_jobs()
-                job_id = new_id()
+                job_id = self._new_id()
                 self._jobs[job_id] = TrackedJob(job_id, job, client_id)
                 return job_id
-            case {"action": "tell", "id": job_id, "news": news}:
-                self._job(job_id).update(news)
+            case {"action": "tell", "id": job_id, "news": update}:
+                self._job(job_id).update(update)
                 return self._job(job_id).is_cancelled
             case {"action": "status", "id": job_id}:
                 return self._status(self._job(job_id))
@@ -93,10 +93,9 @@ class JobsPlugin(SchedulerPlugin):
                     f"Another job, {other_id}, is still running on {other.output}. "
                     "Wait for it, cancel it, or choose another output."
                 )
-        self._forget_old_jobs()
-        job_id = new_id()
-        order = {"job": job, "overwrite": overwrite, "address": address}
-        self._jobs[job_id] = SupervisedJob(job_id, order | {"security": self._driver_security()})
+        job_id = self._new_id()
+        request = {"job": job, "overwrite": overwrite, "address": address}
+        self._jobs[job_id] = SubmittedJob(job_id, request | {"security": self._driver_security()})
         return job_id
 
     def _driver_security(self) -> dict[str, Any]:
@@ -108,10 +107,12 @@ class JobsPlugin(SchedulerPlugin):
             "tls_client_key": security.tls_scheduler_key,
         }
 
-    def _forget_old_jobs(self) -> None:
+    def _new_id(self) -> str:
+        """Make an id for a new job, and forget the oldest ended jobs to make room."""
         ended = [job_id for job_id, job in self._jobs.items() if not job.is_live]
         for job_id in ended[:-_MOST_ENDED_JOBS]:
             del self._jobs[job_id]
+        return f"job-{secrets.token_hex(4)}"
 
     def _job(self, job_id: str) -> TrackedJob:
         if job_id not in self._jobs:

@@ -9,7 +9,7 @@ from mssm_dist.text import one_line
 
 
 class TrackedJob:
-    """`client_id` is that of the driver's Dask client."""
+    """The status of a job. `client_id` is the id of its driver's Dask client."""
 
     def __init__(self, job_id: str, job: dict[str, Any], client_id: str | None = None) -> None:
         self._status = JobStatus(
@@ -52,14 +52,15 @@ class TrackedJob:
     def stop(self) -> None:
         self.is_cancelled = True
 
-    def update(self, news: dict[str, Any]) -> None:
+    def update(self, changes: dict[str, Any]) -> None:
         if not self.is_live:
             return
-        if news.get("state", "running") not in LIVE:
+        if changes.get("state", "running") not in LIVE:
             cleared = {"stage": "", "done": 0, "total": 0, "fitting": [], "reml": []}
-            news = news | cleared | {"seconds_elapsed": self._elapsed(), "seconds_left": None}
+            ended = {"seconds_elapsed": self._elapsed(), "seconds_left": None}
+            changes = changes | cleared | ended
         # The status is replaced as a whole, so that the event loop reads it without a lock.
-        self._status = cast(JobStatus, {**self._status, **news})
+        self._status = cast(JobStatus, {**self._status, **changes})
 
     def _elapsed(self) -> float:
         return round(time.monotonic() - self._started, 1)

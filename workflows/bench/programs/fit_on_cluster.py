@@ -10,7 +10,7 @@ from mssm_dist.jobs.cluster.local import local_client
 
 
 def load() -> None:
-    import_module("mssm_dist.jobs.run.running")
+    import_module("mssm_dist.jobs.run.execution")
 
 
 def main(job: str, workers: str, memory: str) -> None:

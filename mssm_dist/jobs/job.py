@@ -1,0 +1,153 @@
+"""The public `Job`: one model for each channel of a study."""
+
+import os
+from typing import TYPE_CHECKING
+
+from mssm_dist.errors import InputError
+from mssm_dist.jobs.cluster.progress import Reporter
+from mssm_dist.jobs.job_file import read_settings
+from mssm_dist.jobs.settings import JobSettings
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from mssm_dist.head.results import Results
+    from mssm_dist.jobs.handle import JobHandle
+
+
+class Job(JobSettings):
+    """A request to fit the same model to each channel of a study.
+
+    A job is frozen data, and making one fits nothing. `run` fits it and waits, and `submit` hands
+    it to a Dask scheduler. An unknown key, or a value of the wrong type, raises InputError.
+
+    Parameters
+    ----------
+    study : str or path
+        The study, from `import_study`.
+    output : str or path
+        The results store to write.
+    formula : str or list of str
+        As in `fit`, with `eeg` for the channel's signal and `series` for the trial.
+    channels : str or list of str, optional
+        Names, or ranges such as "FP1..CPZ". All by default.
+    family : str, dict, family or likelihood, default "gaussian"
+        As in `fit`. A family with settings may be a dictionary: {"name": "scaled_t", "df": 4}.
+        Give a likelihood of your own as an instance or as an import path, "module:Class".
+        `submit` takes only the path.
+    link, weights, event, select, ar1, method, solver
+        As in `fit`.
+    series, time : optional
+        The study fixes these. If they are given, they must be the study's.
+    strategy : {"auto", "channels", "sharded"}
+        "channels" fits each channel as one task, and "sharded" spreads each fit over the workers.
+        "auto" shards a fit that is too large for one worker, or slow while workers would be idle.
+    control : Control or dict, optional
+        Iteration limits, and fixed or starting smoothing parameters.
+
+    Examples
+    --------
+    >>> job = md.Job(
+    ...     study="study.zarr",
+    ...     output="fits.zarr",
+    ...     formula='eeg ~ type + s(time, by=type) + s(series, bs="re")',
+    ...     channels=["Cz", "Pz"],
+    ... )
+    >>> job.channels
+    ('Cz', 'Pz')
+    """
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> "Job":
+        """Read a job from a TOML file, whose keys are the parameters of `Job`.
+
+        Parameters
+        ----------
+        path : str or path
+            The job file. Relative paths within it start from its folder.
+
+        Returns
+        -------
+        Job
+            The validated job.
+
+        Examples
+        --------
+        >>> with open("job.toml", "w") as file:
+        ...     print('study = "study.zarr"', file=file)
+        ...     print('output = "fits.zarr"', file=file)
+        ...     print('formula = "eeg ~ s(time)"', file=file)
+        >>> md.Job.from_file("job.toml").formula
+        'eeg ~ s(time)'
+        """
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"Expected the path of a job file, such as 'job.toml', not {path!r}.")
+        try:
+            return cls(**read_settings(path))
+        except InputError as error:
+            raise InputError(f"{os.fspath(path)}: {error}") from None
+
+    def run(
+        self,
+        *,
+        workers: int | None = None,
+        client: "Client | None" = None,
+        overwrite: bool = False,
+        progress: Reporter | None = None,
+    ) -> "Results":
+        """Fit the channels, and wait for them.
+
+        If the output holds an earlier run of this job, only its unfinished channels are fitted.
+
+        Parameters
+        ----------
+        workers : int, optional
+            The size of the local cluster. By default there is up to one worker for each core.
+        client : distributed.Client, optional
+            A Dask client to use in place of a local cluster.
+        overwrite : bool, default False
+            Replace the results at `output`, whichever job wrote them.
+        progress : callable, optional
+            Called at each step with an object that has `stage`, `done`, `total` and `dashboard`.
+
+        Returns
+        -------
+        Results
+            All channels. One that fails raises no error: `Results.table` gives its reason.
+
+        Examples
+        --------
+        >>> job = md.Job(study="study.zarr", output="fits.zarr", formula="eeg ~ s(time)")
+        >>> job.run(client=client).table()["status"].tolist()
+        ['ok', 'ok', 'ok']
+        """
+        from mssm_dist.jobs.run.execution import run
+
+        return run(self, workers, client, overwrite=overwrite, report=progress or (lambda _: None))
+
+    def submit(self, address: "str | Client", *, overwrite: bool = False) -> "JobHandle":
+        """Hand the job to a Dask scheduler, where it goes on after this process has ended.
+
+        Parameters
+        ----------
+        address : str or distributed.Client
+            The scheduler's address, or a client that is connected to it.
+        overwrite : bool, default False
+            Replace the results at `output`, whichever job wrote them.
+
+        Returns
+        -------
+        JobHandle
+            The handle with which to follow, wait for or cancel the job.
+
+        Examples
+        --------
+        >>> job = md.Job(study="study.zarr", output="fits.zarr", formula="eeg ~ s(time)")
+        >>> handle = job.submit(address)
+        >>> len(handle.wait())
+        3
+        """
+        from mssm_dist.jobs.handle import JobHandle, Submissions
+
+        submissions = Submissions(address)
+        return JobHandle(submissions, submissions.submit(self, overwrite=overwrite))
