@@ -5,11 +5,13 @@ import matplotlib
 import matplotlib.image
 import numpy as np
 import pandas as pd
+import pytest
 import xarray
 
 from mssm_dist.plot.truth import curves_against_truth
 
 
+@pytest.mark.slow
 def test_the_demo_fits_and_draws_beside_what_is_already_there(run):
     Path("mssm-dist-demo").mkdir()
     Path("mssm-dist-demo/curves.png").write_text("mine")

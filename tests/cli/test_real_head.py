@@ -11,6 +11,7 @@ FORMULA = """eeg ~ group + s(time_ms, by=group, bs="ps", k=15) + s(subject, bs="
     + s(time_ms, series, bs="fs", xt="ps", m=c(2,1), k=10)"""
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not UCI.exists(), reason="the UCI recordings are not in ../shared")
 def test_every_real_channel_is_ok_and_equals_its_own_fit(run):
     roles = ("--series", "epoch", "--time", "time_ms", "--channels", "FP1..CPZ")

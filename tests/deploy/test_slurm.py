@@ -50,6 +50,7 @@ def finished_channels(output):
         return list(md.open_results(output).table().query("status == 'ok'").index)
 
 
+@pytest.mark.slow
 def test_a_cancelled_job_takes_its_workers_along_and_resumes_when_submitted_again(
     slurm, certificates, tmp_path
 ):

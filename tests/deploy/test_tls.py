@@ -40,6 +40,7 @@ def member_of(certificates):
     )
 
 
+@pytest.mark.slow
 def test_a_job_over_tls_equals_the_fit_in_one_process(cluster, certificates, tmp_path):
     frame = write_job(tmp_path, n_channels=2)
     command = ["fit", tmp_path / "job.toml", "--scheduler", cluster.address]
@@ -54,17 +55,20 @@ def test_a_job_over_tls_equals_the_fit_in_one_process(cluster, certificates, tmp
     assert_same_fit(results["Cz"], fit_alone(frame, "Cz", FORMULA), frame)
 
 
+@pytest.mark.slow
 def test_the_image_settings_reach_the_worker_behind_its_nanny(cluster, certificates):
     with Client(cluster.address, security=member_of(certificates), set_as_default=False) as client:
         found = {name: client.submit(os.getenv, name).result() for name in WORKER_ENVIRONMENT}
     assert found == WORKER_ENVIRONMENT
 
 
+@pytest.mark.slow
 def test_a_client_without_tls_is_turned_away(cluster):
     with pytest.raises(OSError, match=r"[Tt]imed out|closed"):
         Client(cluster.address.replace("tls://", "tcp://"), timeout=2, set_as_default=False)
 
 
+@pytest.mark.slow
 def test_a_client_of_another_authority_is_turned_away(cluster, certificates, tmp_path):
     make_certificates(tmp_path)
     security = member_of(tmp_path)
@@ -73,6 +77,7 @@ def test_a_client_of_another_authority_is_turned_away(cluster, certificates, tmp
         Client(cluster.address, security=security, timeout=2, set_as_default=False)
 
 
+@pytest.mark.slow
 def test_a_client_without_a_certificate_is_turned_away(cluster, certificates):
     """Dask's own client would not even try, and so would not show that the scheduler refuses."""
     context = ssl.create_default_context(cafile=certificates / "ca.pem")

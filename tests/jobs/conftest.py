@@ -57,3 +57,9 @@ def product_form(monkeypatch):
         return layout, chosen
 
     monkeypatch.setattr("mssm_dist.design.plan.choose_layout", choose)
+
+
+@pytest.fixture
+def small_shards(monkeypatch):
+    """Cut a study of a dozen trials into several shards."""
+    monkeypatch.setattr("mssm_dist.jobs.run.sharded.ROWS_PER_SHARD", 1_200)

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 import threading
@@ -7,10 +8,10 @@ import pytest
 
 import mssm_dist as md
 from mssm_dist.jobs.run import claim
-from mssm_dist.jobs.run.claim import Claim, Record, claimed
+from mssm_dist.jobs.run.claim import Claim, claimed
 from tests.jobs.processes import wait_until
 
-ELSEWHERE = Record(host="node7", machine="another", pid=1, held=True).model_dump_json()
+ELSEWHERE = json.dumps({"host": "node7", "machine": "another", "pid": 1, "held": True})
 
 
 @pytest.fixture(autouse=True)
@@ -77,8 +78,9 @@ def test_of_jobs_that_start_at_once_exactly_one_goes_on(output, attempt):
 def test_the_claim_of_an_ended_process_of_this_machine_is_taken_at_once(output, tmp_path):
     with subprocess.Popen([sys.executable, "-S", "-c", ""]) as ended:
         pass
-    record = Record(host="here", machine=claim._machine(), pid=ended.pid, held=True)
-    (tmp_path / f"fits.zarr.{'0' * 32}.claim").write_text(record.model_dump_json())
+    with claimed(output, never):
+        record = json.loads(claims(tmp_path)[0].read_text()) | {"pid": ended.pid}
+    (tmp_path / f"fits.zarr.{'0' * 32}.claim").write_text(json.dumps(record))
     with claimed(output, never):
         assert len(claims(tmp_path)) == 1
 

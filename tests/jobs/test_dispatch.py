@@ -42,6 +42,7 @@ def test_a_tasks_own_timeout_is_its_error(client):
         dispatcher.result(dispatcher.submit("ask", give_up))
 
 
+@pytest.mark.slow
 def test_a_fresh_worker_opens_a_task_and_an_examination_at_once():
     task, look = (
         deferred_pickle.dumps(callable, [entry])[0]

@@ -7,18 +7,12 @@ from distributed import Client
 import mssm_dist as md
 from mssm_dist.cli.main import main
 from mssm_dist.families import Binomial, Gamma, NegativeBinomial, ScaledT
-from mssm_dist.jobs.run import sharded
 from tests.families import oracle
 from tests.jobs.head import assert_same_fit, fit_alone, head_frame
 from tests.jobs.processes import Cluster, wait_until
 
 FORMULA = 'eeg ~ type + s(time, bs="ps", k=6) + s(time, series, bs="fs", xt="ps", m=c(2,1), k=4)'
-pytestmark = pytest.mark.usefixtures("product_form")
-
-
-@pytest.fixture(autouse=True)
-def small_shards(monkeypatch):
-    monkeypatch.setattr(sharded, "ROWS_PER_SHARD", 1_200)
+pytestmark = pytest.mark.usefixtures("product_form", "small_shards")
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +25,7 @@ def drawn(head, family):
     return head.assign(**{c: oracle.draw(family, head[c] / 3, ones)[1] for c in ("Cz", "Pz")})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "strategy"),
     # One with a scale and one with shapes: round trips are slow, and local shards try them all.
@@ -52,6 +47,7 @@ def test_a_job_equals_the_fit_in_one_process(client, head, make_job, family, str
     np.testing.assert_allclose(found.residuals(), expected.residuals(), atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["channels", "sharded"])
 def test_a_job_by_lqefs_equals_newtons_fit_in_one_process(client, head, make_job, strategy):
     formulas = [FORMULA, '~ s(time, bs="ps", k=5)']
@@ -64,6 +60,7 @@ def test_a_job_by_lqefs_equals_newtons_fit_in_one_process(client, head, make_job
     assert_same_fit(found, fit_alone(head, "Pz", formulas, **options), head)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["channels", "sharded"])
 def test_a_channel_out_of_range_fails_alone(client, head, make_job, strategy):
     frame = drawn(head, Gamma())
@@ -100,11 +97,12 @@ def test_the_command_line_sets_family_link_and_method(client, head, make_job):
     assert_same_fit(found, expected, frame)
 
 
+@pytest.mark.slow
 def test_a_sharded_binomial_fit_that_loses_a_worker_is_unchanged(head, make_job, tmp_path):
     frame = drawn(head, Binomial())
     job = make_job(frame, formula=FORMULA, channels=["Cz"], family="binomial", strategy="sharded")
     with Cluster(tmp_path / "cluster") as cluster:
-        cluster.start_scheduler()
+        cluster.start_scheduler("--no-dashboard")
         victim, _ = cluster.start_worker("--name", "victim"), cluster.start_worker()
         lost = []
 

@@ -12,7 +12,7 @@ from tests.jobs.processes import Cluster, wait_until
 
 FORMULA = 'eeg ~ type + s(time, bs="ps", k=8) + s(time, series, bs="fs", xt="ps", m=c(2,1), k=5)'
 SABOTAGE = ("--preload", Path(__file__).with_name("sabotage.py"))
-pytestmark = pytest.mark.usefixtures("product_form")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("product_form")]
 both_strategies = pytest.mark.parametrize("strategy", ["channels", "sharded"])
 
 
@@ -40,7 +40,9 @@ def cluster(processes):
 
 def start_afresh(cluster):
     cluster.kill(*cluster.workers)
-    cluster.start_scheduler(env={"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"})
+    cluster.start_scheduler(
+        "--no-dashboard", env={"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}
+    )
 
 
 def connect(cluster, n_workers):
@@ -62,9 +64,18 @@ def job(frame, make_job, strategy):
     return make_job(frame, formula=FORMULA, strategy=strategy)
 
 
+@pytest.fixture(scope="module")
+def results_by_strategy():
+    return {}
+
+
 @pytest.fixture
-def undisturbed(job, client, tmp_path):
-    return job.model_copy(update={"output": str(tmp_path / "calm.zarr")}).run(client=client)
+def undisturbed(job, client, tmp_path, results_by_strategy):
+    """The job's results without a fault, fitted once for each strategy."""
+    if job.strategy not in results_by_strategy:
+        calm = job.model_copy(update={"output": str(tmp_path / "calm.zarr")})
+        results_by_strategy[job.strategy] = calm.run(client=client)
+    return results_by_strategy[job.strategy]
 
 
 def assert_same_results(results, expected, frame, channels=("Cz", "Pz", "Fz")):

@@ -7,12 +7,13 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import mssm_dist as md
-from mssm_dist.jobs.run import by_channel, execution, tasks
+from mssm_dist.jobs.run import by_channel, tasks
 from tests.jobs.head import CHANNELS, FORMULA, assert_same_fit, fit_alone
 
 pytestmark = pytest.mark.usefixtures("product_form")
 
 
+@pytest.mark.slow
 @settings(max_examples=4, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(values=st.integers(2_000, 200_000), batch=st.integers(1, 5), seed=st.integers(0, 99))
 def test_any_chunking_and_row_order_gives_the_fit_of_one_process(
@@ -49,6 +50,7 @@ def test_each_model_option_gives_the_fit_of_one_process(
     assert_same_fit(results["Pz"], fit_alone(frame, "Pz", **options), frame)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ar1", [None, "estimate"])
 def test_missing_samples_are_dropped_for_their_channels_alone(
     client, frame, make_job, monkeypatch, ar1
@@ -107,6 +109,7 @@ def test_an_unexpected_error_fails_one_channel_and_keeps_its_traceback(
     assert "in broken" in table.message["Pz"]
 
 
+@pytest.mark.slow
 def test_a_warning_is_shown_once_and_kept_with_the_results(client, frame, make_job):
     job = make_job(frame.assign(twice=2 * frame.w), formula="eeg ~ w + twice + s(time, by=type)")
     with pytest.warns(md.ModelWarning) as caught:
@@ -141,14 +144,16 @@ def test_a_study_without_channels_gives_one_model(client, frame, make_job):
     ],
 )
 def test_bad_input_is_refused_before_a_cluster_starts_or_an_output_is_made(
-    frame, make_job, monkeypatch, tmp_path, settings, message
+    frame, make_job, tmp_path, settings, message
 ):
-    monkeypatch.setattr(execution, "local_client", None)
+    steps = []
     with pytest.raises(md.InputError, match=message):
-        make_job(frame[:2000], **settings).run()
+        make_job(frame[:2000], **settings).run(progress=steps.append)
+    assert not steps  # The start of a cluster is the first step.
     assert not (tmp_path / "fits.zarr").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 3])
 def test_a_script_with_no_main_guard_runs_once_on_any_number_of_workers(
     frame, make_job, tmp_path, workers

@@ -9,8 +9,6 @@ from distributed import Client
 
 import mssm_dist as md
 from mssm_dist.cli.main import main
-from mssm_dist.errors import ModelWarning
-from mssm_dist.jobs.run import sharded, tasks
 from tests.families import mine
 from tests.jobs.head import assert_same_fit, fit_alone, head_frame
 from tests.jobs.processes import Cluster
@@ -20,12 +18,7 @@ TRIALS = ['eeg ~ s(time, k=5) + s(time, series, bs="fs", m=1, k=4)', '~ s(series
 PLAIN = ["eeg ~ time", "~ type"]
 FIXED = md.Control(fixed_smoothing=5)
 PATH = "tests.families.mine:NormalWithInformation"
-pytestmark = pytest.mark.usefixtures("product_form")
-
-
-@pytest.fixture(autouse=True)
-def small_shards(monkeypatch):
-    monkeypatch.setattr(sharded, "ROWS_PER_SHARD", 1_200)
+pytestmark = pytest.mark.usefixtures("product_form", "small_shards")
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +27,7 @@ def head():
     return frame.assign(Pz=frame["Pz"].mask(frame.index % 17 == 0), seen=frame.index % 5 > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "formula", "strategy"),
     [
@@ -63,11 +57,12 @@ def test_a_job_equals_the_fit_in_one_process(client, head, make_job, family, for
         pd.testing.assert_frame_equal(*(m.survival(frame[:3], [1, 5]) for m in (found, expected)))
 
 
+@pytest.mark.slow
 def test_a_sharded_fit_finds_a_flat_trial(client, head, make_job):
     frame, formula = head.assign(Cz=head["Cz"].mask(head["trial"] == 3, 0)), ["eeg ~ g", "~ g"]
     frame["g"] = frame["trial"] == 3
     job = make_job(frame, formula=formula, family="gaussian_ls", channels="Cz", strategy="sharded")
-    with pytest.warns(ModelWarning, match="flat trials"):
+    with pytest.warns(md.ModelWarning, match="flat trials"):
         model = job.run(client=client)["Cz"]
     assert model.family.floor == pytest.approx(frame["Cz"].std(ddof=0) / 100)
     assert np.exp(model.coef.iloc[2:].sum()) == pytest.approx(model.family.floor)
@@ -82,6 +77,7 @@ def test_a_bad_cox_job_is_refused_before_it_starts(client, head, make_job, optio
         make_job(head, formula="eeg ~ time", family="cox", **options).run(client=client)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["channels", "sharded"])
 @pytest.mark.parametrize("error", [ZeroDivisionError, FileNotFoundError])
 def test_an_exception_fails_its_channel_with_the_traceback(client, head, make_job, strategy, error):
@@ -99,12 +95,14 @@ def test_an_exception_fails_its_channel_with_the_traceback(client, head, make_jo
     assert "in gradient\n" in table.message["Cz"]
 
 
-def test_an_instance_resumes_only_with_the_same_state(client, head, make_job, monkeypatch):
+def test_an_instance_resumes_only_with_the_same_state(client, head, make_job):
     job = make_job(head, formula="eeg ~ time", family=mine.Student(df=50))
     first = job.run(client=client)["Cz"]
     assert_same_fit(first, fit_alone(head, "Cz", "eeg ~ time", family=mine.Student(df=50)), head)
-    monkeypatch.setattr(tasks, "fit_planned", None)
-    again = md.Job(**dict(job) | {"family": mine.Student(df=50)}).run(client=client)
+    steps = []
+    same = md.Job(**dict(job) | {"family": mine.Student(df=50)})
+    again = same.run(client=client, progress=steps.append)
+    assert not steps
     assert list(again.table().status) == ["ok", "ok"]
     with pytest.raises(md.InputError, match="another 'family'"):
         md.Job(**dict(job) | {"family": mine.Student(df=5)}).run(client=client)
@@ -136,13 +134,14 @@ def test_the_command_line_takes_formulas_and_an_import_path(client, head, make_j
     np.testing.assert_allclose(found, expected["fit"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_other_processes_take_a_path_or_an_instance_of_a_local_class(head, make_job, tmp_path):
     class Local(mine.NormalWithInformation):
         pass
 
     expected = fit_alone(head, "Cz", PLAIN, family="gaussian_ls")
     with Cluster(tmp_path / "cluster") as cluster:
-        cluster.start_scheduler()
+        cluster.start_scheduler("--no-dashboard")
         cluster.start_worker()
         job = make_job(head, formula=PLAIN, family=PATH, channels=["Cz"])
         job.submit(cluster.address).wait()
@@ -152,6 +151,7 @@ def test_other_processes_take_a_path_or_an_instance_of_a_local_class(head, make_
     assert_same_fit(results["Cz"], expected, head)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not UCI.exists(), reason="the public data in ../shared are absent")
 def test_each_real_trial_gets_curves_of_its_mean_and_spread(client, tmp_path):
     frame, study = pd.read_csv(UCI), tmp_path / "uci.zarr"
@@ -159,7 +159,7 @@ def test_each_real_trial_gets_curves_of_its_mean_and_spread(client, tmp_path):
     smooths = 's(time_ms) + s(time_ms, series, bs="fs", m=1, k=5)'
     formula = [f"eeg ~ group + {smooths}", f"~ {smooths}"]
     job = md.Job(study=study, output=tmp_path / "fits.zarr", formula=formula, family="gaussian_ls")
-    with pytest.warns(ModelWarning, match="flat trials"):
+    with pytest.warns(md.ModelWarning, match="flat trials"):
         results = job.run(client=client)
     assert list(results.table().status) == ["ok", "ok"]
     assert "flat trials" in results.table().message["CZ"]

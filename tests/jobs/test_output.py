@@ -71,6 +71,7 @@ def test_a_changed_study_is_refused_for_residuals_and_for_resuming(results, job,
         job.run(client=client)
 
 
+@pytest.mark.slow
 def test_the_output_of_another_job_is_kept_unless_overwrite_is_asked(results, job, client):
     other = job.model_copy(update={"formula": "eeg ~ s(time)"})
     with pytest.raises(md.InputError, match=r"'formula'.*overwrite"):
@@ -87,6 +88,7 @@ def test_overwrite_removes_nothing_but_results(job, client):
     assert md.open_study(job.study).sizes["channel"] == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [flip_a_bit, Path.unlink])
 @pytest.mark.parametrize("chunk", ["models/1/c/0", "status/c/1", "summary/c/1/0"])
 def test_damage_is_named_and_only_that_channel_is_fitted_again(results, job, client, damage, chunk):

@@ -38,6 +38,7 @@ def test_a_sharded_fit_equals_the_fit_in_one_process(client, jittered, make_job,
     assert_same_fit(results["Pz"], fit_alone(jittered, "Pz", **options), jittered)
 
 
+@pytest.mark.slow
 def test_a_sharded_fit_takes_missing_shards_and_estimates_ar1(client, frame, make_job):
     frame = frame.assign(Pz=frame.Pz.where((frame.index > 6_000) & (frame.index % 11 > 0)), Cz=1.0)
     job = make_job(
@@ -48,6 +49,7 @@ def test_a_sharded_fit_takes_missing_shards_and_estimates_ar1(client, frame, mak
     assert_same_fit(results["Pz"], fit_alone(frame, "Pz", ar1="estimate"), frame)
 
 
+@pytest.mark.slow
 def test_only_sums_of_the_borders_size_travel_in_the_loop(client, jittered, make_job, monkeypatch):
     job = make_job(jittered, formula=FORMULA, channels=["Cz"], strategy="sharded")
     layout, sizes, total = prepare(job).plan.layout, {}, sharded._RemoteShards.total
@@ -70,6 +72,7 @@ def test_only_sums_of_the_borders_size_travel_in_the_loop(client, jittered, make
     assert (np.diff(history) <= 0).all()
 
 
+@pytest.mark.slow
 def test_an_error_in_a_shard_fails_its_channel_alone(client, jittered, make_job, monkeypatch):
     original = tasks._observe_channel
 

@@ -49,6 +49,7 @@ def listening_hosts(processes):
     return {socket.laddr.ip for socket in sockets if socket.status == psutil.CONN_LISTEN}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", ["start", "fit"])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["ctrl-c", "sigterm"])
 def test_a_signal_to_all_its_processes_stops_a_job_quietly_and_leaves_nothing_behind(

@@ -24,6 +24,7 @@ def test_workers_that_cannot_see_a_store_say_which(client, frame, make_job, tmp_
         job.run(client=client, progress=hide)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "refused"), [("channels", "models/1/"), ("sharded", "summary/c/1/")]
 )

@@ -30,6 +30,7 @@ from tests.jobs.processes import LOOPBACK, PATIENCE, Cluster, wait_until
 FORMULA = 'eeg ~ type + s(time, by=type, bs="ps", k=6) + s(series, bs="re")'
 MARKUP = "<b>x</b>"
 CHANNELS = ["Cz", "Pz", MARKUP, "<i>flat</i>"]
+pytestmark = pytest.mark.slow
 both_strategies = pytest.mark.parametrize("strategy", ["channels", "sharded"])
 
 
@@ -181,16 +182,19 @@ def test_cancelling_a_sharded_job_frees_its_shards(cluster, job, monkeypatch):
     assert set(md.open_results(job.output).table().status) == {"pending"}
 
 
-def listed_handle(cluster, job):
-    submissions = handles.Submissions(cluster.address)
-    (status,) = wait_until(lambda: [s for s in submissions.statuses() if s["output"] == job.output])
+def listed_jobs(command):
+    return json.loads(command("status", "--json")[1])
+
+
+def listed_handle(cluster, command, job):
+    (status,) = wait_until(lambda: [s for s in listed_jobs(command) if s["output"] == job.output])
     return md.attach(cluster.address, status["id"])
 
 
-def test_a_job_in_the_foreground_is_listed_and_can_be_cancelled(cluster, job, release):
+def test_a_job_in_the_foreground_is_listed_and_can_be_cancelled(cluster, job, command, release):
     with ThreadPoolExecutor() as pool, worker_for(cluster.address) as client:
         running = pool.submit(job.run, client=client)
-        handle = listed_handle(cluster, job)
+        handle = listed_handle(cluster, command, job)
         reached(handle, is_held)
         assert handle.id.encode() in open_directly(f"{cluster.dashboard}/jobs").read()
         handle.cancel()
@@ -198,16 +202,16 @@ def test_a_job_in_the_foreground_is_listed_and_can_be_cancelled(cluster, job, re
             running.result(PATIENCE)
         release.set()
         job.run(client=client)
-        *_, first, second = handles.Submissions(client).statuses()
+        *_, first, second = listed_jobs(command)
     assert (first["state"], second["state"]) == ("cancelled", "done")
     assert second["counts"] == {"ok": 3, "not_converged": 0, "failed": 1, "pending": 0}
 
 
-def test_a_job_in_the_foreground_fails_when_its_process_is_killed(cluster, job, tmp_path):
+def test_a_job_in_the_foreground_fails_when_its_process_is_killed(cluster, job, command, tmp_path):
     fit = ["fit", job_file(job, tmp_path), "--scheduler", cluster.address]
     with subprocess.Popen([sys.executable, "-m", "mssm_dist", *fit]) as process:
         try:
-            handle = listed_handle(cluster, job)
+            handle = listed_handle(cluster, command, job)
         finally:
             process.kill()
     with pytest.raises(RuntimeError, match="process that ran this job has gone"):
@@ -348,7 +352,7 @@ def test_a_job_runs_over_tls_and_a_client_without_a_certificate_is_turned_away(
 
 def test_the_driver_dies_with_its_scheduler_and_the_waiter_is_told(job, tmp_path):
     with Cluster(tmp_path / "cluster") as cluster:
-        handle = job.submit(cluster.start_scheduler())
+        handle = job.submit(cluster.start_scheduler("--no-dashboard"))
         reached(handle, lambda status: status["state"] == "waiting")
         (driver,) = psutil.Process(cluster.scheduler.pid).children()
         watching = handles.Submissions(cluster.address).watch(handle.id)

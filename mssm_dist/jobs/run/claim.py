@@ -39,6 +39,8 @@ class Record(pydantic.BaseModel):
 
 
 class Claim:
+    """One job's lock on `output`. Use it through `claimed`."""
+
     def __init__(self, output: str) -> None:
         self._files = ClaimFiles(output)
         self._token = uuid.uuid4().hex

@@ -30,12 +30,7 @@ _AGAIN = "Finished channels are kept, and running the job again fits the rest."
 
 
 def run(
-    job: JobSettings,
-    workers: int | None,
-    client: Client | None,
-    *,
-    overwrite: bool,
-    report: Reporter,
+    job: JobSettings, workers: int | None, client: Client | None, overwrite: bool, report: Reporter
 ) -> Results:
     """Execute a job for `Job.run`: issue the models' warnings, and stop on Ctrl-C or SIGTERM."""
     require_one_cluster(workers, client)
@@ -61,8 +56,8 @@ def execute(
     """Fit what the output lacks, from any thread. `report` may raise to stop the job.
 
     Without a client, a local cluster of `workers` starts once the input is known to be good.
-    `warn` is given each of the models' warnings once. A job is registered with the
-    scheduler here, unless it `is_submitted` and so is known there already.
+    `warn` is given each of the models' warnings once. The job is registered with the scheduler,
+    unless it `is_submitted` and so is known there already.
     """
     prepared = prepare(job)
     for message in prepared.plan.warnings:

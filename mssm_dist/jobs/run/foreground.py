@@ -25,7 +25,7 @@ class _UpdateSender:
 
     def __init__(self, client: Client, job: dict[str, Any]) -> None:
         self._client, self._job = client, job
-        self._update: StatusUpdate = {}
+        self._unsent: StatusUpdate = {}
         self._lock, self._is_over = threading.Lock(), threading.Event()
         self.is_cancelled = False
         self._thread = threading.Thread(target=self._send_periodically, daemon=True)
@@ -33,7 +33,7 @@ class _UpdateSender:
 
     def send(self, update: StatusUpdate) -> None:
         with self._lock:
-            self._update.update(update)
+            self._unsent.update(update)
 
     def close(self) -> None:
         self._is_over.set()
@@ -51,7 +51,7 @@ class _UpdateSender:
             while not is_last:
                 is_last = self._is_over.wait(_SECONDS_BETWEEN_CALLS)
                 with self._lock:
-                    update, self._update = self._update, {}
+                    update, self._unsent = self._unsent, {}
                 self.is_cancelled = service.request("tell", id=job_id, news=update)
 
 

@@ -46,9 +46,7 @@ class SubmittedJob(TrackedJob):
         outcome: dict[str, Any] = {}
         with _start_driver() as driver:
             assert driver.stdout is not None
-            threading.Thread(
-                target=self._write_request, args=(driver, request), daemon=True
-            ).start()
+            threading.Thread(target=self._send_input, args=(driver, request), daemon=True).start()
             try:
                 # A driver that is killed may leave half a line.
                 for update in (json.loads(line) for line in driver.stdout if line.endswith(b"\n")):
@@ -63,7 +61,7 @@ class SubmittedJob(TrackedJob):
             return outcome or {"state": "cancelled"}
         return {"state": "failed", "error": _exit_message(driver.returncode)}
 
-    def _write_request(self, driver: "subprocess.Popen[bytes]", request: dict[str, Any]) -> None:
+    def _send_input(self, driver: "subprocess.Popen[bytes]", request: dict[str, Any]) -> None:
         assert driver.stdin is not None
         with suppress(OSError, ValueError), driver.stdin as pipe:
             pipe.write(json.dumps(request).encode() + b"\n")
