@@ -14,7 +14,7 @@ OPERATOR := $(VENV)/dask-operator
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 INSTALL := $(PIP_INSTALL) --editable
 
-.PHONY: demo tools test lint check-deploy check-package test-oldest bench
+.PHONY: demo tools test test-fast lint docs check-deploy check-package test-oldest bench
 .NOTPARALLEL:
 
 demo: $(RUNTIME)
@@ -25,6 +25,13 @@ tools: $(TOOLS)
 # The tests of one file stay in one process, where they share their clusters and fits.
 test: $(TOOLS)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+test-fast: override ARGS += -m "not slow"
+test-fast: test
+
+# The manual as a site, in build/site. A broken link or a malformed docstring fails the build.
+docs: $(TOOLS)
+	$(BIN)/mkdocs build --strict
 
 lint: $(TOOLS)
 	$(BIN)/ruff check .

@@ -8,7 +8,9 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 README = ROOT / "README.md"
 DOCS = ROOT / "docs"
-PAGES = [README, *sorted(DOCS.glob("*.md"))]
+INDEX = DOCS / "index.md"
+MANUAL = sorted(DOCS.rglob("*.md"))
+PAGES = [README, ROOT / "CONTRIBUTING.md", *MANUAL]
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,10 @@ class Example:
     @property
     def words(self):
         return shlex.split(self.text.replace("\\\n", ""), comments=True)
+
+
+def page_id(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def read(page):

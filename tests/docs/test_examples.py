@@ -20,9 +20,9 @@ from distributed import Client, LocalCluster
 import mssm_dist as md
 from mssm_dist.cli.main import main
 from tests.docs import presumed
-from tests.docs.pages import DOCS, PAGES, README, examples
+from tests.docs.pages import DOCS, PAGES, README, examples, page_id
 
-TUTORIAL = DOCS / "tutorial.md"
+TUTORIAL = DOCS / "start/tutorial.md"
 # This address is never contacted: the tests' own scheduler takes its place.
 SCHEDULER = "tcp://127.0.0.1:8786"
 
@@ -30,6 +30,7 @@ SCHEDULER = "tcp://127.0.0.1:8786"
 NOT_RUN = {
     r"pip |python3 -m venv ": "installs, as `make check-package` does",
     r"make ": "installs an environment, and then runs these very tests or the benchmark",
+    r"\.venv/bin/pre-commit ": "installs hooks into the checkout",
     r"python -m workflows\.": "works at the size of the paper, or runs a whole simulation study",
     r"(\w+=\$\()?sbatch ": "needs SLURM, which tests/deploy starts for itself",
     r"deploy/make-certificates\.sh ": "writes into the home folder; tests/deploy runs it elsewhere",
@@ -55,7 +56,7 @@ def test_every_reason_not_to_run_a_command_is_still_needed():
     assert [p for p in NOT_RUN if not any(re.match(p, text, re.DOTALL) for text in texts)] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_every_example_can_be_run_or_has_a_reason(page):
     for example in runnable(page):
         assert example.language in ("python", "toml", "sh"), example
@@ -80,11 +81,13 @@ def follow(page, folder):
     return run.stdout
 
 
+@pytest.mark.slow
 def test_the_readme_runs(tmp_path):
     assert "upper" in follow(README, tmp_path)
     assert set(md.open_results(tmp_path / "fits.zarr").table().status) == {"ok"}
 
 
+@pytest.mark.slow
 def test_the_tutorial_finds_an_effect_that_was_planted_at_one_channel(tmp_path):
     random, times = np.random.default_rng(0), np.arange(-10, 90) / 100
     info = mne.create_info(["Fz", "C3", "Pz"], 100, "eeg").set_montage("easycap-M1")
@@ -166,10 +169,11 @@ def run_job_file(text, folder, stores):
     run_command(["mssm-dist", "fit", str(folder / "job.toml")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if runnable(page) and page not in (README, TUTORIAL)],
-    ids=lambda page: page.name,
+    ids=page_id,
 )
 def test_the_page_runs_without_a_warning_or_a_failed_channel(page, folder, stores, one_cluster):
     names = presumed.names(stores)

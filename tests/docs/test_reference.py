@@ -2,6 +2,8 @@
 
 import dataclasses
 import re
+import subprocess
+import sys
 from functools import reduce
 from importlib.util import find_spec
 
@@ -10,10 +12,10 @@ import typer
 
 import mssm_dist as md
 from mssm_dist.cli.main import app
-from tests.docs.pages import DOCS, PAGES, README, ROOT, examples, read
+from tests.docs.pages import DOCS, INDEX, MANUAL, PAGES, ROOT, examples, page_id, read
 
 COMMANDS = typer.main.get_command(app).commands
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+every_page = pytest.mark.parametrize("page", PAGES, ids=page_id)
 
 
 def anchors(page):
@@ -27,7 +29,11 @@ def test_every_link_leads_somewhere(page):
         path = page.parent / target if target else page
         assert path.exists(), target
         assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
-    assert page == README or f"docs/{page.name}" in read(README)
+
+
+def test_the_overview_links_to_every_page():
+    links = {f"]({page.relative_to(DOCS).as_posix()})" for page in MANUAL if page != INDEX}
+    assert {link for link in links if link not in read(INDEX)} == set()
 
 
 @every_page
@@ -56,20 +62,30 @@ def in_code(*pages):
     return set(re.findall(r"[\w-]+", code))
 
 
-def test_the_reference_lists_every_public_name():
-    members = [name for kind in (md.Model, md.Results) for name in vars(kind) if name[0] != "_"]
-    settings = [field.name for field in dataclasses.fields(md.Control)]
-    names = {*md.__all__, *md.families.__all__, *md.plot.__all__, *members, *settings}
-    assert names - in_code("api.md") == set()
+@pytest.mark.slow
+def test_the_site_has_an_entry_for_every_public_name(tmp_path):
+    build = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    run = subprocess.run(build, cwd=ROOT, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    entries = set(re.findall(r'id="mssm_dist\.([\w.]+)"', read(tmp_path / "reference/api.html")))
+    members = {
+        "families": md.families.__all__,
+        "plot": md.plot.__all__,
+        "Model": vars(md.Model),
+        "Results": vars(md.Results),
+        "Control": [field.name for field in dataclasses.fields(md.Control)],
+    }
+    names = {f"{owner}.{name}" for owner in members for name in members[owner] if name[0] != "_"}
+    assert {*md.__all__, *names} - entries == set()
 
 
 def test_the_reference_lists_every_job_key():
-    assert set(md.Job.model_fields) - in_code("jobs.md") == set()
+    assert set(md.Job.model_fields) - in_code("how-to/jobs.md") == set()
 
 
 def test_the_reference_lists_every_command_and_exactly_the_flags():
     options = (option for command in COMMANDS.values() for option in command.params)
     flags = {flag for option in options for flag in option.opts if flag.startswith("--")}
-    listed = in_code("cli.md")
+    listed = in_code("reference/cli.md")
     assert set(COMMANDS) <= listed
     assert {word for word in listed if word.startswith("--")} == flags | {"--help", "--version"}
