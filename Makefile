@@ -29,7 +29,7 @@ test: $(TOOLS)
 test-fast: override ARGS += -m "not slow"
 test-fast: test
 
-# The manual as a site, in build/site. A broken link or a malformed docstring fails the build.
+# The manual as a site, in build/site. A broken link fails the build.
 docs: $(TOOLS)
 	$(BIN)/mkdocs build --strict
 

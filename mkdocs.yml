@@ -30,6 +30,8 @@ plugins:
           paths: [.]
           options:
             docstring_style: numpy
+            # The arguments of a pydantic class, such as Job, are in no signature that can be read.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
-from PIL import Image
 
 import mssm_dist as md
 
@@ -48,11 +47,11 @@ def simulate(positions: dict[str, np.ndarray]) -> pd.DataFrame:
 
 def draw(results: md.Results, test: xr.Dataset) -> Figure:
     figure, (curves, head, scalp) = plt.subplots(
-        1, 3, figsize=(11, 3.8), width_ratios=[1.1, 1.1, 0.8], layout="constrained"
+        1, 3, figsize=(12, 3.8), width_ratios=[1, 1, 1], layout="constrained"
     )
     md.plot.curves(results["Pz"], by="prime", ax=curves)
-    front_to_back = results.positions.sort_values("y", ascending=False).index
-    md.plot.channel_time(test.sel(channel=list(front_to_back)), ax=head)
+    front_to_back = np.argsort(-results.positions[:, 1])
+    md.plot.channel_time(test.isel(channel=front_to_back), ax=head)
     md.plot.scalp(test, results.positions, at=[400], ax=scalp)
     curves.set(title="Fitted curves at Pz", xlabel="Time (ms)", ylabel="Amplitude (µV)")
     head.set(title="Unrelated − related", xlabel="Time (ms)")
@@ -72,9 +71,7 @@ def main() -> None:
         results = md.Job(study=study, output=output, formula=FORMULA).run()
         unrelated = pd.DataFrame({"prime": "unrelated", "time_ms": TIMES})
         test = results.test_difference(unrelated, unrelated.assign(prime="related"), over="subject")
-        draw(results, test).savefig(picture, dpi=130)
-    # A palette makes the file several times smaller.
-    Image.open(picture).convert("RGB").quantize(256).save(picture, optimize=True)
+        draw(results, test).savefig(picture, dpi=115)
 
 
 if __name__ == "__main__":
