@@ -7,6 +7,7 @@ from mssm_dist.errors import InputError
 
 
 def from_mne_extra(module: str, purpose: str) -> Any:
+    """Import a module of the extra 'mne'. `purpose` begins the error if it is not installed."""
     try:
         return import_module(module)
     except ImportError as error:

@@ -19,10 +19,33 @@ _SERIES_FOR_RATE = 200
 
 
 def describe_study(path: files.Location) -> str:
-    """The text that `mssm-dist import` prints.
+    """Describe a study in the words that `mssm-dist import` prints.
 
-    It gives the trials, subjects, channels, times and units, each column's kind and levels, and
-    all that the import assumed, changed and dropped.
+    Parameters
+    ----------
+    path : str or path
+        The folder or URL of a study.
+
+    Returns
+    -------
+    str
+        The trials, subjects, channels, times and units, each column's kind and levels, and all
+        that the import assumed, changed and dropped.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"trial": [1, 1, 2, 2], "time_ms": [0, 4, 0, 4]})
+    >>> table["Cz"] = [0.5, 1.5, 2.5, 3.5]
+    >>> _ = md.import_study(table, "study.zarr", series="trial", time="time_ms", channels="Cz")
+    >>> print(md.describe_study("study.zarr"))
+    Trials    2, told apart by trial; 2 samples each
+    Channels  1 as eeg in µV, none with positions: Cz
+    Time      time_ms, 0 to 4 ms, at 250 Hz
+    Columns
+      trial   number per trial, 1 to 2
+      series  factor with a level for each trial
+    Understood
+      The signal is taken to be in µV. If it is not, say so: units={'eeg': 'V'} (--unit eeg=V).
     """
     study = Study.open(path)
     columns = [column for column in study.manifest.columns if column.name != study.time]

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 from mssm_dist.errors import InputError
 from mssm_dist.importers.positions import read_montage, with_positions
 from mssm_dist.importers.recordings.options import RecordingOptions, refuse_given
-from mssm_dist.importers.recordings.reading import Wishes, read_recordings
+from mssm_dist.importers.recordings.preprocessing import Window
+from mssm_dist.importers.recordings.reading import read_recordings
 from mssm_dist.importers.recordings.sources import are_recordings
-from mssm_dist.importers.recordings.timing import Window
 from mssm_dist.importers.tables.reading import read_tables
-from mssm_dist.importers.tables.roles import NO_TIME, Request
+from mssm_dist.importers.tables.roles import NO_TIME, TableOptions
 from mssm_dist.importers.units import checked_units, with_units
 from mssm_dist.store import files
 from mssm_dist.store.study import open_study
@@ -58,96 +58,116 @@ def import_study(
 
     Parameters
     ----------
-    source
+    source : path, mne.Epochs, DataFrame, xarray.Dataset, or a list of these
         Recordings, one or a list: `mne.Epochs`, or files that end in -epo.fif, .set (EEGLAB), .mat
         (FieldTrip) or .vhdr (BrainVision). Or tables, wide or long: text, Parquet or xlsx files,
-        DataFrames or xarray Datasets.
-    series
+        DataFrames or xarray Datasets. A file name may have `*` in it.
+    path : str or path
+        The folder or URL of the new study.
+    series : str or list of str, optional
         The column or columns that together identify a trial. Recordings have their own.
-    time
-        A table's column with the time within the trial. That of recordings is `time_ms`.
-    channels
-        Those that make up `eeg`; "FP1..CPZ" stands for all from FP1 to CPZ. By default recordings
-        give their good EEG channels, and a wide table none: any column can then be the response.
-    rename
+    time : str, optional
+        A table's column with the time within the trial. Recordings use `time_ms`.
+    channels : str or list of str, optional
+        The channels that make up `eeg`. "FP1..CPZ" stands for all from FP1 to CPZ. The default for
+        recordings is their good EEG channels, and for a long table all its channels. A wide table
+        has none by default, and any of its columns can then be the response.
+    rename : dict, optional
         New names for columns and channels, by their old ones. The other options use the new names.
-    units
-        Those of the source's numbers, such as {"eeg": "V", "rt": "s"}. Voltages in `eeg` become µV.
-    montage
+    units : dict, optional
+        The source's units, such as {"eeg": "V", "rt": "s"}. Voltages in `eeg` are converted to µV.
+    montage : str, path or mne.channels.DigMontage, optional
         Channel positions: the name of one of MNE's montages, a file, or an MNE `DigMontage`.
-    long
+    long : pair of str, optional
         A long table's columns with each row's channel and its value: ("electrode", "voltage").
         A table with a column named `channel` is known to be long without it.
-    factors
+    factors : str or list of str, optional
         Columns of a table that are factors even if they hold numbers.
-    missing
+    missing : str, float or a list of these, optional
         More spellings of a missing value in a table, such as "timeout" or -999.
-    decimal
+    decimal : str, optional
         "." or ",", where a table leaves it in doubt. The other mark may then group thousands.
-    encoding
-        That of a text file, such as "cp1250", if it is neither Unicode nor Windows-1252.
-    sheet
+    encoding : str, optional
+        A text file's encoding, such as "cp1250", if it is neither Unicode nor Windows-1252.
+    sheet : str, optional
         The name of an xlsx file's sheet, if several could be the table.
-    subject_pattern
+    subject_pattern : str, optional
         A regular expression that finds the subject in a recording's file name, such as "S[0-9]+".
-    variable
+    variable : str, optional
         The name of the FieldTrip structure, if a file holds several.
-    keep_bad
+    keep_bad : bool, default False
         Keep the channels that a recording marks as bad.
-    join, join_on, drop_unmatched
-        A table of the recordings' trial variables, its keys (by default all shared columns), and
-        whether trials without a row are left out rather than refused.
-    baseline, resample, crop
-        For recordings, in this order: the times whose mean is subtracted, a new rate in Hz, and the
-        times to keep. Times are (from, to) in milliseconds, with None for the trial's own end.
-    cut_at
+    join : path or DataFrame, optional
+        A table of trial variables to add to the trials of recordings.
+    join_on : str or list of str, optional
+        The keys of the join. By default, all columns that the trials and the table share.
+    drop_unmatched : bool, default False
+        Leave out the trials that have no row in the joined table. Otherwise they are an error.
+    baseline : pair of float or None, optional
+        Subtract each trial's mean over these times: (from, to) in milliseconds, with None for the
+        trial's own start or end. For recordings only, as are `resample` and `crop`.
+    resample : float, optional
+        A new sampling rate in Hz, applied after the baseline.
+    crop : pair of float or None, optional
+        The times to keep, given as for `baseline` and applied after resampling.
+    cut_at : str, optional
         A column with the time at which each trial of a recording ends, such as its response time.
-    overwrite
+    overwrite : bool, default False
         Replace a study that is at `path`. Nothing else is ever replaced.
+
+    Returns
+    -------
+    xarray.Dataset
+        The new study, as `open_study` gives it.
+
+    Raises
+    ------
+    InputError
+        If a source cannot be read or is ambiguous. Whatever was at `path` is then unchanged.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"trial": [1, 1, 2, 2], "time_ms": [0, 4, 0, 4]})
+    >>> table["Cz"] = [0.5, 1.5, 2.5, 3.5]
+    >>> study = md.import_study(table, "study.zarr", series="trial", time="time_ms", channels="Cz")
+    >>> study.eeg.shape
+    (4, 1)
     """
     files.check_vacant(path, STUDY, overwrite=overwrite)
     sources, units = _sources(source), checked_units(units)
-    places = None if montage is None else read_montage(montage)
-    request = Request(
-        () if series is None else series,
-        NO_TIME if time is None else time,
-        channels,
-        rename or {},
-        long,
-        factors,
-        missing,
-        decimal,
-        encoding,
-        sheet,
+    montage = None if montage is None else read_montage(montage)
+    keys, time_column = () if series is None else series, NO_TIME if time is None else time
+    common = TableOptions(
+        keys, time_column, channels, rename or {}, long, factors, missing, decimal, encoding, sheet
     )
-    options = RecordingOptions(
-        subject_pattern,
-        variable,
-        keep_bad,
-        join,
-        join_on,
-        drop_unmatched,
-        baseline,
-        resample,
-        crop,
-        cut_at,
-    )
+    for_recordings: dict[str, Any] = {
+        "subject_pattern": subject_pattern,
+        "variable": variable,
+        "keep_bad": keep_bad,
+        "join": join,
+        "join_on": join_on,
+        "drop_unmatched": drop_unmatched,
+        "baseline": baseline,
+        "resample": resample,
+        "crop": crop,
+        "cut_at": cut_at,
+    }
     with ExitStack() as stack:
         if are_recordings(sources):
-            wishes = Wishes(request, options, units)
-            contents = stack.enter_context(read_recordings(sources, wishes, path))
+            options = RecordingOptions(common, units, **for_recordings)
+            contents = stack.enter_context(read_recordings(sources, options, path))
         else:
-            refuse_given(vars(options), "is for recordings, and the source is a table")
+            refuse_given(for_recordings, "is for recordings, and the source is a table")
             if series is None or time is None:
                 raise InputError(
                     "A table needs series, the columns that identify a trial, and time, the column "
                     "with the time within it (--series and --time on the command line)."
                 )
-            contents = with_units(stack.enter_context(read_tables(sources, request, path)), units)
-        if places is not None:
-            contents = with_positions(contents, places)
+            contents = with_units(stack.enter_context(read_tables(sources, common, path)), units)
+        if montage is not None:
+            contents = with_positions(contents, montage)
         write_study(
-            path, contents.outline, contents.blocks, overwrite=overwrite, notes=contents.notes
+            path, contents.metadata, contents.blocks, overwrite=overwrite, notes=contents.notes
         )
     return open_study(path)
 

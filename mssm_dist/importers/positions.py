@@ -16,71 +16,71 @@ from mssm_dist.extras import from_mne_extra
 from mssm_dist.store.study_format import ImportNotes
 from mssm_dist.store.study_writer import Contents
 
-Places: TypeAlias = Mapping[str, Floats]
+Positions: TypeAlias = Mapping[str, Floats]
 """Metres to the right, to the front and up, by channel."""
 
 _HEAD_RADIUS = 0.095
-# A head's radius tells its unit, since these lie ten times apart.
+# The plausible radii of a head in m, cm and mm, by the factor that converts to metres.
 _RADII = {1.0: (0.04, 0.25), 1e-2: (4, 25), 1e-3: (40, 250)}
 _NAME_COLUMNS = ("name", "ch_name", "channel", "label", "labels", "electrode", "sensor")
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt")
 _OWN_READERS = {".fif": "read_dig_fif", ".bvct": "read_dig_captrak"}
-# Seen from above, a complex factor turns the head. This one turns "x to the nose" into MNE's way.
+# Multiplying x + iy by this rotates axes whose x points to the nose into MNE's, whose y does.
 QUARTER_TURN = 1j
 
 
-def read_montage(montage: Any) -> Places:
-    """From the name of one of MNE's montages in any letter case, a file, or an MNE montage."""
+def read_montage(montage: Any) -> Positions:
+    """Read positions from a file, an MNE montage, or a standard montage's name in any case."""
     if hasattr(montage, "get_positions"):
-        return _in_head(montage)
+        return _head_positions(montage)
     if not isinstance(montage, str | os.PathLike):
         raise InputError(
             f"montage must be a name, a file or an MNE DigMontage, not a {type(montage).__name__}."
         )
     path = Path(montage).expanduser()
     if path.is_file():
-        places = _from_table(path) if path.suffix.lower() in _TABLE_ENDINGS else None
-        return facing_forward(_from_file(path) if places is None else places)
-    return _standard(str(montage))
+        points = _from_table(path) if path.suffix.lower() in _TABLE_ENDINGS else None
+        return oriented(_from_file(path) if points is None else points)
+    return _standard_montage(str(montage))
 
 
 @cache
-def _standard(name: str) -> Places:
+def _standard_montage(name: str) -> Positions:
     mne = from_mne_extra("mne", f"There is no file {name!r}, and a montage by name")
     names = {known: known for known in mne.channels.get_builtin_montages()}
     # MNE 1.13 has renamed the montages that everybody knows as standard_1020 and so on.
     names |= {known.replace("colin27", "standard"): known for known in names}
     for alias, known in names.items():
         if alias.casefold() == name.casefold():
-            return _in_head(mne.channels.make_standard_montage(known))
+            return _head_positions(mne.channels.make_standard_montage(known))
     raise InputError(
         f"The montage {name!r} is neither a file nor one of MNE's. {suggestion(name, names)}"
     )
 
 
-def _in_head(montage: Any) -> Places:
+def _head_positions(montage: Any) -> Positions:
     mne = from_mne_extra("mne", "A montage")
     info = mne.create_info(montage.ch_names, 1.0, "eeg")
     info.set_montage(montage, verbose="error")
-    return places_in(info)
+    return positions_in(info)
 
 
-def places_in(info: Any) -> Places:
+def positions_in(info: Any) -> Positions:
     """The positions in MNE's measurement info."""
-    return known_places({channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]})
+    return known_positions({channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]})
 
 
-def known_places(places: Places) -> Places:
-    """Programs write an unknown position as NaN or as zeros."""
-    return {name: at for name, at in places.items() if np.isfinite(at).all() and np.any(at)}
+def known_positions(points: Positions) -> Positions:
+    """Drop the unknown positions, which programs write as NaN or as zeros."""
+    return {name: at for name, at in points.items() if np.isfinite(at).all() and np.any(at)}
 
 
-def _from_file(path: Path) -> Places:
+def _from_file(path: Path) -> Positions:
     mne = from_mne_extra("mne", f"The montage {path}")
     read = getattr(mne.channels, _OWN_READERS.get(path.suffix.lower(), "read_custom_montage"))
     try:
         with mne.use_log_level("error"):
-            return in_metres(_in_head(read(path)))
+            return in_metres(_head_positions(read(path)))
     except Exception as error:
         raise InputError(
             f"Cannot read positions from {path}: {error} A CSV file with the columns name, x, y "
@@ -88,7 +88,7 @@ def _from_file(path: Path) -> Places:
         ) from error
 
 
-def _from_table(path: Path) -> Places | None:
+def _from_table(path: Path) -> Positions | None:
     """None if the file is no table with the columns x, y and z."""
     try:
         table = pd.read_csv(
@@ -107,59 +107,64 @@ def _from_table(path: Path) -> Places | None:
     return in_metres(dict(zip(names, np.column_stack(axes).astype(float), strict=True)))
 
 
-def in_metres(places: Places) -> Places:
-    """From metres, centimetres or millimetres. A head of any other size gets the usual one."""
-    if not (places := known_places(places)):
+def in_metres(points: Positions) -> Positions:
+    """Convert positions to metres. The head's radius shows whether they are in m, cm or mm.
+
+    If the radius fits none of these units, the head is scaled to a radius of 9.5 cm.
+    """
+    if not (points := known_positions(points)):
         return {}
-    radius = np.median(np.linalg.norm(list(places.values()), axis=1))
+    radius = np.median(np.linalg.norm(list(points.values()), axis=1))
     fitting = (factor for factor, (low, high) in _RADII.items() if low <= radius <= high)
     factor = next(fitting, _HEAD_RADIUS / radius)
-    return {name: at * factor for name, at in places.items()}
+    return {name: at * factor for name, at in points.items()}
 
 
-def turned(places: Places, turn: complex) -> Places:
-    flat = {name: complex(at[0], at[1]) * turn for name, at in places.items()}
-    return {name: np.array([at.real, at.imag, places[name][2]]) for name, at in flat.items()}
+def rotated(points: Positions, turn: complex) -> Positions:
+    """Rotate about the vertical axis, by multiplying x + iy with `turn`."""
+    flat = {name: complex(at[0], at[1]) * turn for name, at in points.items()}
+    return {name: np.array([at.real, at.imag, points[name][2]]) for name, at in flat.items()}
 
 
-def facing_forward(places: Places) -> Places:
-    """Turned by quarters so that 10-05 names lie where they belong. Programs differ in their axes.
+def oriented(points: Positions) -> Positions:
+    """Rotate by a multiple of 90° to match the 10-05 montage, since programs differ in axes.
 
-    Caps such as BioSemi's share a few names with that system, so most names must be its own.
+    Nothing is rotated unless most channels have 10-05 names, because caps such as BioSemi's use a
+    few of those names for other sites.
     """
     try:
-        standard = _standard("standard_1005")
+        standard = _standard_montage("standard_1005")
     except InputError:
-        return places
-    own, proper = np.reshape(list(places.values()), (-1, 3)), _look_up(standard, list(places))
+        return points
+    own, proper = np.reshape(list(points.values()), (-1, 3)), _look_up(standard, list(points))
     named = np.isfinite(proper[:, 0])
-    if named.sum() < max(3, 0.75 * len(places)):
-        return places
+    if named.sum() < max(3, 0.75 * len(points)):
+        return points
     here, there = (at[named, 0] + 1j * at[named, 1] for at in (own, proper))
     agreement, most = np.vdot(here, there), np.linalg.norm(here) * np.linalg.norm(there)
     turn = max((1, 1j, -1, -1j), key=lambda turn: (agreement / turn).real)
-    return turned(places, turn) if (agreement / turn).real > 0.8 * most else places
+    return rotated(points, turn) if (agreement / turn).real > 0.8 * most else points
 
 
-def _look_up(places: Places, channels: Sequence[str]) -> Floats:
-    folded = {name.casefold(): at for name, at in places.items()}
+def _look_up(points: Positions, channels: Sequence[str]) -> Floats:
+    folded = {name.casefold(): at for name, at in points.items()}
     unknown = np.full(3, np.nan)
-    found = [places.get(name, folded.get(name.casefold(), unknown)) for name in channels]
+    found = [points.get(name, folded.get(name.casefold(), unknown)) for name in channels]
     return np.reshape(found, (-1, 3))
 
 
-def with_positions(contents: Contents, places: Places) -> Contents:
-    """The montage takes the place of all positions that the source had."""
-    channels = contents.outline.channels
+def with_positions(contents: Contents, points: Positions) -> Contents:
+    """Replace all channel positions of the source with those of a montage."""
+    channels = contents.metadata.channels
     if not channels:
         raise InputError("A montage places channels, and the study has none. Name its channels.")
-    positions = _look_up(places, channels)
+    positions = _look_up(points, channels)
     lacking = [name for name, at in zip(channels, positions, strict=True) if np.isnan(at[0])]
     if len(lacking) == len(channels):
         raise InputError(
             f"The montage has none of the channels {listing(channels, 4)}, but "
-            f"{listing(places, 4) or 'no positions at all'}. Choose another, or rename them."
+            f"{listing(points, 4) or 'no positions at all'}. Choose another, or rename them."
         )
     rest = f", which lacks {listing(lacking, len(lacking))}" if lacking else ""
-    notes = contents.notes + ImportNotes((f"Positions come from the montage{rest}.",))
-    return Contents(replace(contents.outline, positions=positions), contents.blocks, notes)
+    notes = contents.notes + ImportNotes([f"Positions come from the montage{rest}."])
+    return Contents(replace(contents.metadata, positions=positions), contents.blocks, notes)

@@ -13,7 +13,7 @@ from mssm_dist.arrays import Floats, Ints
 from mssm_dist.errors import InputError, listing
 from mssm_dist.store.files import Location
 from mssm_dist.store.study_format import EEG, MICROVOLTS, MILLISECONDS
-from mssm_dist.store.study_writer import Block, Outline, write_study
+from mssm_dist.store.study_writer import Block, StudyMetadata, write_study
 from mssm_dist.terms.series import label_series
 
 TYPES = ("pseudoword", "random", "word")
@@ -53,8 +53,8 @@ def simulate_study(
     `progress` is called with the number of trials done, and the number of all trials.
     """
     experiment = _Experiment(_Settings(trials, channels, subjects, seed, ar1, jitter))
-    outline = replace(experiment.outline, positions=positions)
-    write_study(path, outline, experiment.blocks(progress), overwrite=overwrite)
+    metadata = replace(experiment.metadata, positions=positions)
+    write_study(path, metadata, experiment.blocks(progress), overwrite=overwrite)
 
 
 def simulate_frame(
@@ -68,12 +68,12 @@ def simulate_frame(
 ) -> pd.DataFrame:
     """The data of `simulate_study` as a wide table, with a column for each channel."""
     experiment = _Experiment(_Settings(trials, channels, subjects, seed, ar1, jitter))
-    outline, blocks = experiment.outline, list(experiment.blocks())
-    owner = np.repeat(np.arange(trials), outline.lengths)
-    columns = {name: values.take(owner) for name, values in outline.per_series.items()}
+    metadata, blocks = experiment.metadata, list(experiment.blocks())
+    series_ids = np.repeat(np.arange(trials), metadata.lengths)
+    columns = {name: values.take(series_ids) for name, values in metadata.per_series.items()}
     columns["time"] = np.concatenate([block.per_sample["time"] for block in blocks])
     signal = np.concatenate([block.signal for block in blocks])
-    return pd.DataFrame(columns | dict(zip(outline.channels, signal.T, strict=True)))
+    return pd.DataFrame(columns | dict(zip(metadata.channels, signal.T, strict=True)))
 
 
 def true_curves(frame: pd.DataFrame, channel_index: int) -> Floats:
@@ -156,7 +156,7 @@ class _Experiment:
         return np.random.default_rng(np.random.SeedSequence(self._settings.seed, spawn_key=stream))
 
     @property
-    def outline(self) -> Outline:
+    def metadata(self) -> StudyMetadata:
         n_subjects, n_channels = self._settings.subjects, self._settings.channels
         digits = max(2, len(str(n_subjects)))
         subjects = [f"s{number + 1:0{digits}}" for number in range(n_subjects)]
@@ -169,7 +169,7 @@ class _Experiment:
         }
         sites, keys = _SITES.split(), ("subject", "trial")
         numbered = [f"E{index + 1}" for index in range(len(sites), n_channels)]
-        return Outline(
+        return StudyMetadata(
             series_keys=keys,
             time="time",
             channels=(*sites[:n_channels], *numbered),
@@ -190,15 +190,15 @@ class _Experiment:
     def _block(self, trials: Ints, random: np.random.Generator) -> Block:
         n_channels, lengths = self._settings.channels, self._lengths[trials]
         starts = np.cumsum(lengths) - lengths
-        owner = np.repeat(trials, lengths)
-        position = np.arange(len(owner)) - np.repeat(starts, lengths)
-        time = self._onset[owner] + position * _INTERVAL
+        series_ids = np.repeat(trials, lengths)
+        position = np.arange(len(series_ids)) - np.repeat(starts, lengths)
+        time = self._onset[series_ids] + position * _INTERVAL
 
         signal = random.standard_normal((n_channels, len(time)), dtype=np.float32)
         if self._settings.ar1:
             _correlate(signal, starts, lengths, self._settings.ar1)
         signal *= NOISE_SD
-        sources = _sources(self._type[owner], time, self._w[owner]).astype(np.float32)
+        sources = _sources(self._type[series_ids], time, self._w[series_ids]).astype(np.float32)
         signal += _gains(np.arange(n_channels)).astype(np.float32) @ sources
 
         curves = _TRIAL_SDS * random.standard_normal((len(trials), n_channels, len(_TRIAL_SDS)))

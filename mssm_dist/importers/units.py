@@ -9,7 +9,7 @@ from mssm_dist.store.study_writer import Block, Contents
 
 IN_MICROVOLTS = {"V": 1e6, "mV": 1e3, MICROVOLTS: 1.0, "nV": 1e-3}
 IN_MILLISECONDS = {"s": 1e3, MILLISECONDS: 1.0}
-STATE_THE_UNIT = "units={'eeg': 'V'} (--unit eeg=V)"
+UNIT_EXAMPLE = "units={'eeg': 'V'} (--unit eeg=V)"
 
 _SPELLINGS = {
     "V": ("v", "volt", "volts"),
@@ -21,8 +21,8 @@ _SPELLINGS = {
 }
 
 
-def spelled(unit: str) -> str:
-    """The one spelling of a voltage or a time. Other units stay as they are."""
+def canonical_unit(unit: str) -> str:
+    """The standard spelling of a unit of voltage or time. Other units stay as they are."""
     folded = unit.strip().casefold()
     return next((name for name, ways in _SPELLINGS.items() if folded in ways), unit.strip())
 
@@ -32,42 +32,43 @@ def checked_units(units: Mapping[str, str] | None) -> dict[str, str]:
     if not isinstance(units, Mapping) or not all(
         isinstance(unit, str) and unit.strip() for unit in units.values()
     ):
-        raise InputError(f"units must map names to units, as in {STATE_THE_UNIT}, not {units!r}.")
-    return {str(name): spelled(unit) for name, unit in units.items()}
+        raise InputError(f"units must map names to units, as in {UNIT_EXAMPLE}, not {units!r}.")
+    return {str(name): canonical_unit(unit) for name, unit in units.items()}
 
 
 def units_by_name(names: Iterable[str]) -> dict[str, str]:
+    """The units that column names imply: a name that ends in `_ms` is in milliseconds."""
     return {name: MILLISECONDS for name in names if name.lower().endswith("_ms")}
 
 
 def require_named(units: Mapping[str, str], names: list[str]) -> None:
+    """Raise InputError if a unit is given for a column that does not exist."""
     for name in units:
         if name not in names:
             raise InputError(f"There is no column {name!r} for a unit. {suggestion(name, names)}")
 
 
 def with_units(table: Contents, units: Mapping[str, str]) -> Contents:
-    """A table with its signal in microvolts if it is a voltage, and with its units recorded."""
-    outline, notes = table.outline, ImportNotes()
-    known = units_by_name([outline.time, *outline.per_series]) | {
-        name: spelled(unit) for name, unit in {**outline.units, **units}.items()
+    """Record a table's units, and convert its signal to microvolts if it is a voltage."""
+    metadata, notes = table.metadata, ImportNotes()
+    known = units_by_name([metadata.time, *metadata.per_series]) | {
+        name: canonical_unit(unit) for name, unit in {**metadata.units, **units}.items()
     }
     factor = 1.0
-    if outline.channels and EEG not in known:
+    if metadata.channels and EEG not in known:
         known[EEG] = MICROVOLTS
         notes = ImportNotes(
-            (f"The signal is taken to be in µV. If it is not, say so: {STATE_THE_UNIT}.",)
+            [f"The signal is taken to be in µV. If it is not, say so: {UNIT_EXAMPLE}."]
         )
-    elif outline.channels and (factor := IN_MICROVOLTS.get(known[EEG], 1.0)) != 1:
-        notes = ImportNotes((f"The signal is converted from {known[EEG]} to µV.",))
+    elif metadata.channels and (factor := IN_MICROVOLTS.get(known[EEG], 1.0)) != 1:
+        notes = ImportNotes([f"The signal is converted from {known[EEG]} to µV."])
         known[EEG] = MICROVOLTS
 
     def converted(block: Block) -> Block:
-        require_named(
-            units, [*outline.per_series, *block.per_sample, *[EEG][: len(outline.channels)]]
-        )
+        signal = [EEG] if metadata.channels else []
+        require_named(units, [*metadata.per_series, *block.per_sample, *signal])
         return block if factor == 1 else replace(block, signal=block.signal * factor)
 
     return Contents(
-        replace(outline, units=known), map(converted, table.blocks), table.notes + notes
+        replace(metadata, units=known), map(converted, table.blocks), table.notes + notes
     )

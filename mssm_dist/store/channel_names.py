@@ -6,16 +6,20 @@ from mssm_dist.errors import InputError, suggestion
 
 
 def find_channel(name: str, names: Sequence[str], owner: str) -> str:
-    """`owner` begins the error's sentence, as "The study" does."""
+    """Return `name`, or raise InputError if it is not in `names`.
+
+    `owner` is the subject of the error's sentence, such as "The study".
+    """
     if name not in names:
         raise InputError(f"{owner} has no channel {name!r}. {suggestion(name, names)}")
     return name
 
 
 def channel_range(item: str, names: Sequence[str], find: Callable[[str], str]) -> Sequence[str]:
-    """A channel, or the names from A to B for "A..B". A channel of that very name wins.
+    """Expand "A..B" to the channels from A to B. Any other item is a single channel.
 
-    `find` returns a name that is among `names`, and raises the caller's error for any other.
+    A channel whose own name contains ".." is not taken as a range. `find` must return a name that
+    is in `names`, or raise the caller's error.
     """
     if item in names or ".." not in item:
         return [find(item)]

@@ -119,24 +119,26 @@ class Study:
         group, series = self._group(), self._consecutive(series)
         rows = self._rows(series)
         lengths = np.diff(self.bounds[series.start : series.stop + 1])
-        owner = np.repeat(np.arange(len(lengths)), lengths)
+        series_ids = np.repeat(np.arange(len(lengths)), lengths)
         stored = {column.name: column for column in self.manifest.columns}
         table = {}
         for name in names:
             if name == SERIES:
-                table[name] = pd.Categorical.from_codes(owner + series.start, dtype=self._labels)
+                table[name] = pd.Categorical.from_codes(
+                    series_ids + series.start, dtype=self._labels
+                )
             elif name not in stored:
                 raise InputError(
                     f"The study has no column {name!r}. {suggestion(name, self.columns)}"
                 )
             elif stored[name].dim == SERIES:
-                table[name] = _read_column(group, stored[name], series).take(owner)
+                table[name] = _read_column(group, stored[name], series).take(series_ids)
             else:
                 table[name] = _read_column(group, stored[name], rows)
-        return pd.DataFrame(table, index=pd.RangeIndex(len(owner)), copy=False)
+        return pd.DataFrame(table, index=pd.RangeIndex(len(series_ids)), copy=False)
 
     def stored(self, column: Column, part: slice = ALL) -> Floats | pd.Categorical:
-        """A column along its own dimension."""
+        """Read a column as it is stored: one value per series, or one per sample."""
         return _read_column(self._group(), column, part)
 
     def signal(self, channel_indices: Sequence[int] | Ints, series: slice = ALL) -> Floats:
@@ -158,14 +160,18 @@ class Study:
         return values
 
     def table(self, names: Collection[str], channel: str | None) -> pd.DataFrame:
-        """All rows, with `series`. If `eeg` is named, it is that of `channel`, or else left out."""
+        """All rows of the named columns, and `series`.
+
+        If `names` has `eeg`, that column is the signal of `channel`. It is left out if `channel` is
+        None.
+        """
         table = self.frame(name for name in dict.fromkeys([*names, SERIES]) if name != EEG)
         if EEG in names and channel is not None:
             table[EEG] = self.signal([self.channels.index(channel)])[:, 0]
         return table
 
     def fingerprint(self) -> str:
-        """A digest of the content as it is now, which does not depend on the study's place."""
+        """A digest of the study's current content. Copying or moving the study keeps it."""
         now = Study.open(self.path)
         names = [variable.name for variable in _variables(now.manifest)]
         names += [column.array for column in now.manifest.columns]
@@ -204,7 +210,7 @@ def _variables(manifest: Manifest) -> tuple[Variable, ...]:
 
 
 def _layout_digest(group: zarr.Group, manifest: Manifest) -> str:
-    """A digest of all that a handle remembers of its store."""
+    """A digest of the attributes, lengths and channels, to notice that a study was replaced."""
     names = [LENGTHS.name, *([CHANNELS.name] if manifest.has_signal else [])]
     return files.digest(group, names, ignored=[NOTES])
 
@@ -237,8 +243,26 @@ def _factor(array: files.Array, codes: Ints) -> pd.Categorical:
 def open_study(path: files.Location) -> "xarray.Dataset":
     """Open a study as a Dataset over `series`, `sample` and `channel`.
 
-    Variables along `sample` are Dask arrays, read and checked when they are used. Factors hold
-    their text, with NaN where it is missing.
+    Parameters
+    ----------
+    path : str or path
+        The folder or URL of a study.
+
+    Returns
+    -------
+    xarray.Dataset
+        The signal `eeg(sample, channel)`, and each column along `series` or `sample`. The samples
+        of a series are consecutive, and `series_length` counts them. Variables along `sample` are
+        Dask arrays, read and checked when they are used. Factors hold their text, with NaN where
+        it is missing.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"trial": [1, 1, 2, 2], "time_ms": [0, 4, 0, 4]})
+    >>> table["Cz"] = [0.5, 1.5, 2.5, 3.5]
+    >>> _ = md.import_study(table, "study.zarr", series="trial", time="time_ms", channels="Cz")
+    >>> md.open_study("study.zarr").eeg.sel(channel="Cz").values
+    array([0.5, 1.5, 2.5, 3.5])
     """
     import xarray
 

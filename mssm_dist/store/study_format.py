@@ -6,7 +6,7 @@ attribute, an array that `Manifest.columns` does not list) keeps the version; al
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from mssm_dist.store.files import Format
@@ -52,14 +52,14 @@ NOTES = "import_notes"
 
 @dataclass(frozen=True)
 class ImportNotes:
-    """What an import has to tell that the study itself does not show, a sentence each.
+    """Sentences that tell the user what an import did.
 
-    `understood` holds how the source was read, and what was assumed or changed. `dropped` holds all
-    that the source has and the study has not. They are no part of the study's fingerprint.
+    `understood` says how the source was read, and what was assumed or changed. `dropped` lists what
+    was left out of the study. The notes do not count towards the study's fingerprint.
     """
 
-    understood: tuple[str, ...] = ()
-    dropped: tuple[str, ...] = ()
+    understood: list[str] = field(default_factory=list)
+    dropped: list[str] = field(default_factory=list)
 
     def __add__(self, other: "ImportNotes") -> "ImportNotes":
         return ImportNotes(self.understood + other.understood, self.dropped + other.dropped)
@@ -67,7 +67,7 @@ class ImportNotes:
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> "ImportNotes":
         stored = attrs.get(NOTES, {})
-        return cls(tuple(stored.get("understood", ())), tuple(stored.get("dropped", ())))
+        return cls(stored.get("understood", []), stored.get("dropped", []))
 
 
 @dataclass(frozen=True)
@@ -90,9 +90,6 @@ class Manifest:
     has_positions: bool = False
     units: Mapping[str, str] = field(default_factory=dict, hash=False)
 
-    def to_attrs(self) -> dict[str, Any]:
-        return asdict(self)
-
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> "Manifest":
         return cls(
@@ -111,7 +108,10 @@ _LONGEST_NAME = 60
 
 
 def array_names(columns: Iterable[str]) -> dict[str, str]:
-    """For each column, a name that Zarr and every file system hold: its own where possible."""
+    """Choose a Zarr array name for each column that is valid on every file system.
+
+    A column keeps its own name where possible.
+    """
     names = list(columns)
     own = (LABELS, LENGTHS, CHANNELS, SIGNAL, POSITIONS)
     taken = {"zarr.json", *(variable.name for variable in own)}

@@ -42,8 +42,8 @@ COLUMN_CHUNKS = (2**17,)
 
 
 @dataclass(frozen=True)
-class Outline:
-    """What a study holds once, or once for each series."""
+class StudyMetadata:
+    """Everything in a study that does not vary by sample."""
 
     series_keys: tuple[str, ...]
     time: str
@@ -68,16 +68,16 @@ class Block:
 
 @dataclass(frozen=True)
 class Contents:
-    """What an importer makes of its sources."""
+    """An importer's output, ready for `write_study`."""
 
-    outline: Outline
+    metadata: StudyMetadata
     blocks: Iterable[Block]
     notes: ImportNotes
 
 
 def write_study(
     path: files.Location,
-    outline: Outline,
+    metadata: StudyMetadata,
     blocks: Iterable[Block],
     *,
     overwrite: bool,
@@ -87,30 +87,30 @@ def write_study(
     with files.building(path, STUDY, overwrite=overwrite) as group:
         blocks = iter(blocks)
         first = next(blocks)
-        tables = {SERIES: outline.per_series, SAMPLE: first.per_sample}
-        arrays = array_names([*outline.per_series, *first.per_sample])
+        tables = {SERIES: metadata.per_series, SAMPLE: first.per_sample}
+        arrays = array_names([*metadata.per_series, *first.per_sample])
         columns = tuple(Column(name, arrays[name], dim) for dim in tables for name in tables[dim])
         manifest = Manifest(
-            outline.series_keys,
-            outline.time,
+            metadata.series_keys,
+            metadata.time,
             columns,
-            has_signal=bool(outline.channels),
-            has_positions=outline.positions is not None,
-            units=dict(outline.units),
+            has_signal=bool(metadata.channels),
+            has_positions=metadata.positions is not None,
+            units=dict(metadata.units),
         )
-        group.update_attributes(manifest.to_attrs() | ({NOTES: asdict(notes)} if notes else {}))
-        _write_outline(group, outline, arrays)
-        _write_rows(group, outline, arrays, first, blocks)
+        group.update_attributes(asdict(manifest) | ({NOTES: asdict(notes)} if notes else {}))
+        _write_metadata(group, metadata, arrays)
+        _write_rows(group, metadata, arrays, first, blocks)
 
 
-def _write_outline(group: zarr.Group, outline: Outline, arrays: Mapping[str, str]) -> None:
-    _write_variable(group, LABELS, np.array(outline.labels, dtype=object))
-    _write_variable(group, LENGTHS, outline.lengths.astype(np.int64))
-    if outline.channels:
-        _write_variable(group, CHANNELS, np.array(outline.channels, dtype=object))
-    if outline.positions is not None:
-        write_positions(group, outline.positions)
-    for name, values in outline.per_series.items():
+def _write_metadata(group: zarr.Group, metadata: StudyMetadata, arrays: Mapping[str, str]) -> None:
+    _write_variable(group, LABELS, np.array(metadata.labels, dtype=object))
+    _write_variable(group, LENGTHS, metadata.lengths.astype(np.int64))
+    if metadata.channels:
+        _write_variable(group, CHANNELS, np.array(metadata.channels, dtype=object))
+    if metadata.positions is not None:
+        write_positions(group, metadata.positions)
+    for name, values in metadata.per_series.items():
         _create_column(group, arrays[name], SERIES, len(values), values)[:] = _stored(values)
 
 
@@ -128,24 +128,24 @@ def _write_variable(group: zarr.Group, variable: Variable, values: NDArray[Any])
 
 def _write_rows(
     group: zarr.Group,
-    outline: Outline,
+    metadata: StudyMetadata,
     arrays: Mapping[str, str],
     first: Block,
     others: Iterable[Block],
 ) -> None:
-    n_samples = int(outline.lengths.sum())
-    fillers = {
-        name: _Filler(_create_column(group, arrays[name], SAMPLE, n_samples, values))
+    n_samples = int(metadata.lengths.sum())
+    writers = {
+        name: _ChunkWriter(_create_column(group, arrays[name], SAMPLE, n_samples, values))
         for name, values in first.per_sample.items()
     }
-    if outline.channels:
-        fillers[SIGNAL.name] = _Filler(_create_signal(group, n_samples, first.signal))
+    if metadata.channels:
+        writers[SIGNAL.name] = _ChunkWriter(_create_signal(group, n_samples, first.signal))
     for block in itertools.chain([first], others):
         parts = {**block.per_sample, SIGNAL.name: block.signal}
-        for name, filler in fillers.items():
-            filler.append(_stored(parts[name]))
-    for filler in fillers.values():
-        filler.finish()
+        for name, writer in writers.items():
+            writer.append(_stored(parts[name]))
+    for writer in writers.values():
+        writer.finish()
 
 
 def _create_column(group: zarr.Group, name: str, dim: str, size: int, like: Values) -> files.Array:
@@ -175,31 +175,33 @@ def _stored(values: Values) -> NDArray[Any]:
     return values.codes.astype(np.int32) if isinstance(values, pd.Categorical) else values
 
 
-class _Filler:
+class _ChunkWriter:
     """Fills an array from its first row on, and writes each chunk once."""
 
     def __init__(self, array: files.Array) -> None:
         self._array = array
         self._buffer = np.empty((array.chunks[0], *array.shape[1:]), array.dtype, order="F")
-        self._waiting = 0
-        self._written = 0
+        self._n_buffered = 0
+        self._n_written = 0
 
     def append(self, rows: NDArray[Any]) -> None:
         while len(rows):
-            count = min(len(rows), len(self._buffer) - self._waiting)
-            self._buffer[self._waiting : self._waiting + count] = rows[:count]
-            self._waiting += count
+            count = min(len(rows), len(self._buffer) - self._n_buffered)
+            self._buffer[self._n_buffered : self._n_buffered + count] = rows[:count]
+            self._n_buffered += count
             rows = rows[count:]
-            if self._waiting == len(self._buffer):
+            if self._n_buffered == len(self._buffer):
                 self._flush()
 
     def finish(self) -> None:
-        given, expected = self._written + self._waiting, self._array.shape[0]
+        given, expected = self._n_written + self._n_buffered, self._array.shape[0]
         if given != expected:
             raise ValueError(f"{self._array.path!r} got {given} rows in place of {expected}.")
         self._flush()
 
     def _flush(self) -> None:
-        self._array[self._written : self._written + self._waiting] = self._buffer[: self._waiting]
-        self._written += self._waiting
-        self._waiting = 0
+        self._array[self._n_written : self._n_written + self._n_buffered] = self._buffer[
+            : self._n_buffered
+        ]
+        self._n_written += self._n_buffered
+        self._n_buffered = 0

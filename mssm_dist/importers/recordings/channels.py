@@ -9,20 +9,24 @@ import numpy as np
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.importers.recordings.recording import EEG_KIND, NO_VOLTAGE, Channel, Recording
+from mssm_dist.importers.tables.roles import duplicated
 from mssm_dist.importers.units import IN_MICROVOLTS
 from mssm_dist.store.channel_names import channel_range
 from mssm_dist.store.study_format import EEG
 
 
 @dataclass
-class Head:
-    """The channels of all files so far, in the order and spelling of their first appearance."""
+class ChannelSelection:
+    """Collects the channels of all files, and selects those that enter the study.
+
+    Channels keep the order and the spelling with which they first appear.
+    """
 
     asked: Sequence[str] | None
     rename: Mapping[str, str]
     keep_bad: bool
     unit: str | None
-    places: dict[str, Floats] = field(default_factory=dict)
+    montage: dict[str, Floats] = field(default_factory=dict)
     seen: dict[str, list[Channel]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -33,9 +37,9 @@ class Head:
             )
 
     def add(self, source: str, recording: Recording) -> list[Channel]:
-        """A file's channels under their names in the study."""
+        """Register a file's channels, and return them under their names in the study."""
         names = [self.rename.get(channel.name, channel.name) for channel in recording.channels]
-        if twice := [name for name, count in Counter(names).items() if count > 1]:
+        if twice := duplicated(names):
             raise InputError(f"{source} has the channel {listing(twice)} twice. Rename one.")
         # Within one file, two names that differ only in case are two channels.
         ways = Counter(name.casefold() for name in names)
@@ -44,8 +48,8 @@ class Head:
             name = self._spelling(name) if ways[name.casefold()] == 1 else name
             channels.append(replace(channel, name=name))
             self.seen.setdefault(name, []).append(channels[-1])
-            if channel.name in recording.places:
-                self.places.setdefault(name, recording.places[channel.name])
+            if channel.name in recording.montage:
+                self.montage.setdefault(name, recording.montage[channel.name])
         return channels
 
     def _spelling(self, name: str) -> str:
@@ -56,7 +60,7 @@ class Head:
         return any(self._spelling(item) == name for item in self.asked or ())
 
     def may_be_chosen(self, channel: Channel) -> bool:
-        """Which channels a range holds is known only when all files have been read."""
+        """Whether to load a channel. A range can be expanded only after all files are read."""
         ranged = self.asked is None or any(".." in item for item in self.asked)
         return self.is_named(channel.name) or (ranged and is_eeg(channel))
 
@@ -65,7 +69,10 @@ class Head:
         return IN_MICROVOLTS.get(unit or "", 1.0)
 
     def keeps(self, channel: Channel) -> bool:
-        """Naming a channel that is bad in all files can only mean that it is wanted as it is."""
+        """Whether a file's channel enters the study.
+
+        A bad one does with `keep_bad`, or if the user names it and it is bad in every file.
+        """
         if not channel.bad or self.keep_bad:
             return self.may_be_chosen(channel)
         return self.is_named(channel.name) and all(own.bad for own in self.seen[channel.name])
@@ -89,9 +96,9 @@ class Head:
         return self._spelling(name)
 
     def positions(self, chosen: Sequence[str]) -> Floats | None:
-        if not self.places.keys() & set(chosen):
+        if not self.montage.keys() & set(chosen):
             return None
-        return np.array([self.places.get(name, np.full(3, np.nan)) for name in chosen])
+        return np.array([self.montage.get(name, np.full(3, np.nan)) for name in chosen])
 
     def are_voltages(self, chosen: Sequence[str]) -> bool:
         return all(channel.unit != NO_VOLTAGE for name in chosen for channel in self.seen[name])

@@ -16,7 +16,10 @@ from mssm_dist.terms.series import label_series
 def trial_columns(
     source: Source, recording: Recording, rename: Mapping[str, str]
 ) -> tuple[pd.DataFrame, ImportNotes]:
-    """The file's own columns win over those that the import adds, unless they are renamed."""
+    """One recording's trial variables: its metadata, and the subject, epoch and event.
+
+    If a metadata column has the name of an added one, it replaces that unless it is renamed.
+    """
     metadata = recording.metadata.reset_index(drop=True).rename(columns=str)
     added: dict[str, object] = {**source.columns, EPOCH: list(recording.epochs)}
     if recording.events is not None and any(recording.events):
@@ -37,7 +40,7 @@ def trial_columns(
         if name in kept
     ]
     frame = pd.DataFrame(added | kept, index=range(len(recording.epochs)))
-    return frame, ImportNotes(tuple(understood), tuple(dropped))
+    return frame, ImportNotes(understood, dropped)
 
 
 def refuse_reserved(names: Sequence[str], time: str) -> None:
@@ -50,7 +53,7 @@ def refuse_reserved(names: Sequence[str], time: str) -> None:
 
 
 def series_labels(trials: pd.DataFrame, keys: Sequence[str], own: Sequence[str]) -> list[str]:
-    """`own` are the keys that the import would have chosen."""
+    """Label each trial by its `keys`. `own` are the default keys, which an error suggests."""
     if empty := [key for key in keys if trials[key].isna().any()]:
         raise InputError(
             f"The series key {empty[0]!r} is missing in {trials[empty[0]].isna().sum():,} trials. "

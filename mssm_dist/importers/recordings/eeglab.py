@@ -11,7 +11,7 @@ import pandas as pd
 
 from mssm_dist.errors import InputError
 from mssm_dist.extras import from_mne_extra
-from mssm_dist.importers.positions import facing_forward, places_in
+from mssm_dist.importers.positions import oriented, positions_in
 from mssm_dist.importers.recordings.matlab import as_list, read_mat, scalar
 from mssm_dist.importers.recordings.recording import (
     NEXT_EVENT,
@@ -19,15 +19,15 @@ from mssm_dist.importers.recordings.recording import (
     OTHER_EVENTS,
     Channel,
     Recording,
-    continuous,
+    continuous_error,
     in_samples,
 )
 from mssm_dist.store.study_format import MICROVOLTS, ImportNotes
 from mssm_dist.terms.series import level_name
 
 _OF_THE_DATASET = ("condition", "group", "session")
-_BOOKKEEPING = {"type", "latency", "duration", "urevent", "epoch", "channel", "visible"}
-_BOOKKEEPING |= {"bvtime", "bvmknum", "init_index", "init_time", ""}
+_INTERNAL_FIELDS = {"type", "latency", "duration", "urevent", "epoch", "channel", "visible"}
+_INTERNAL_FIELDS |= {"bvtime", "bvmknum", "init_index", "init_time", ""}
 _NO_EVENTS = {"boundary", "TLE", "Time 0"}
 
 
@@ -37,8 +37,8 @@ def read_eeglab(path: Path) -> Recording:
     header = read_mat(path, fields, ignored=["data", "icaact"])
     header = header.get("EEG", header)
     if (n_trials := int(header["trials"])) < 2:
-        raise continuous(path, "with pop_epoch")
-    # With events of our own, MNE does not stumble over those of the file.
+        raise continuous_error(path, "with pop_epoch")
+    # Dummy events stop MNE from parsing the file's own, on which it can fail.
     events = np.column_stack([np.arange(n_trials), np.tile([0, 1], (n_trials, 1))])
     try:
         epochs = mne.read_epochs_eeglab(path, events=events, event_id={"any": 1})
@@ -58,14 +58,14 @@ def read_eeglab(path: Path) -> Recording:
             Channel(name, kind, MICROVOLTS)
             for name, kind in zip(epochs.ch_names, kinds, strict=True)
         ],
-        facing_forward(places_in(epochs.info)),
+        oriented(positions_in(epochs.info)),
         rate,
         starts=np.full(n_trials, in_samples(epochs.times[0], rate)),
         signals=signals,
         epochs=range(1, n_trials + 1),
         events=names,
         metadata=metadata,
-        notes=ImportNotes(("EEGLAB, whose signal is in µV: 'epoch' counts from 1.",)) + notes,
+        notes=ImportNotes(["EEGLAB, whose signal is in µV: 'epoch' counts from 1."]) + notes,
     )
 
 
@@ -88,10 +88,10 @@ def _trials(
         row = {name: scalar(value) for name, value in epoch.items() if not name.startswith("event")}
         for event in reversed(locked):
             row |= {name: value for name, value in event.items() if value is not None}
-        own = {name: value for name, value in row.items() if name not in _BOOKKEEPING}
+        own = {name: value for name, value in row.items() if name not in _INTERNAL_FIELDS}
         rows.append(of_dataset | following | own)
     metadata = pd.DataFrame(rows).dropna(axis="columns", how="all")
-    return names, metadata, ImportNotes(dropped=(OTHER_EVENTS,) if several else ())
+    return names, metadata, ImportNotes(dropped=[OTHER_EVENTS] if several else [])
 
 
 def _events(epoch: dict[str, Any]) -> list[dict[str, Any]]:
@@ -106,7 +106,7 @@ def _events(epoch: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _at_time_zero(events: list[dict[str, Any]], step_ms: float) -> list[dict[str, Any]]:
-    """Or else all events, since some exporters write latencies that are not within the epoch."""
+    """The events at time 0, or all if none is there, as some exporters write wrong latencies."""
     locked = [event for event in events if _is_timed(event) and abs(event["latency"]) < step_ms]
     locked = locked or events
     return [event for event in locked if event["type"] not in _NO_EVENTS] or locked

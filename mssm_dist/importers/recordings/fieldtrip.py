@@ -17,10 +17,10 @@ from mssm_dist.importers.recordings.recording import (
     NO_VOLTAGE,
     Channel,
     Recording,
-    continuous,
+    continuous_error,
     in_samples,
 )
-from mssm_dist.importers.units import IN_MICROVOLTS, spelled
+from mssm_dist.importers.units import IN_MICROVOLTS, canonical_unit
 from mssm_dist.store.study_format import ImportNotes
 from mssm_dist.terms.series import level_name
 
@@ -28,7 +28,7 @@ _X_TO_THE_NOSE = ("ctf", "4d", "bti", "yokogawa", "eeglab", "eeglab-hj", "als")
 _UNEVEN = 0.1
 
 
-def read_fieldtrip(path: Path, variable: str | None) -> Recording:
+def read_fieldtrip(path: Path, variable: str | None = None) -> Recording:
     variable, data = _structure(path, variable)
     labels = [str(label).strip() for label in as_list(data["label"])]
     signals, times = _trials(path, data, len(labels))
@@ -36,18 +36,18 @@ def read_fieldtrip(path: Path, variable: str | None) -> Recording:
     metadata, notes = _trialinfo(data.get("trialinfo"), len(signals))
     codes = metadata.get("trialinfo1")
     coded = codes is not None and (codes.dropna() % 1 == 0).all()
-    said = f"FieldTrip's variable {variable!r}: 'epoch' counts from 1"
-    said += ", and 'event' is the first column of trialinfo." if coded else "."
+    understood = f"FieldTrip's variable {variable!r}: 'epoch' counts from 1"
+    understood += ", and 'event' is the first column of trialinfo." if coded else "."
     return Recording(
         _channels(data, labels),
-        _places(data.get("elec")),
+        _positions(data.get("elec")),
         rate,
         starts=in_samples([time[0] for time in times], rate),
         signals=signals,
         epochs=range(1, len(signals) + 1),
         events=list(codes.map(level_name, na_action="ignore")) if coded else None,
         metadata=metadata,
-        notes=ImportNotes((said,)) + notes,
+        notes=ImportNotes([understood]) + notes,
     )
 
 
@@ -82,7 +82,7 @@ def _trials(path: Path, data: dict[str, Any], n_channels: int) -> tuple[list[Flo
         trials = list(np.reshape(trials, (-1, n_channels, np.size(times))))
         times = [times] * len(trials)
     if not isinstance(trials, list) or len(trials) < 2:
-        raise continuous(path, "with ft_redefinetrial")
+        raise continuous_error(path, "with ft_redefinetrial")
     times = [np.ravel(time).astype(float) for time in times]
     for number, (trial, time) in enumerate(zip(trials, times, strict=True), 1):
         squeezed = tuple(size for size in (n_channels, len(time)) if size != 1)
@@ -95,7 +95,7 @@ def _trials(path: Path, data: dict[str, Any], n_channels: int) -> tuple[list[Flo
 
 
 def _rate(path: Path, data: dict[str, Any], times: list[Floats]) -> float:
-    """FieldTrip goes by the times, and `fsample` may be missing or out of date."""
+    """The sampling rate that the times imply, since `fsample` may be missing or out of date."""
     longest = max(times, key=len)
     rate = float(f"{(len(longest) - 1) / (longest[-1] - longest[0]):.9g}")
     stated = scalar(data.get("fsample"))
@@ -125,13 +125,13 @@ def _channels(data: dict[str, Any], labels: list[str]) -> list[Channel]:
     # Not those of `elec`, which FieldTrip sets to volts whatever the signal is in.
     stated = _by_label(data.get("hdr"), "chanunit") | _by_label(data, "chanunit")
     units = {
-        label: spelled(unit) if spelled(unit) in IN_MICROVOLTS else NO_VOLTAGE
+        label: canonical_unit(unit) if canonical_unit(unit) in IN_MICROVOLTS else NO_VOLTAGE
         for label, unit in stated.items()
     }
     return [Channel(name, kinds.get(name, "").lower() or None, units.get(name)) for name in labels]
 
 
-def _places(electrodes: Any) -> positions.Places:
+def _positions(electrodes: Any) -> positions.Positions:
     if not isinstance(electrodes, dict):
         return {}
     labels = as_list(electrodes.get("label"))
@@ -139,10 +139,10 @@ def _places(electrodes: Any) -> positions.Places:
     points = next((at for at in stored if np.size(at) == 3 * len(labels)), None)
     if points is None:
         return {}
-    places = positions.in_metres(dict(zip(labels, np.reshape(points, (-1, 3)), strict=True)))
+    located = positions.in_metres(dict(zip(labels, np.reshape(points, (-1, 3)), strict=True)))
     if str(electrodes.get("coordsys")).lower() in _X_TO_THE_NOSE:
-        places = positions.turned(places, positions.QUARTER_TURN)
-    return positions.facing_forward(places)
+        located = positions.rotated(located, positions.QUARTER_TURN)
+    return positions.oriented(located)
 
 
 def _trialinfo(info: Any, n_trials: int) -> tuple[pd.DataFrame, ImportNotes]:
@@ -154,4 +154,4 @@ def _trialinfo(info: Any, n_trials: int) -> tuple[pd.DataFrame, ImportNotes]:
         return pd.DataFrame({f"trialinfo{i}": c for i, c in enumerate(columns, 1)}), ImportNotes()
     unread = "trialinfo, which is no matrix with a row for each trial. Save it as CSV, and join it."
     absent = info is None or (isinstance(info, np.ndarray) and not info.size)
-    return pd.DataFrame(), ImportNotes(dropped=() if absent else (unread,))
+    return pd.DataFrame(), ImportNotes(dropped=[] if absent else [unread])

@@ -1,4 +1,4 @@
-"""Give each trial its row of a table of variables, and cut trials at a time of their own."""
+"""Join a table of variables to the trials, and read from it the times at which to cut them."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,27 +12,30 @@ from mssm_dist.importers.units import IN_MILLISECONDS
 from mssm_dist.store.study_format import ImportNotes
 from mssm_dist.terms.series import level_name
 
-# Nobody responds this soon, so such times are in seconds.
-_SOONEST_MS = 20
+# Response times that are all below this many milliseconds must be in seconds.
+_MIN_RESPONSE_MS = 20
 
 
 def join(
     trials: pd.DataFrame, table: pd.DataFrame, on: Sequence[str] | None, *, drop_unmatched: bool
 ) -> tuple[pd.DataFrame, ImportNotes]:
-    """The trials that have a row, with its columns and their own index."""
+    """Inner join of the trials with the table, which keeps the trials' order and index.
+
+    Raises InputError if it would repeat a trial, or lose one without `drop_unmatched`.
+    """
     keys = _keys(trials, table, on)
-    ours, theirs = _comparable(trials, table, keys)
-    named = theirs.notna().all(axis="columns")
-    table, theirs = table[named], pd.MultiIndex.from_frame(theirs[named])
-    wanted = pd.MultiIndex.from_frame(ours)
-    if (repeated := theirs.duplicated() & theirs.isin(wanted)).any():
+    left, right = _comparable(trials, table, keys)
+    named = right.notna().all(axis="columns")
+    table, right = table[named], pd.MultiIndex.from_frame(right[named])
+    wanted = pd.MultiIndex.from_frame(left)
+    if (repeated := right.duplicated() & right.isin(wanted)).any():
         raise InputError(
             f"The join would repeat trials: the table has {_row(table[repeated], keys)} more than "
             "once. Add the column that tells those rows apart to join_on (--join-on), or remove "
             "the extra rows."
         )
-    table, theirs = table[~theirs.duplicated()], theirs.drop_duplicates()
-    rows = theirs.get_indexer(wanted)
+    table, right = table[~right.duplicated()], right.drop_duplicates()
+    rows = right.get_indexer(wanted)
     lost = rows < 0
     if lost.all() or (lost.any() and not drop_unmatched):
         raise _unmatched(trials[lost], len(trials), table, keys)
@@ -47,8 +50,8 @@ def join(
         f"{unused:,} of the joined table's rows, which belong to no trial.": unused,
     }
     notes = ImportNotes(
-        (f"The table is joined by {listing(keys)}, and adds {listing(added) or 'nothing'}.",),
-        tuple(sentence for sentence, count in dropped.items() if count),
+        [f"The table is joined by {listing(keys)}, and adds {listing(added) or 'nothing'}."],
+        [sentence for sentence, count in dropped.items() if count],
     )
     return trials.join(table[added]), notes
 
@@ -72,17 +75,17 @@ def _keys(trials: pd.DataFrame, table: pd.DataFrame, on: Sequence[str] | None) -
 def _comparable(
     trials: pd.DataFrame, table: pd.DataFrame, keys: Sequence[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The keys as text, in which sub-01, 01 and 1 are one value unless one side has two of them."""
-    ours, theirs = pd.DataFrame(), pd.DataFrame()
+    """Both sides' keys as text. sub-01, 01 and 1 are equal, unless one side has two of them."""
+    left, right = pd.DataFrame(), pd.DataFrame()
     for key in keys:
         texts = [side[key].astype(object).map(level_name, "ignore") for side in (trials, table)]
-        plain = [text.map(_plain, "ignore") for text in texts]
+        plain = [text.map(_normalized_key, "ignore") for text in texts]
         distinct = all(a.nunique() == b.nunique() for a, b in zip(texts, plain, strict=True))
-        ours[key], theirs[key] = plain if distinct else texts
-    return ours, theirs
+        left[key], right[key] = plain if distinct else texts
+    return left, right
 
 
-def _plain(text: str) -> str:
+def _normalized_key(text: str) -> str:
     return re.sub(r"^0+(?=\d+$)", "", text.removeprefix("sub-"))
 
 
@@ -104,8 +107,8 @@ def _unmatched(
 
 def _refuse_conflicts(trials: pd.DataFrame, table: pd.DataFrame, shared: Sequence[str]) -> None:
     for name in shared:
-        ours, theirs = (side[name].fillna("") for side in _comparable(trials, table, [name]))
-        if not (ours == theirs).all():
+        left, right = (side[name].fillna("") for side in _comparable(trials, table, [name]))
+        if not (left == right).all():
             raise InputError(
                 f"The trials and the table to join both have {name!r}, with different values. "
                 "Check the keys, or rename the trials' column with rename (--rename)."
@@ -121,7 +124,7 @@ def cut_times(trials: pd.DataFrame, column: str, units: Mapping[str, str]) -> Fl
     if isinstance(trials[column].dtype, pd.CategoricalDtype):
         raise InputError(f"cut_at needs times, but {column!r} is a factor. Convert it to numbers.")
     times = trials[column].astype(float)
-    if column not in units and times.abs().max() < _SOONEST_MS:
+    if column not in units and times.abs().max() < _MIN_RESPONSE_MS:
         raise InputError(
             f"{column!r} is at most {times.max():g}, too soon for milliseconds. State its unit, "
             f"as in units={{{column!r}: 's'}} (--unit {column}=s)."

@@ -1,6 +1,6 @@
-"""Read the recordings one at a time, and keep their signals on disk until the study is written."""
+"""Load recordings one at a time, and spill their signals to disk until the study is written."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import compress
 
@@ -9,12 +9,13 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing
-from mssm_dist.importers.recordings.channels import Head
+from mssm_dist.importers.recordings.channels import ChannelSelection
 from mssm_dist.importers.recordings.columns import trial_columns
-from mssm_dist.importers.recordings.recording import Channel, Recording
-from mssm_dist.importers.recordings.sources import Source, open_recording
-from mssm_dist.importers.recordings.timing import Timing, Trial
-from mssm_dist.importers.tables.spill import Spill, Spilled
+from mssm_dist.importers.recordings.formats import open_recording
+from mssm_dist.importers.recordings.preprocessing import Preprocessing, Trial
+from mssm_dist.importers.recordings.recording import Channel
+from mssm_dist.importers.recordings.sources import Source
+from mssm_dist.importers.tables.spill import SpilledArray, SpillFile
 from mssm_dist.store.study_format import ImportNotes
 
 # FIF holds the rate in single precision.
@@ -23,64 +24,61 @@ _ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
-class File:
-    """A recording without its signal. `spread` is each `stored` channel's mean range."""
+class FileSummary:
+    """A recording without its signal.
+
+    `stored` are the channels that were spilled, and `peak_to_peak` is their mean range in a trial.
+    """
 
     name: str
     channels: Sequence[Channel]
     stored: Sequence[Channel]
-    spread: Floats
+    peak_to_peak: Floats
     notes: ImportNotes
 
 
 @dataclass(frozen=True)
-class Kept:
+class SpilledTrial:
     """A trial in microvolts: shape (n_times, stored channels), from the sample `start` on."""
 
     file: int
     start: float
-    signal: Spilled
+    signal: SpilledArray
 
 
 @dataclass
-class Gathered:
-    """`trials` has an item for each row of `tables`. `names` are all that can be renamed."""
+class LoadedRecordings:
+    """The recordings that have been added so far.
 
-    head: Head
+    `tables` has each file's trial variables, and `trials` the signal for each of their rows.
+    `names` are the columns and channels that `rename` may refer to.
+    """
+
+    selection: ChannelSelection
+    preprocessing: Preprocessing
+    spill: SpillFile
     rate: float = 0.0
-    files: list[File] = field(default_factory=list)
+    files: list[FileSummary] = field(default_factory=list)
     tables: list[pd.DataFrame] = field(default_factory=list)
-    trials: list[Kept] = field(default_factory=list)
+    trials: list[SpilledTrial] = field(default_factory=list)
     names: set[str] = field(default_factory=set)
 
-
-@dataclass(frozen=True)
-class Gatherer:
-    timing: Timing
-    variable: str | None
-    spill: Spill
-
-    def gather(self, sources: Sequence[Source], head: Head) -> Gathered:
-        gathered = Gathered(head)
-        for source in sources:
-            self._add(gathered, source, open_recording(source, self.variable))
-        return gathered
-
-    def _add(self, gathered: Gathered, source: Source, recording: Recording) -> None:
+    def add(self, source: Source, variable: str | None) -> None:
+        recording = open_recording(source.content, source.name, variable)
         if not len(recording.epochs):
             raise InputError(f"{source.name} has no epochs left. Leave it out.")
-        head, rate = gathered.head, self.timing.resample or recording.rate
-        gathered.rate = gathered.rate or rate
-        if abs(rate / gathered.rate - 1) > _SAME_RATE:
-            lowest = f"{min(rate, gathered.rate):g}"
+        selection, rate = self.selection, self.preprocessing.resample or recording.rate
+        self.rate = self.rate or rate
+        if abs(rate / self.rate - 1) > _SAME_RATE:
+            lowest = f"{min(rate, self.rate):g}"
             raise InputError(
-                f"{gathered.files[0].name} is sampled at {gathered.rate:g} Hz and {source.name} at "
+                f"{self.files[0].name} is sampled at {self.rate:g} Hz and {source.name} at "
                 f"{rate:g} Hz. Choose one rate, as in resample={lowest} (--resample {lowest})."
             )
-        channels = head.add(source.name, recording)
-        rows = [row for row, channel in enumerate(channels) if head.may_be_chosen(channel)]
+        channels = selection.add(source.name, recording)
+        rows = [row for row, channel in enumerate(channels) if selection.may_be_chosen(channel)]
         stored = [channels[row] for row in rows]
-        factors = np.array([head.to_microvolts(channel) for channel in stored])[:, np.newaxis]
+        factors = np.array([selection.to_microvolts(channel) for channel in stored])[:, np.newaxis]
         ranges = []
         for number, start, signal in zip(
             recording.epochs, recording.starts, recording.signals, strict=True
@@ -88,19 +86,17 @@ class Gatherer:
             place, signal = f"epoch {number} of {source.name}", signal[rows] * factors
             _refuse_infinite(signal, stored, place)
             ranges.append(np.fmax.reduce(signal, axis=1) - np.fmin.reduce(signal, axis=1))
-            trial = self.timing.apply(Trial(signal, start, recording.rate), place)
-            spilled = self.spill.put(_compact(trial.signal.T))
-            gathered.trials.append(Kept(len(gathered.files), trial.start, spilled))
-        table, notes = trial_columns(source, recording, head.rename)
-        spread = pd.DataFrame(ranges).mean().to_numpy()
-        gathered.files.append(File(source.name, channels, stored, spread, recording.notes + notes))
-        gathered.tables.append(table)
-        gathered.names.update(_names(source, recording))
-
-
-def _names(source: Source, recording: Recording) -> Iterable[str]:
-    yield from (*source.columns, *map(str, recording.metadata.columns))
-    yield from (channel.name for channel in recording.channels)
+            trial = self.preprocessing.apply(Trial(signal, start, recording.rate), place)
+            spilled = self.spill.put(_downcast(trial.signal.T))
+            self.trials.append(SpilledTrial(len(self.files), trial.start, spilled))
+        table, notes = trial_columns(source, recording, selection.rename)
+        peak_to_peak = pd.DataFrame(ranges).mean().to_numpy()
+        self.files.append(
+            FileSummary(source.name, channels, stored, peak_to_peak, recording.notes + notes)
+        )
+        self.tables.append(table)
+        self.names.update(source.columns, map(str, recording.metadata.columns))
+        self.names.update(channel.name for channel in recording.channels)
 
 
 def _refuse_infinite(signal: Floats, channels: Sequence[Channel], place: str) -> None:
@@ -113,8 +109,8 @@ def _refuse_infinite(signal: Floats, channels: Sequence[Channel], place: str) ->
         )
 
 
-def _compact(signal: Floats) -> Floats:
-    """Single precision where that is all the file had, but for the rounding of its unit."""
+def _downcast(signal: Floats) -> Floats:
+    """Convert to float32 if that loses nothing but the rounding error of the change of unit."""
     with np.errstate(over="ignore"):
         single = signal.astype(np.float32)
     lossy = (np.abs(single - signal) > _ROUNDING * np.abs(signal)).any()

@@ -8,12 +8,12 @@ import pandas as pd
 
 from mssm_dist.errors import InputError
 from mssm_dist.extras import from_mne_extra
-from mssm_dist.importers.positions import places_in
+from mssm_dist.importers.positions import positions_in
 from mssm_dist.importers.recordings.recording import (
     NO_VOLTAGE,
     Channel,
     Recording,
-    continuous,
+    continuous_error,
     in_samples,
 )
 from mssm_dist.store.study_format import ImportNotes
@@ -28,7 +28,7 @@ def read_fif(path: Path) -> Recording:
     except ValueError:
         content = mne.what(path)
         if content == "raw":
-            raise continuous(path, "with mne.Epochs") from None
+            raise continuous_error(path, "with mne.Epochs") from None
         if content == "evoked":
             raise InputError(f"{path} holds averages. Import the epochs behind them.") from None
         raise
@@ -55,14 +55,14 @@ def from_epochs(epochs: Any) -> Recording:
     rate = float(epochs.info["sfreq"])
     return Recording(
         channels,
-        places_in(epochs.info),
+        positions_in(epochs.info),
         rate,
         starts=np.full(len(epochs), in_samples(epochs.times[0], rate)),
         signals=epochs.get_data(copy=False),
         epochs=epochs.selection.tolist(),
         events=["/".join(names.get(code, [str(code)])) for code in epochs.events[:, 2]],
         metadata=pd.DataFrame() if epochs.metadata is None else epochs.metadata,
-        notes=ImportNotes(("MNE's epochs: 'epoch' is their selection, which counts from 0.",)),
+        notes=ImportNotes(["MNE's epochs: 'epoch' is their selection, which counts from 0."]),
     )
 
 

@@ -12,7 +12,7 @@ from scipy import sparse, special
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
-from mssm_dist.importers.recordings.recording import SLACK
+from mssm_dist.importers.recordings.recording import TOLERANCE
 
 Window: TypeAlias = Sequence[float | None]
 """From and to in milliseconds, both included. None is the trial's own end."""
@@ -32,8 +32,8 @@ class Trial:
 
     def part(self, window: Window) -> slice:
         low, high = (None if ms is None else ms * self.rate / 1000 - self.start for ms in window)
-        first = 0 if low is None else max(0, math.ceil(low - SLACK))
-        return slice(first, None if high is None else max(first, math.floor(high + SLACK) + 1))
+        first = 0 if low is None else max(0, math.ceil(low - TOLERANCE))
+        return slice(first, None if high is None else max(first, math.floor(high + TOLERANCE) + 1))
 
 
 def times_ms(start: float, rate: float, n_times: int) -> Floats:
@@ -41,7 +41,7 @@ def times_ms(start: float, rate: float, n_times: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Timing:
+class Preprocessing:
     baseline: Window | None = None
     resample: float | None = None
     crop: Window | None = None
@@ -55,7 +55,7 @@ class Timing:
 
     def apply(self, trial: Trial, place: str) -> Trial:
         if self.baseline is not None:
-            trial = _less_baseline(trial, self.baseline, place)
+            trial = _subtract_baseline(trial, self.baseline, place)
         if self.resample is not None and self.resample != trial.rate:
             trial = _resampled(trial, self.resample, place)
         if self.crop is not None:
@@ -65,12 +65,12 @@ class Timing:
         return trial
 
     def sentences(self) -> list[str]:
-        said = {
+        understood = {
             f"Each trial's mean {_in_words(self.baseline)} is subtracted.": self.baseline,
             f"The trials are resampled to {self.resample or 0:g} Hz.": self.resample,
             f"The trials are cropped {_in_words(self.crop)}.": self.crop,
         }
-        return [sentence for sentence, option in said.items() if option is not None]
+        return [sentence for sentence, option in understood.items() if option is not None]
 
 
 def _is_number(value: object) -> bool:
@@ -97,13 +97,13 @@ def _in_words(window: Window | None) -> str:
 
 
 def _refuse_seconds(option: str, window: Window) -> None:
-    """MNE takes these options in seconds, so a time that is all but 0 is most likely such a one."""
+    """Refuse a window within 5 ms of zero. It is probably in seconds, as MNE would take it."""
     if 0 < max((abs(end) for end in window if end is not None), default=0) <= 5:
         meant = tuple(None if end is None else round(end * 1000) for end in window)
         raise InputError(f"{option} is in milliseconds. For {tuple(window)} seconds, give {meant}.")
 
 
-def _less_baseline(trial: Trial, window: Window, place: str) -> Trial:
+def _subtract_baseline(trial: Trial, window: Window, place: str) -> Trial:
     _refuse_seconds("baseline", window)
     times = times_ms(trial.start - 1, trial.rate, trial.signal.shape[1] + 2)
     inside = trial.signal[:, trial.part(window)]
@@ -119,7 +119,7 @@ def _less_baseline(trial: Trial, window: Window, place: str) -> Trial:
 
 
 def _resampled(trial: Trial, rate: float, place: str) -> Trial:
-    """At the multiples of the new interval, so that all trials and files share their times."""
+    """Resample at multiples of the new interval, so that all trials and files share times."""
     if rate > 4 * trial.rate:
         raise InputError(f"resample={rate:g} is far above the {trial.rate:g} Hz of {place}.")
     n_times = trial.signal.shape[1]
@@ -135,8 +135,10 @@ def _interpolation(start: float, n_times: int, step: float) -> tuple[int, sparse
 
     SciPy and MNE begin at the first old sample, and MNE also stretches the time to fit.
     """
-    first = math.ceil((start - SLACK) / step)
-    places = np.arange(first, math.floor((start + n_times - 1 + SLACK) / step) + 1) * step - start
+    first = math.ceil((start - TOLERANCE) / step)
+    places = (
+        np.arange(first, math.floor((start + n_times - 1 + TOLERANCE) / step) + 1) * step - start
+    )
     width = max(step, 1)
     margin = math.ceil(_LOBES * width) + 1
     taps = places.round().astype(int)[:, np.newaxis] + np.arange(-margin, margin + 1)

@@ -1,4 +1,4 @@
-"""What the reader of every format hands on."""
+"""The `Recording` that every reader of recordings returns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
-from mssm_dist.importers.positions import Places
+from mssm_dist.importers.positions import Positions
 from mssm_dist.store.study_format import ImportNotes
 
 SUBJECT = "subject"
@@ -24,7 +24,7 @@ OTHER_EVENTS = "The events within the trials, other than that at time 0 and the 
 EEG_KIND = "eeg"
 NO_VOLTAGE = ""
 # The share of a sampling interval by which rounding may have moved a time.
-SLACK = 1e-3
+TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Recording:
     """One file's trials. Sample i of trial j is at (starts[j] + i) / rate seconds."""
 
     channels: Sequence[Channel]
-    places: Places
+    montage: Positions
     rate: float
     starts: Floats
     signals: Sequence[Floats] | Floats
@@ -55,12 +55,14 @@ class Recording:
 
 
 def in_samples(seconds: Any, rate: float) -> Floats:
-    """Whole numbers where they are so but for rounding, so that trials share their times."""
+    """Convert seconds to samples, rounding near-integers so that trials share their times."""
     samples = np.asarray(seconds, dtype=float) * rate
-    return np.where(np.abs(samples - samples.round()) < SLACK, samples.round(), samples.round(6))
+    return np.where(
+        np.abs(samples - samples.round()) < TOLERANCE, samples.round(), samples.round(6)
+    )
 
 
-def continuous(source: object, remedy: str) -> InputError:
+def continuous_error(source: object, remedy: str) -> InputError:
     return InputError(
         f"{source} is continuous: it has no epochs. Cut it into trials first, {remedy}."
     )

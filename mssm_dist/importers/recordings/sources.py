@@ -1,10 +1,8 @@
-"""Tell recordings from tables, find whose they are, and open each with the reader of its format."""
+"""Tell recordings from tables, check their files, and find the subjects in the files' names."""
 
 import os
 import re
 import sys
-import warnings
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,19 +11,14 @@ from typing import Any
 import psutil
 
 from mssm_dist.errors import InputError, listing
-from mssm_dist.extras import from_mne_extra
-from mssm_dist.importers.recordings.brainvision import read_brainvision
-from mssm_dist.importers.recordings.eeglab import read_eeglab
-from mssm_dist.importers.recordings.fieldtrip import read_fieldtrip
-from mssm_dist.importers.recordings.mne_epochs import from_epochs, read_fif
-from mssm_dist.importers.recordings.recording import FILE, SUBJECT, Recording, continuous
+from mssm_dist.importers.recordings.formats import FORMATS, MAIN_SUFFIXES, suffix_of
+from mssm_dist.importers.recordings.recording import FILE, SUBJECT, continuous_error
+from mssm_dist.importers.tables.formats import first_bytes
+from mssm_dist.importers.tables.roles import duplicated
 from mssm_dist.store import files
 
-_READERS = {".fif": read_fif, ".set": read_eeglab, ".vhdr": read_brainvision}
-_FIELDTRIP = ".mat"
-_CONTINUOUS = (".edf", ".bdf", ".gdf", ".cnt", ".mff")
-_HEADERS = {".fdt": ".set", ".vmrk": ".vhdr", ".eeg": ".vhdr", ".dat": ".vhdr", ".seg": ".vhdr"}
-_ENTITIES = {"ses": "session", "task": "task", "acq": "acquisition", "run": "run"}
+_CONTINUOUS = {".edf", ".bdf", ".gdf", ".cnt", ".mff"} - FORMATS.keys()
+_BIDS_ENTITIES = {"ses": "session", "task": "task", "acq": "acquisition", "run": "run"}
 # MNE splits a large file, and reads the later parts with the first.
 _LATER_PART = re.compile(r"(?<=epo)-\d+(?=\.fif)|(?<=_split-)\d+")
 # A reader holds the file's single precision, and two copies in double precision.
@@ -34,7 +27,7 @@ _MEMORY_PER_BYTE = 5
 
 @dataclass(frozen=True)
 class Source:
-    """A path or an object, its name in messages, and the columns that this name gives."""
+    """A path or an MNE object, its name in messages, and trial variables from its file name."""
 
     content: Any
     name: str
@@ -56,13 +49,9 @@ def _is_recording(source: object) -> bool:
         mne = sys.modules.get("mne")
         return mne is not None and isinstance(source, mne.BaseEpochs | mne.io.BaseRaw | mne.Evoked)
     path = Path(source).expanduser()
-    if (ending := _ending(path)) in _HEADERS:
-        return ending != ".dat" or os.path.exists(path.with_suffix(".vhdr"))  # noqa: PTH110
-    return ending in (*_READERS, _FIELDTRIP, *_CONTINUOUS)
-
-
-def _ending(path: Path) -> str:
-    return ".fif" if path.name.lower().endswith(".fif.gz") else path.suffix.lower()
+    if (suffix := suffix_of(path)) in MAIN_SUFFIXES:
+        return suffix != ".dat" or os.path.exists(path.with_suffix(".vhdr"))  # noqa: PTH110
+    return suffix in (*FORMATS, *_CONTINUOUS)
 
 
 def find_sources(given: Sequence[Any], subject_pattern: str | None) -> list[Source]:
@@ -78,8 +67,8 @@ def find_sources(given: Sequence[Any], subject_pattern: str | None) -> list[Sour
     columns = {
         SUBJECT: [_subject(p, n, subject_pattern) for p, n in zip(paths, names, strict=True)]
     }
-    for entity, column in _ENTITIES.items():
-        values = [_entity(path.name, entity) for path in paths]
+    for entity, column in _BIDS_ENTITIES.items():
+        values = [_bids_entity(path.name, entity) for path in paths]
         if len(set(values)) > 1:
             columns[column] = values
     if len(set(columns[SUBJECT])) < len(paths):
@@ -94,15 +83,14 @@ def _checked(source: str | os.PathLike[str]) -> Path:
     if files.is_url(source):
         raise InputError("A recording cannot be a URL. Download it.")
     path = Path(source).expanduser()
-    if _ending(path) in _CONTINUOUS:
-        raise continuous(path, "with mne.Epochs")
-    try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"Cannot read {path}: it is a folder or a pipe. Name a file.")
-        path.open("rb").close()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    parts = [path.with_suffix(part) for part, header in _HEADERS.items() if header == _ending(path)]
+    if suffix_of(path) in _CONTINUOUS:
+        raise continuous_error(path, "with mne.Epochs")
+    first_bytes(path)
+    parts = [
+        path.with_suffix(part)
+        for part, header in MAIN_SUFFIXES.items()
+        if header == suffix_of(path)
+    ]
     size = sum(part.stat().st_size for part in (path, *parts) if part.is_file())
     if size > (limit := psutil.virtual_memory().total / _MEMORY_PER_BYTE):
         raise InputError(
@@ -113,8 +101,8 @@ def _checked(source: str | os.PathLike[str]) -> Path:
 
 
 def _main_files(paths: list[Path]) -> list[Path]:
-    """Without those that are read along with another, as a pattern such as `S01.*` names them."""
-    if twice := [path for path, n in Counter(map(Path.resolve, paths)).items() if n > 1]:
+    """Drop sidecars and the later parts of split files, which a pattern such as `S01.*` finds."""
+    if twice := duplicated(map(Path.resolve, paths)):
         raise InputError(f"{listing(twice)} is given more than once. Name each file once.")
     for path in paths:
         if _main_file(path) not in paths:
@@ -123,10 +111,10 @@ def _main_files(paths: list[Path]) -> list[Path]:
 
 
 def _main_file(path: Path) -> Path:
-    if _ending(path) in _HEADERS:
-        return path.with_suffix(_HEADERS[_ending(path)])
+    if suffix_of(path) in MAIN_SUFFIXES:
+        return path.with_suffix(MAIN_SUFFIXES[suffix_of(path)])
     first = path.with_name(_LATER_PART.sub(lambda part: "01" * part[0].isdigit(), path.name))
-    return first if _ending(path) == ".fif" and first.exists() else path
+    return first if suffix_of(path) == ".fif" and first.exists() else path
 
 
 def _distinct_names(paths: list[Path]) -> list[str]:
@@ -146,14 +134,14 @@ def _distinct_names(paths: list[Path]) -> list[str]:
     )
 
 
-def _entity(text: str, key: str) -> str:
+def _bids_entity(text: str, key: str) -> str:
     found = re.findall(rf"(?:^|[_/]){key}-([A-Za-z0-9]+)", text)
     return found[-1] if found else ""
 
 
 def _subject(path: Path, name: str, pattern: str | None) -> str:
     if pattern is None:
-        return _entity(f"{name}/{path.name}", "sub") or name.replace("/", "_")
+        return _bids_entity(f"{name}/{path.name}", "sub") or name.replace("/", "_")
     try:
         found = re.search(pattern, path.name) or re.search(pattern, path.as_posix())
     except (re.error, TypeError) as error:
@@ -166,34 +154,3 @@ def _subject(path: Path, name: str, pattern: str | None) -> str:
             "the pattern S[0-9]+ gives S01."
         )
     return subject
-
-
-def open_recording(source: Source, variable: str | None) -> Recording:
-    mne = from_mne_extra("mne", f"Reading {source.name}")
-    ending = _ending(source.content) if isinstance(source.content, Path) else None
-    if variable is not None and ending != _FIELDTRIP:
-        raise InputError("Only a FieldTrip file has variables. Leave out variable (--variable).")
-    # What matters among the readers' warnings is in the import's own notes and errors.
-    with mne.use_log_level("error"), warnings.catch_warnings(action="ignore"):
-        if isinstance(source.content, mne.io.BaseRaw):
-            raise continuous("A Raw object", "with mne.Epochs")
-        if isinstance(source.content, mne.Evoked):
-            raise InputError("An Evoked is an average. Import the epochs behind it.")
-        if ending is None:
-            return from_epochs(source.content)
-        try:
-            if ending == _FIELDTRIP:
-                return read_fieldtrip(source.content, variable)
-            return _READERS[ending](source.content)
-        except (InputError, MemoryError):
-            raise
-        except FileNotFoundError as error:
-            raise InputError(
-                f"{source.name} needs {error.filename or error}, which is missing. Copy it too."
-            ) from error
-        # The readers fail on a broken file with errors of every kind.
-        except Exception as error:
-            raise InputError(
-                f"Cannot read {source.name}: it is damaged, or no {ending} file with epochs "
-                f"({type(error).__name__}: {error}). Copy or export it again."
-            ) from error

@@ -16,39 +16,42 @@ from mssm_dist.arrays import Ints
 from mssm_dist.errors import InputError
 from mssm_dist.importers.tables.numbers import MISSING, NumberReader, matches
 from mssm_dist.importers.tables.roles import option
-from mssm_dist.importers.tables.spill import Spill, Spilled
+from mssm_dist.importers.tables.spill import SpilledArray, SpillFile
 from mssm_dist.importers.tables.table import Locate, Table
 from mssm_dist.store.study_writer import Values
 from mssm_dist.terms.series import level_name
 
-_TRUTH = {text: text.upper() for text in ("TRUE", "True", "true", "FALSE", "False", "false")}
+_BOOLEANS = {text: text.upper() for text in ("TRUE", "True", "true", "FALSE", "False", "false")}
 _INTEGER = r"^[+-]?\d+$"
 _IDENTIFIER = r"^(0\d+|\d{16,})$"
 # Thousands separators, typographic signs, percentages and currencies.
-_DRESSED_NUMBER = re.compile(
+_FORMATTED_NUMBER = re.compile(
     r"[(']?[-+−–]?[$€£]?\s?[-−]?\d+([,.'’\s]\d{3})*([.,]\d+)?(e[+-]?\d+)?\s?[%$€£)-]?", re.I
 )
 _PLACEHOLDER = re.compile(r"[-–—.?*]+|#.*")
 _MANY_NUMBERS = 10
-_MOST_COUNTED = 10_000
-_MOST_LEVELS = 1_000_000
+_MAX_COUNTED = 10_000
+_MAX_LEVELS = 1_000_000
 _LARGEST_WHOLE = 1e15
 
 
 @dataclass(frozen=True)
-class Part:
-    """A batch of a column: its `distinct` cells, and for each row its code and its place."""
+class EncodedBatch:
+    """One batch of a dictionary-encoded column: row i has the value `distinct[codes[i]]`."""
 
-    distinct: Spilled
-    codes: Spilled
-    places: Spilled
+    distinct: SpilledArray
+    codes: SpilledArray
+    row_numbers: SpilledArray
 
 
 @dataclass(frozen=True)
-class Column:
-    """Numbers or a factor's codes, batch by batch. `whole` numbers are stored as integers."""
+class TypedColumn:
+    """A column's numbers, or its codes if it is a `factor`, with one array per batch.
 
-    parts: list[Spilled]
+    `whole` says that all numbers are integers, and are stored as such.
+    """
+
+    parts: list[SpilledArray]
     factor: pd.CategoricalDtype | None
     whole: bool = False
 
@@ -62,7 +65,7 @@ class Column:
 
 
 def encode(cells: pa.Array, *, trim: bool) -> tuple[pa.Array, Ints]:
-    """The distinct cells, and each row's position among them. A dictionary keeps its order."""
+    """Dictionary-encode cells as distinct values and codes. An existing dictionary is kept."""
     if not pa.types.is_dictionary(cells.type):
         cells = (pc.utf8_trim_whitespace(cells) if trim else cells).dictionary_encode()
     distinct, codes = cells.dictionary, cells.indices
@@ -74,7 +77,7 @@ def encode(cells: pa.Array, *, trim: bool) -> tuple[pa.Array, Ints]:
 
 @dataclass
 class _CellCounts:
-    """What a column's texts are, in terms that do not depend on their order."""
+    """Counts the numbers and words in a column of text, whatever the order of its rows."""
 
     numbers: set[str] = field(default_factory=set)
     words: dict[str, None] = field(default_factory=dict)
@@ -85,10 +88,10 @@ class _CellCounts:
     def add(self, texts: pa.Array, reader: NumberReader, missing: frozenset[str]) -> None:
         values, is_word = reader.parse(texts)
         numbers = texts.filter(~np.isnan(values))
-        if len(self.words) < _MOST_COUNTED:
+        if len(self.words) < _MAX_COUNTED:
             self.words |= dict.fromkeys(texts.filter(is_word).to_pylist())
-        if len(self.numbers) < _MOST_COUNTED:
-            self.numbers.update(numbers[:_MOST_COUNTED].to_pylist())
+        if len(self.numbers) < _MAX_COUNTED:
+            self.numbers.update(numbers[:_MAX_COUNTED].to_pylist())
         self.whole = self.whole and bool(matches(numbers, _INTEGER).all())
         self.identifiers = self.identifiers or bool(matches(numbers, _IDENTIFIER).any())
         self.only_missing = self.only_missing and all(
@@ -96,13 +99,13 @@ class _CellCounts:
         )
 
     @property
-    def spoiled(self) -> bool:
-        """Whether a few odd cells would turn a covariate into a factor."""
+    def mostly_numbers(self) -> bool:
+        """Whether the column looks numeric, but has a few cells that are not plain numbers."""
         plain = [word for word in self.words if not _PLACEHOLDER.fullmatch(word)]
-        if all(map(_DRESSED_NUMBER.fullmatch, plain)) and (self.numbers or plain):
+        if all(map(_FORMATTED_NUMBER.fullmatch, plain)) and (self.numbers or plain):
             return bool(self.words)
         measured = len(self.numbers) >= _MANY_NUMBERS or not self.whole
-        return measured and min(len(self.numbers), _MOST_COUNTED) > len(self.words) > 0
+        return measured and min(len(self.numbers), _MAX_COUNTED) > len(self.words) > 0
 
 
 @dataclass(frozen=True)
@@ -112,10 +115,12 @@ class ColumnReader:
     table: Table
     reader: NumberReader
     missing: Sequence[str]
-    spill: Spill
+    spill: SpillFile
 
-    def read(self, name: str, parts: Sequence[Part], kind: pa.DataType) -> Column | None:
-        """None for a column that is left out."""
+    def read(
+        self, name: str, parts: Sequence[EncodedBatch], kind: pa.DataType
+    ) -> TypedColumn | None:
+        """Convert one column. Returns None if it has too many distinct texts to be kept."""
         roles, types = self.table.roles, pa.types
         if roles.long and name == roles.long.signal:
             return self._numbers(f"The signal {name!r}", parts)
@@ -126,17 +131,17 @@ class ColumnReader:
         if name in roles.factors:
             return self._factor(parts, _in_natural_order(self._levels(parts)))
         numeric = types.is_integer(kind) or types.is_floating(kind)
-        if numeric or (not self.table.typed and self._spells_numbers(name, parts)):
+        if numeric or (not self.table.typed and self._holds_numbers(name, parts)):
             return self._numbers(f"The column {name!r}", parts)
-        levels = self._levels(parts, None if name in roles.series_keys else _MOST_LEVELS + 1)
-        if len(levels) > _MOST_LEVELS and name not in roles.series_keys:
+        levels = self._levels(parts, None if name in roles.series_keys else _MAX_LEVELS + 1)
+        if len(levels) > _MAX_LEVELS and name not in roles.series_keys:
             self.table.notes.dropped.append(
-                f"The column {name!r}, which has over {_MOST_LEVELS:,} different texts. "
+                f"The column {name!r}, which has over {_MAX_LEVELS:,} different texts. "
                 f"To keep it, give {option('factors', [name])}."
             )
             return None
-        if not self.table.typed and all(level in _TRUTH for level in levels):
-            return self._factor(parts, sorted({_TRUTH[level] for level in levels}), _TRUTH)
+        if not self.table.typed and all(level in _BOOLEANS for level in levels):
+            return self._factor(parts, sorted({_BOOLEANS[level] for level in levels}), _BOOLEANS)
         if alike := _lookalikes(levels):
             self.table.notes.understood.append(
                 f"In {name!r}, {alike[0]!r} and {alike[1]!r} look alike, but are two levels."
@@ -147,46 +152,47 @@ class ColumnReader:
     def _missing(self) -> frozenset[str]:
         return (frozenset() if self.table.typed else MISSING).union(self.missing)
 
-    def _spells_numbers(self, name: str, parts: Sequence[Part]) -> bool:
+    def _holds_numbers(self, name: str, parts: Sequence[EncodedBatch]) -> bool:
         counts, is_key = _CellCounts(), name in self.table.roles.series_keys
         for part in parts:
             counts.add(part.distinct.read_arrow(), self.reader, self._missing)
         if counts.identifiers and (counts.whole or is_key):
             return False
-        if counts.spoiled and not is_key:
+        if counts.mostly_numbers and not is_key:
             word = next(iter(counts.words))
+            row = self.locate_text(word, parts)
             raise InputError(
-                f"The column {name!r} seems to hold numbers, but {self.place_of(word, parts)} has "
+                f"The column {name!r} seems to hold numbers, but {row} has "
                 f"{word[:60]!r}. {self.reader.remedy(word)} If the column holds labels, give "
                 f"{option('factors', [name])}."
             )
         return counts.only_missing or bool(counts.numbers and not counts.words)
 
-    def place_of(self, text: str, parts: Sequence[Part]) -> str:
+    def locate_text(self, text: str, parts: Sequence[EncodedBatch]) -> str:
         found = ((part, pc.index(part.distinct.read_arrow(), text).as_py()) for part in parts)
         return next(self._locator(part)(code) for part, code in found if code >= 0)
 
-    def _locator(self, part: Part) -> Locate:
-        """The first row that has one of the distinct cells."""
-        return lambda code: self.table.place(
-            part.places.read()[np.argmax(part.codes.read() == code)]
+    def _locator(self, part: EncodedBatch) -> Locate:
+        """A function from a code to the description of the first row that has it."""
+        return lambda code: self.table.locate_row(
+            part.row_numbers.read()[np.argmax(part.codes.read() == code)]
         )
 
-    def _numbers(self, subject: str, parts: Sequence[Part]) -> Column:
+    def _numbers(self, label: str, parts: Sequence[EncodedBatch]) -> TypedColumn:
         whole, stored = True, []
         for part in parts:
-            values = self.reader.numbers(part.distinct.read_arrow(), subject, self._locator(part))
+            values = self.reader.numbers(part.distinct.read_arrow(), label, self._locator(part))
             whole &= bool(((values == np.rint(values)) & (abs(values) < _LARGEST_WHOLE)).all())
             stored.append(self.spill.put(values[part.codes.read()]))
-        return Column(stored, None, whole)
+        return TypedColumn(stored, None, whole)
 
-    def _texts(self, parts: Sequence[Part]) -> Iterator[list[str | None]]:
+    def _texts(self, parts: Sequence[EncodedBatch]) -> Iterator[list[str | None]]:
         for part in parts:
             cells = part.distinct.read_arrow().to_pylist()
             yield [None if pd.isna(cell) else level_name(cell) for cell in cells]
 
-    def _levels(self, parts: Sequence[Part], enough: int | None = None) -> list[str]:
-        """In the order of their first appearance."""
+    def _levels(self, parts: Sequence[EncodedBatch], enough: int | None = None) -> list[str]:
+        """The distinct texts that are not missing, in order of first appearance."""
         seen: dict[str, None] = {}
         missing = self._missing
         for texts in self._texts(parts):
@@ -197,23 +203,23 @@ class ColumnReader:
 
     def _factor(
         self,
-        parts: Sequence[Part],
+        parts: Sequence[EncodedBatch],
         levels: list[str],
         spellings: dict[str, str] | None = None,
         *,
         ordered: bool = False,
-    ) -> Column:
+    ) -> TypedColumn:
         ranks: dict[str | None, int] = {level: rank for rank, level in enumerate(levels)}
         ranks |= {text: ranks.get(level, -1) for text, level in (spellings or {}).items()}
         dtype, stored = np.min_scalar_type(-len(levels) - 1), []
         for part, texts in zip(parts, self._texts(parts), strict=True):
             codes = np.array([ranks.get(text, -1) for text in texts], dtype)
             stored.append(self.spill.put(codes[part.codes.read()]))
-        return Column(stored, pd.CategoricalDtype(levels, ordered))
+        return TypedColumn(stored, pd.CategoricalDtype(levels, ordered))
 
 
 def _in_natural_order(levels: list[str]) -> list[str]:
-    """Numerals go by their values, as in R's factor()."""
+    """Sort levels by value if all are numerals, as R's factor() does, and otherwise as text."""
     values = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
     if values.isna().any():
         return sorted(levels)

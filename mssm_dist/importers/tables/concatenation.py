@@ -1,4 +1,4 @@
-"""Read several tables with the same columns as one, with one of them open at a time."""
+"""Concatenate tables that have the same columns, with one of them open at a time."""
 
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
@@ -9,12 +9,12 @@ import pyarrow as pa
 from mssm_dist.errors import InputError, listing
 from mssm_dist.importers.tables.table import Batch, Table
 
-# A row's place is its number within its table, plus this for each table before it.
+# A row's number is that within its own table, plus this offset for each earlier table.
 _ROWS_PER_TABLE = 2**40
 
 
-def stack(names: Sequence[str], open_table: Callable[[int], Table]) -> Table:
-    """`open_table` opens the table at a position in `names`."""
+def concat(names: Sequence[str], open_table: Callable[[int], Table]) -> Table:
+    """One table with the rows of all. `open_table(i)` opens the table called `names[i]`."""
     opened: list[Table] = []
 
     def open_next() -> Table:
@@ -26,9 +26,9 @@ def stack(names: Sequence[str], open_table: Callable[[int], Table]) -> Table:
             raise InputError(f"{name}: {error}") from error
         return opened[-1]
 
-    def place(number: int) -> str:
+    def locate_row(number: int) -> str:
         at, row = divmod(int(number), _ROWS_PER_TABLE)
-        return f"{opened[at].place(row)} of {names[at]}"
+        return f"{opened[at].locate_row(row)} of {names[at]}"
 
     def batches() -> Generator[Batch, None, None]:
         kinds: dict[str, object] = {}
@@ -38,12 +38,12 @@ def stack(names: Sequence[str], open_table: Callable[[int], Table]) -> Table:
                 _check_alike(table, first, f"{name} and {names[0]}")
                 for batch in table.batches:
                     _check_kinds(batch, kinds, name)
-                    yield Batch(batch.columns, batch.places + at * _ROWS_PER_TABLE)
+                    yield Batch(batch.columns, batch.row_numbers + at * _ROWS_PER_TABLE)
             for heading, notes in vars(first.notes).items():
                 notes += [note for note in getattr(table.notes, heading) if note not in notes]
 
     first = open_next()
-    return replace(first, batches=batches(), place=place)
+    return replace(first, batches=batches(), locate_row=locate_row)
 
 
 def _check_alike(table: Table, first: Table, both: str) -> None:

@@ -1,4 +1,4 @@
-"""Lay an xarray Dataset out as a wide table."""
+"""Read an xarray Dataset as a wide table."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,7 +10,7 @@ import pandas as pd
 
 from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.importers.tables.frames import read_frame
-from mssm_dist.importers.tables.roles import Request, option
+from mssm_dist.importers.tables.roles import TableOptions, option
 from mssm_dist.importers.tables.table import Table
 from mssm_dist.store.channel_names import find_channel
 from mssm_dist.store.study_format import CHANNEL, EEG, LENGTHS, LEVELS, ORDERED, SAMPLE
@@ -20,19 +20,18 @@ if TYPE_CHECKING:
     import xarray
 
 
-def read_dataset(dataset: "xarray.Dataset", request: Request) -> Table:
+def read_dataset(dataset: "xarray.Dataset", options: TableOptions) -> Table:
     """A row for each combination of the dimensions, other than that of the channels."""
     if LENGTHS.name in dataset and {SERIES, SAMPLE} <= set(dataset.dims):
-        dataset = _along_samples(dataset, request)
-    old = {str(new): str(old) for old, new in request.rename.items()}
-    channel, signal = (old.get(name, name) for name in request.long or (CHANNEL, EEG))
+        dataset = _along_samples(dataset, options)
+    channel, signal = map(options.name_in_source, options.long or (CHANNEL, EEG))
     if channel not in dataset.dims:
         return _with_units(
-            read_frame(_flattened(dataset, request), request), dataset, request.rename
+            read_frame(_flattened(dataset, options), options), dataset, options.rename
         )
     along = [str(name) for name, array in dataset.variables.items() if channel in array.dims]
     signals = [name for name in along if dataset[name].ndim > 1]
-    if request.long is None and len(signals) == 1:
+    if options.long is None and len(signals) == 1:
         signal = signals[0]
     if signal not in signals:
         raise InputError(
@@ -41,19 +40,19 @@ def read_dataset(dataset: "xarray.Dataset", request: Request) -> Table:
         )
     names = [level_name(name) for name in dataset[channel].values]
     find = partial(find_channel, names=names, owner="The Dataset")
-    asked = request.pick_channels(names, find) or names
+    asked = options.pick_channels(names, find) or names
     cube = dataset[signal].isel({channel: [names.index(name) for name in asked]})
     dims = [dim for dim in cube.dims if dim != channel]
-    # The rest may lack a dimension of the signal, and one that the signal lacks is not a row's.
+    # Rows run over the signal's dimensions, so variables along any other are dropped.
     rest = dataset.drop_dims([dim for dim in dataset.dims if dim not in dims])
-    frame = _flattened(rest, request, {str(dim): cube.sizes[dim] for dim in dims})
+    frame = _flattened(rest, options, {str(dim): cube.sizes[dim] for dim in dims})
     values = cube.transpose(*dims, channel).values.reshape(len(frame), len(asked))
     wide = pd.concat([frame, pd.DataFrame(values, columns=asked, copy=False)], axis="columns")
     if len(set(names)) < len(names):
         raise InputError(f"The names along {channel!r} repeat. Give each channel its own.")
-    rename = {old: new for old, new in request.rename.items() if old not in (channel, signal)}
+    rename = {old: new for old, new in options.rename.items() if old not in (channel, signal)}
     channels = [rename.get(name, name) for name in asked]
-    table = read_frame(wide, replace(request, channels=channels, long=None, rename=rename))
+    table = read_frame(wide, replace(options, channels=channels, long=None, rename=rename))
     if unasked := [name for name in names if name not in asked]:
         table.notes.dropped.append(f"The channels that were not asked for: {listing(unasked)}.")
     if left := sorted(map(str, set(dataset.variables) - {*rest.variables, channel, signal})):
@@ -62,7 +61,7 @@ def read_dataset(dataset: "xarray.Dataset", request: Request) -> Table:
 
 
 def _with_units(table: Table, dataset: "xarray.Dataset", rename: Mapping[str, str]) -> Table:
-    """From the variables' attribute `units`. Channels that are variables must all have the same."""
+    """Take the units from the variables' attribute `units`. All channels must agree."""
     stated = {
         rename.get(str(name), str(name)): unit
         for name, variable in dataset.variables.items()
@@ -75,8 +74,8 @@ def _with_units(table: Table, dataset: "xarray.Dataset", rename: Mapping[str, st
     return replace(table, units=units | ({EEG: str(of_signal.pop())} if of_signal else {}))
 
 
-def _along_samples(study: "xarray.Dataset", request: Request) -> "xarray.Dataset":
-    """A study, with what it holds once for each series repeated for each sample."""
+def _along_samples(study: "xarray.Dataset", options: TableOptions) -> "xarray.Dataset":
+    """Repeat the per-series variables of an opened study for each sample."""
     import xarray
 
     lengths = study[LENGTHS.name].values
@@ -85,22 +84,25 @@ def _along_samples(study: "xarray.Dataset", request: Request) -> "xarray.Dataset
             f"{LENGTHS.name} does not add up to the number of samples. Select whole series, "
             "along both series and sample."
         )
-    owner = xarray.Variable(SAMPLE, np.repeat(np.arange(len(lengths)), lengths))
-    unused = [LENGTHS.name] if SERIES in request.landmarks else [LENGTHS.name, SERIES]
-    return study.drop_vars(unused).isel({SERIES: owner}, missing_dims="ignore")
+    series_ids = xarray.Variable(SAMPLE, np.repeat(np.arange(len(lengths)), lengths))
+    unused = [LENGTHS.name] if SERIES in options.key_names else [LENGTHS.name, SERIES]
+    return study.drop_vars(unused).isel({SERIES: series_ids}, missing_dims="ignore")
 
 
 def _flattened(
-    dataset: "xarray.Dataset", request: Request, sizes: dict[str, int] | None = None
+    dataset: "xarray.Dataset", options: TableOptions, sizes: dict[str, int] | None = None
 ) -> pd.DataFrame:
-    """A dimension without coordinates is a column only as a key or as the time."""
+    """Broadcast all variables to a DataFrame with a row for each combination of dimensions.
+
+    A dimension without coordinates becomes a column only if it is a series key or the time.
+    """
     import xarray
 
     sizes = sizes or {str(dim): size for dim, size in dataset.sizes.items()}
     variables = {
         dim: xarray.Variable(dim, np.arange(size))
         for dim, size in sizes.items()
-        if dim in request.landmarks
+        if dim in options.key_names
     }
     variables |= {str(name): variable for name, variable in dataset.variables.items()}
     columns = {}

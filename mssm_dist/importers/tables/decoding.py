@@ -1,4 +1,4 @@
-"""Read a text file, packed or not and in any encoding, as pieces of whole lines."""
+"""Decompress and decode a text file, and yield it in chunks of whole lines."""
 
 import bz2
 import codecs
@@ -14,20 +14,20 @@ from typing import Any
 
 from mssm_dist.errors import InputError
 from mssm_dist.importers.tables.roles import option
-from mssm_dist.importers.tables.table import Notes
+from mssm_dist.store.study_format import ImportNotes
 
-PIECE_CHARACTERS = 2**22
+CHUNK_CHARACTERS = 2**22
 LONGEST_LINE = 1_000_000
-_MOST_PACKED = 500
+_MAX_COMPRESSION = 500
 _SMALL_BYTES = 2**24
 
-_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
 # The mark of UTF-32 begins with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -42,28 +42,30 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def read_pieces(path: Path, encoding: str | None, notes: Notes) -> Generator[str, None, None]:
-    """Each piece ends with a line feed, whatever ends the file's lines."""
+def read_chunks(path: Path, encoding: str | None, notes: ImportNotes) -> Generator[str, None, None]:
+    """Yield the file's text. Line ends become line feeds, and each chunk ends with one."""
     try:
         with path.open("rb") as raw:
             start = raw.peek(8)
-            unpack = next((how for mark, how in _UNPACKERS.items() if start.startswith(mark)), None)
+            unpack = next(
+                (how for mark, how in _DECOMPRESSORS.items() if start.startswith(mark)), None
+            )
             data = unpack(raw) if unpack else raw
-            known = _marked(data.peek(64)[:64]) or encoding
-            guess = _Guess(path, notes)
+            known = _detect_unicode(data.peek(64)[:64]) or encoding
+            detector = _EncodingDetector(path, notes)
             with _as_text(data, known or "latin-1") as text:
                 line = 1
-                while piece := _whole_lines(path, text, line):
-                    if data.tell() > max(_SMALL_BYTES, _MOST_PACKED * raw.tell()):
+                while chunk := _whole_lines(path, text, line):
+                    if data.tell() > max(_SMALL_BYTES, _MAX_COMPRESSION * raw.tell()):
                         raise InputError(
-                            f"{path} unpacks to over {_MOST_PACKED} times its size, which is "
+                            f"{path} unpacks to over {_MAX_COMPRESSION} times its size, which is "
                             "the limit. If it really is a table, unpack it first."
                         )
-                    if not known and not piece.isascii():
-                        piece = guess.decode(piece, line)
+                    if not known and not chunk.isascii():
+                        chunk = detector.decode(chunk, line)
                     # macOS may write é as e and an accent, which would make a level of its own.
-                    yield unicodedata.normalize("NFC", piece)
-                    line += piece.count("\n")
+                    yield unicodedata.normalize("NFC", chunk)
+                    line += chunk.count("\n")
     except UnicodeError as error:
         raise InputError(
             f"{path} is not {known} text throughout ({error}). Save it again as UTF-8, or give "
@@ -75,9 +77,9 @@ def read_pieces(path: Path, encoding: str | None, notes: Notes) -> Generator[str
         raise InputError(f"{path} is a damaged or incomplete packed file: {error}.") from error
 
 
-def _marked(start: bytes) -> str | None:
+def _detect_unicode(start: bytes) -> str | None:
     """The encoding that the first bytes show. In UTF-16, every other byte of ASCII is zero."""
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     even, odd = start[::2].count(0), start[1::2].count(0)
@@ -96,35 +98,35 @@ def _as_text(data: Any, encoding: str) -> io.TextIOWrapper:
 
 
 def _whole_lines(path: Path, text: io.TextIOWrapper, line: int) -> str:
-    piece = text.read(PIECE_CHARACTERS)
-    piece += text.readline(LONGEST_LINE + 1)
-    if "\0" in piece:
+    chunk = text.read(CHUNK_CHARACTERS)
+    chunk += text.readline(LONGEST_LINE + 1)
+    if "\0" in chunk:
         raise InputError(
             f"{path} is not a table of text, nor a Parquet or xlsx file: it has zero bytes in it. "
             "Save the table in one of these forms."
         )
-    for start in range(0, len(piece) - LONGEST_LINE, LONGEST_LINE // 2):
-        begin = piece.rfind("\n", 0, start) + 1
-        if piece.find("\n", begin, begin + LONGEST_LINE + 1) < 0:
-            line += piece.count("\n", 0, begin)
+    for start in range(0, len(chunk) - LONGEST_LINE, LONGEST_LINE // 2):
+        begin = chunk.rfind("\n", 0, start) + 1
+        if chunk.find("\n", begin, begin + LONGEST_LINE + 1) < 0:
+            line += chunk.count("\n", 0, begin)
             raise InputError(
                 f"{path}, line {line}, is longer than the limit of {LONGEST_LINE:,} characters. "
                 "Give each row of the table a line of its own."
             )
     # DOS ends a file with Ctrl-Z.
-    return piece if piece.endswith("\n") or not piece else piece.rstrip("\x1a") + "\n"
+    return chunk if chunk.endswith("\n") or not chunk else chunk.rstrip("\x1a") + "\n"
 
 
-class _Guess:
-    """Decodes a file that names no encoding. Its first line beyond ASCII decides for all."""
+class _EncodingDetector:
+    """Decodes a file as UTF-8 or Windows-1252, as its first non-ASCII line suggests."""
 
-    def __init__(self, path: Path, notes: Notes) -> None:
+    def __init__(self, path: Path, notes: ImportNotes) -> None:
         self._path, self._notes = path, notes
         self._encoding: str | None = None
 
-    def decode(self, piece: str, line: int) -> str:
-        """`piece` has a character for each byte."""
-        data = piece.encode("latin-1")
+    def decode(self, chunk: str, line: int) -> str:
+        """Decode a chunk that was read as Latin-1, and so has one character per byte."""
+        data = chunk.encode("latin-1")
         if self._encoding is None:
             self._decide(next(row for row in data.split(b"\n") if not row.isascii()))
         if self._encoding == _UTF8:

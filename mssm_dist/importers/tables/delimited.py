@@ -1,6 +1,6 @@
-"""Split a text file into cells, whichever of the usual characters separates them.
+"""Read delimited text, such as CSV, and detect its separator.
 
-Arrow splits the pieces in which each line is a full row. Python's slower reader takes the rest,
+Arrow splits the chunks in which each line is a full row. Python's slower reader takes the rest,
 since it can tell on which line a row starts.
 """
 
@@ -19,20 +19,24 @@ import pyarrow.csv
 from mssm_dist.errors import InputError
 from mssm_dist.importers.tables import decoding
 from mssm_dist.importers.tables.header import FIRST_ROWS, Header, describe_title, find_header
-from mssm_dist.importers.tables.roles import Request
-from mssm_dist.importers.tables.table import Batch, Notes, Table
+from mssm_dist.importers.tables.roles import TableOptions
+from mssm_dist.importers.tables.table import Batch, Table
+from mssm_dist.store.study_format import ImportNotes
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 
 
-def read_text(path: Path, request: Request) -> Table:
-    notes = Notes()
-    pieces = decoding.read_pieces(path, request.encoding, notes)
+def read_text(path: Path, options: TableOptions) -> Table:
+    notes = ImportNotes()
+    chunks = decoding.read_chunks(path, options.encoding, notes)
     try:
-        lines = _first_lines(path, pieces)
+        lines = _first_lines(path, chunks)
         start = max(
-            (_Start.find(lines[:FIRST_ROWS], separator, request) for separator in _SEPARATORS),
-            key=lambda start: start.merit,
+            (
+                _HeaderCandidate.find(lines[:FIRST_ROWS], separator, options)
+                for separator in _SEPARATORS
+            ),
+            key=lambda start: start.score,
         )
         if sum(map(bool, start.names)) < 2:
             raise InputError(
@@ -40,23 +44,23 @@ def read_text(path: Path, request: Request) -> Table:
                 f"with {', '.join(_SEPARATORS.values())} between them."
             )
         row_names = start.has_row_names(lines)
-        header = Header.read(str(path), [""] * row_names + start.names, request)
+        header = Header.read(str(path), [""] * row_names + start.names, options)
         notes.dropped.extend(describe_title(str(path), start.above, header))
         notes.understood.append(f"Text with {_SEPARATORS[start.separator]} between its cells.")
     except BaseException:
-        pieces.close()
+        chunks.close()
         raise
     splitter = _Splitter(header, start.separator, row_names or start.separator == " ", notes)
-    batches = splitter.batches("".join(lines[start.end :]), pieces, start.end + 1)
+    batches = splitter.batches("".join(lines[start.end :]), chunks, start.end + 1)
     semicolons = start.separator == ";"
     return Table(header.roles, batches, "line {}".format, False, semicolons, notes)
 
 
-def _first_lines(path: Path, pieces: Iterator[str]) -> list[str]:
-    """The first lines one by one, and then the rest of their piece as one."""
+def _first_lines(path: Path, chunks: Iterator[str]) -> list[str]:
+    """The first lines as separate items, followed by the rest of their chunk as one item."""
     text = ""
-    for piece in pieces:
-        text += piece
+    for chunk in chunks:
+        text += chunk
         if text.count("\n") >= FIRST_ROWS or len(text) > decoding.LONGEST_LINE:
             break
     if not text.strip():
@@ -76,34 +80,39 @@ def _first_row(lines: Sequence[str], separator: str) -> tuple[list[str], int]:
 
 
 @dataclass(frozen=True)
-class _Start:
-    """The first lines as one separator splits them. The header ends on the line `end`."""
+class _HeaderCandidate:
+    """The header that one separator would give, with the rows above and below it.
+
+    `end` is the number of the header's last line. The candidate with the highest `score` is used.
+    """
 
     separator: str
     above: list[list[str]]
     names: list[str]
     below: list[list[str]]
     end: int
-    n_landmarks: int
+    n_key_names: int
 
     @classmethod
-    def find(cls, lines: Sequence[str], separator: str, request: Request) -> "_Start":
+    def find(
+        cls, lines: Sequence[str], separator: str, options: TableOptions
+    ) -> "_HeaderCandidate":
         # A name may be wrapped over a few lines, and a title may have a lone quote.
         rows = [_first_row(lines[at : at + 8], separator) for at in range(len(lines))]
         cells = [row for row, _ in rows]
-        at, n_landmarks = find_header(cells, request)
+        at, n_key_names = find_header(cells, options)
         end = at + rows[at][1]
         below = [row for row in cells[end:] if "".join(row).strip()]
-        return cls(separator, cells[:at], cells[at], below, end, n_landmarks)
+        return cls(separator, cells[:at], cells[at], below, end, n_key_names)
 
     @property
-    def merit(self) -> tuple[int, bool, bool]:
+    def score(self) -> tuple[int, bool, bool]:
         width = len(self.names)
         fitting = sum(len(row) - width in (0, 1) for row in self.below)
-        return self.n_landmarks, width > 1, 2 * fitting >= len(self.below)
+        return self.n_key_names, width > 1, 2 * fitting >= len(self.below)
 
     def has_row_names(self, lines: Sequence[str]) -> bool:
-        """Whether rows start with a cell that the header lacks, as write.table has it."""
+        """Whether rows start with a cell that the header lacks, as with R's write.table."""
         longer = [row for row in self.below if len(row) == len(self.names) + 1]
         if 2 * len(longer) <= len(self.below) or not any(row[-1].strip() for row in longer):
             return False
@@ -119,16 +128,16 @@ class _Splitter:
     header: Header
     separator: str
     backslashes: bool
-    """Whether a quote inside quotes has a backslash before it, as write.table has it."""
-    notes: Notes
+    """Whether a quote inside quotes has a backslash before it, as R's write.table writes it."""
+    notes: ImportNotes
 
     def batches(
-        self, first: str, pieces: Generator[str, None, None], line: int
+        self, first: str, chunks: Generator[str, None, None], line: int
     ) -> Generator[Batch, None, None]:
         unfinished = ""
-        with closing(pieces):
-            for piece in itertools.chain([first], pieces):
-                text = unfinished + (piece.replace('\\"', '""') if self.backslashes else piece)
+        with closing(chunks):
+            for chunk in itertools.chain([first], chunks):
+                text = unfinished + (chunk.replace('\\"', '""') if self.backslashes else chunk)
                 n_lines = text.count("\n")
                 if columns := self._split_full_lines(text, n_lines):
                     unfinished = ""
@@ -165,7 +174,7 @@ class _Splitter:
         return [column.combine_chunks()[:n_lines] for column in table.columns]
 
     def _split_rows(self, text: str, first_line: int) -> Generator[Batch, None, str]:
-        """Returns the lines of a last row that goes on in the next piece."""
+        """Split with Python's reader. Returns the lines of a row that the next chunk ends."""
         spaces = self.separator == " "
         if not spaces and '" ' in text:
             text = re.sub(rf'(?<!")" +(?=[{re.escape(self.separator)}\n])', '"', text)
@@ -173,21 +182,21 @@ class _Splitter:
         reader = csv.reader(
             lines, delimiter=self.separator, strict=True, skipinitialspace=not spaces
         )
-        rows, places, done = [], [], 0
+        rows, row_numbers, done = [], [], 0
         try:
             for cells in reader:
                 if "".join(cells).strip():
-                    rows.append(self._fitted(cells, first_line + done))
-                    places.append(first_line + done)
+                    rows.append(self._to_header_width(cells, first_line + done))
+                    row_numbers.append(first_line + done)
                 done = reader.line_num
         except csv.Error as error:
             if "end of data" not in str(error):
                 raise self._bad_quotes(first_line + done, str(error)) from error
         if rows:
-            yield self.header.batch_of_rows(rows, np.array(places), self.notes)
+            yield self.header.batch_of_rows(rows, np.array(row_numbers), self.notes)
         return "".join(lines[done:])
 
-    def _fitted(self, cells: list[str], line: int) -> list[str]:
+    def _to_header_width(self, cells: list[str], line: int) -> list[str]:
         names = self.header.cells
         if len(cells) == len(names):
             return cells

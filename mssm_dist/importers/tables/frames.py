@@ -8,23 +8,23 @@ import pyarrow as pa
 
 from mssm_dist.errors import InputError
 from mssm_dist.importers.tables import table
-from mssm_dist.importers.tables.roles import Request, Roles
+from mssm_dist.importers.tables.roles import Roles, TableOptions
 from mssm_dist.importers.tables.table import Batch, Table
 from mssm_dist.terms.rows import NUMERIC_KINDS
 from mssm_dist.terms.series import factorize, level_name
 
-_FACTORS = {"string", "boolean", "mixed", "mixed-integer"}
+_STORABLE = {*NUMERIC_KINDS, "categorical", "string", "boolean", "mixed", "mixed-integer"}
 
 
-def read_frame(frame: pd.DataFrame, request: Request) -> Table:
-    """The named levels of the index count as columns."""
+def read_frame(frame: pd.DataFrame, options: TableOptions) -> Table:
+    """Open a DataFrame as a table. Named levels of its index count as columns."""
     if frame.columns.empty:
         raise InputError("The table is empty: it has no columns.")
     if frame.columns.nlevels > 1:
         raise InputError("The columns have several levels. Give each column a single name.")
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(level=named)
-    roles = request.resolve([str(name) for name in frame.columns])
+    roles = options.resolve([str(name) for name in frame.columns])
     return Table(roles, _batches(frame.set_axis(roles.names, axis="columns"), roles))
 
 
@@ -39,7 +39,7 @@ def _batches(frame: pd.DataFrame, roles: Roles) -> Generator[Batch, None, None]:
 
 def is_storable(column: pd.Series) -> bool:
     plain = column.dtype != object or column.map(pd.api.types.is_scalar).all()
-    return plain and _inferred(column) in (*NUMERIC_KINDS, *_FACTORS, "categorical")
+    return plain and _inferred(column) in _STORABLE
 
 
 def _inferred(column: pd.Series) -> str:
@@ -49,7 +49,7 @@ def _inferred(column: pd.Series) -> str:
 
 def _kind(column: pd.Series, roles: Roles) -> str:
     kind = _inferred(column)
-    if kind in (*NUMERIC_KINDS, *_FACTORS, "categorical") or column.name in roles.factors:
+    if kind in _STORABLE or column.name in roles.factors:
         return kind
     if column.name in (roles.time, *roles.channels):
         raise InputError(

@@ -11,20 +11,22 @@ from numpy.typing import NDArray
 
 from mssm_dist.arrays import Ints
 from mssm_dist.errors import InputError
-from mssm_dist.importers.tables.roles import Request, Roles
-from mssm_dist.importers.tables.table import Batch, Notes
+from mssm_dist.importers.tables.roles import Roles, TableOptions
+from mssm_dist.importers.tables.table import Batch
+from mssm_dist.store.study_format import ImportNotes
 
 FIRST_ROWS = 200
 _ROW_NAMES = "The row names: the first column, which has no name."
 _NUMERAL = re.compile(r"[-+]?\d[\d.,]*")
 
 
-def find_header(rows: Sequence[Sequence[str]], request: Request) -> tuple[int, int]:
-    """The first row with most of the keys and the time, and how many it has.
+def find_header(rows: Sequence[Sequence[str]], options: TableOptions) -> tuple[int, int]:
+    """The index of the header among `rows`, and how many series keys and times it names.
 
-    Where no row has any, it is the first of the fullest, whose names a message can offer.
+    The header is the first row with the most of these names. If no row has any, it is the row with
+    the most filled cells, so that an error can suggest names from it.
     """
-    wanted = request.landmarks
+    wanted = options.key_names
     found = [len(wanted.intersection(cell.strip() for cell in row)) for row in rows]
     return int(np.argmax(found if any(found) else [_n_filled(row) for row in rows])), max(found)
 
@@ -34,7 +36,7 @@ def _n_filled(row: Sequence[str]) -> int:
 
 
 def describe_title(source: str, above: Sequence[Sequence[str]], header: "Header") -> list[str]:
-    """A note on the rows above the header, which must not be rows of the table."""
+    """A note on the text above the header. Raises InputError if that looks like data."""
     for row in above:
         if len(row) == len(header.cells) and _NUMERAL.fullmatch(row[header.required].strip()):
             raise InputError(
@@ -48,7 +50,7 @@ def describe_title(source: str, above: Sequence[Sequence[str]], header: "Header"
 
 @dataclass(frozen=True)
 class Header:
-    """`cells` are all of the header's, and `positions` those of the roles' names among them."""
+    """The header row. `positions` gives the index in `cells` of each named column."""
 
     source: str
     cells: tuple[str, ...]
@@ -56,10 +58,10 @@ class Header:
     positions: dict[str, int]
 
     @classmethod
-    def read(cls, source: str, row: Sequence[str], request: Request) -> "Header":
+    def read(cls, source: str, row: Sequence[str], options: TableOptions) -> "Header":
         cells = tuple(cell.strip() for cell in row)
         named = [position for position, name in enumerate(cells) if name]
-        roles = request.resolve([cells[position] for position in named])
+        roles = options.resolve([cells[position] for position in named])
         return cls(source, cells, roles, dict(zip(roles.names, named, strict=True)))
 
     @property
@@ -67,15 +69,20 @@ class Header:
         """The position of a cell that each row must fill: the time, if there is one."""
         return self.positions[self.roles.time or self.roles.names[0]]
 
-    def batch_of_rows(self, rows: Sequence[Sequence[str]], places: Ints, notes: Notes) -> Batch:
+    def batch_of_rows(
+        self, rows: Sequence[Sequence[str]], row_numbers: Ints, notes: ImportNotes
+    ) -> Batch:
         columns = [pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)]
-        return self.batch(columns, places, notes)
+        return self.batch(columns, row_numbers, notes)
 
-    def batch(self, columns: Sequence[pa.Array], places: Ints, notes: Notes) -> Batch:
+    def batch(self, columns: Sequence[pa.Array], row_numbers: Ints, notes: ImportNotes) -> Batch:
         """Leave out empty rows, and columns without a name."""
         if _blank(columns[self.required]).any():
             filled = ~np.logical_and.reduce([_blank(column) for column in columns])
-            columns, places = [column.filter(filled) for column in columns], places[filled]
+            columns, row_numbers = (
+                [column.filter(filled) for column in columns],
+                row_numbers[filled],
+            )
         for position, name in enumerate(self.cells):
             if name or _blank(columns[position]).all():
                 continue
@@ -86,7 +93,9 @@ class Header:
                 )
             if _ROW_NAMES not in notes.dropped:
                 notes.dropped.append(_ROW_NAMES)
-        return Batch({name: columns[position] for name, position in self.positions.items()}, places)
+        return Batch(
+            {name: columns[position] for name, position in self.positions.items()}, row_numbers
+        )
 
 
 def _blank(cells: pa.Array) -> NDArray[np.bool_]:

@@ -1,4 +1,4 @@
-"""Read cells as numbers, to the last bit, and tell a file's decimal mark from all of them."""
+"""Parse cells as exactly rounded numbers, and detect the file's decimal mark."""
 
 import re
 from contextlib import suppress
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
-from mssm_dist.importers.tables.roles import Request, option
+from mssm_dist.importers.tables.roles import TableOptions, option
 from mssm_dist.importers.tables.table import Locate
 
 Mask: TypeAlias = NDArray[np.bool_]
@@ -28,7 +28,7 @@ def matches(texts: pa.Array, pattern: str) -> Mask:
 
 
 def _has(texts: pa.Array, character: str) -> bool:
-    """A quick look that can err only towards True."""
+    """Whether the array's buffer has the character. This is quick, but may wrongly say True."""
     data = texts.buffers()[2]
     return data is not None and character.encode() in data.to_pybytes()
 
@@ -38,22 +38,25 @@ def _thousands(marks: str) -> str:
 
 
 class NumberReader:
-    """Reads both 1.5 and 1,5 unless told which, and refuses a file that leaves it in doubt."""
+    """Parses 1.5 or 1,5 as the option `decimal` says, or else as the file's numbers show."""
 
-    def __init__(self, request: Request, *, points_may_group: bool) -> None:
-        self._decimal = request.decimal
-        self._missing = pa.array(sorted({*_MISSING_NUMBER, *request.missing_texts}))
-        codes = [text.replace(",", ".") for text in request.missing_texts]
+    def __init__(self, options: TableOptions, *, points_may_group: bool) -> None:
+        self._decimal = options.decimal
+        self._missing = pa.array(sorted({*_MISSING_NUMBER, *options.missing_texts}))
+        codes = [text.replace(",", ".") for text in options.missing_texts]
         self._codes = [float(code) for code in codes if re.fullmatch(_NUMBER, code)]
-        self._doubtful = {",", "."} if points_may_group else {","}
+        self._ambiguous = {",", "."} if points_may_group else {","}
         self._examples: dict[str, str] = {}
 
-    def numbers(self, cells: pa.Array, subject: str, locate: Locate) -> Floats:
-        """Cells that must be finite or missing: float32 if they are so already, else float64."""
+    def numbers(self, cells: pa.Array, label: str, locate: Locate) -> Floats:
+        """Convert cells to floats, with NaN where missing. Only float32 stays float32.
+
+        Raises InputError for text and infinite values. `label` names the column in that error.
+        """
         if pa.types.is_dictionary(cells.type):
             cells = cells.dictionary_decode()
         if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):
-            values = self._without_codes(_converted(cells, subject))
+            values = self._without_codes(_converted(cells, label))
         else:
             cells = cells.cast(pa.string())
             values, is_word = self.parse(cells)
@@ -61,16 +64,16 @@ class NumberReader:
                 first = int(is_word.argmax())
                 word = cells[first].as_py().strip()
                 raise InputError(
-                    f"{subject} must hold numbers, but {locate(first)} has {word[:60]!r}. "
+                    f"{label} must hold numbers, but {locate(first)} has {word[:60]!r}. "
                     + self.remedy(word)
                 )
-            self._witness(cells, values, subject, locate)
+            self._record_marks(cells, values, label, locate)
         if (infinite := np.isinf(values)).any():
             raise InputError(
-                f"{subject} is infinite in {locate(int(infinite.argmax()))}. Correct the value, "
+                f"{label} is infinite in {locate(int(infinite.argmax()))}. Correct the value, "
                 f"or count it as missing with {option('missing', str(values[infinite][0]))}."
             )
-        # One zero and one NaN, so that equal tables give equal bytes.
+        # Normalize -0.0 and NaN payloads, so that equal tables give equal bytes.
         return np.where(np.isnan(values), np.nan, values + 0)
 
     def parse(self, texts: pa.Array) -> tuple[Floats, Mask]:
@@ -97,9 +100,9 @@ class NumberReader:
             return "Write numbers as in -1234.5, without units, brackets or other signs."
         return f"Correct it, or count it as missing with {option('missing', word[:60])}."
 
-    def conclude(self) -> list[str]:
-        """A note on the decimal mark, once all numbers have been read."""
-        for mark in self._doubtful.intersection(self._examples):
+    def decimal_notes(self) -> list[str]:
+        """Call after all numbers are read. Raises InputError if the decimal mark is ambiguous."""
+        for mark in self._ambiguous.intersection(self._examples):
             other = "." if mark == "," else ","
             raise InputError(
                 f"{self._examples[mark]}, and no number in the table shows whether a "
@@ -117,7 +120,10 @@ class NumberReader:
         return np.where(np.isin(values, np.array(self._codes, values.dtype)), np.nan, values)
 
     def _with_points(self, texts: pa.Array) -> pa.Array:
-        """Numbers as Arrow reads them. What is no number here does not become one."""
+        """Remove thousands separators and write decimal points, as Arrow expects.
+
+        Text that is not a number under the chosen decimal mark remains unreadable.
+        """
         if self._decimal is not None:
             marks = "'’ \u00a0\u202f" + ("," if self._decimal == "." else ".")
             grouped = matches(texts, rf"{_thousands(marks)}([{self._decimal}]\d*)?$")
@@ -130,20 +136,20 @@ class NumberReader:
             return texts
         return pc.replace_substring(texts, ",", ".")
 
-    def _witness(self, texts: pa.Array, values: Floats, subject: str, locate: Locate) -> None:
-        """Keep an example of each mark, until a number shows that it is not one of thousands."""
+    def _record_marks(self, texts: pa.Array, values: Floats, label: str, locate: Locate) -> None:
+        """Record an example of each mark in use, and whether it could separate thousands."""
         for mark in () if self._decimal else _MARKS:
-            settled = mark in self._examples and mark not in self._doubtful
+            settled = mark in self._examples and mark not in self._ambiguous
             if settled or not _has(texts, mark):
                 continue
             texts = pc.utf8_trim_whitespace(texts)
             marked = matches(texts, f"[{mark}]") & ~np.isnan(values)
             if marked.any():
                 first = int(marked.argmax())
-                example = f"{subject} has {texts[first].as_py()!r} in {locate(first)}"
+                example = f"{label} has {texts[first].as_py()!r} in {locate(first)}"
                 self._examples.setdefault(mark, example)
             if (marked & ~matches(texts, _thousands(mark) + "$")).any():
-                self._doubtful.discard(mark)
+                self._ambiguous.discard(mark)
         if len(self._examples) > 1:
             raise InputError(
                 f"{self._examples['.']}. {self._examples[',']}. If one of these marks thousands, "
@@ -152,14 +158,14 @@ class NumberReader:
             )
 
 
-def _converted(cells: pa.Array, subject: str) -> Floats:
+def _converted(cells: pa.Array, label: str) -> Floats:
     values = cells.to_numpy(zero_copy_only=False)
     if pa.types.is_float32(cells.type):
         return values
     values = values.astype(np.float64)
     if pa.types.is_integer(cells.type) and (np.abs(values) >= _EXACT_INTEGERS).any():
         raise InputError(
-            f"{subject} has integers too large to compute with exactly. Name it in factors "
+            f"{label} has integers too large to compute with exactly. Name it in factors "
             "(--factors) if they are identifiers, and convert it to float if they are measurements."
         )
     return values

@@ -11,26 +11,29 @@ import pyarrow.parquet
 
 from mssm_dist.errors import InputError
 from mssm_dist.importers.tables import table
-from mssm_dist.importers.tables.roles import Request, Roles
-from mssm_dist.importers.tables.table import Batch, Notes, Table
+from mssm_dist.importers.tables.roles import Roles, TableOptions
+from mssm_dist.importers.tables.table import Batch, Table
+from mssm_dist.store.study_format import ImportNotes
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 _BUFFER_BYTES = 2**16
 _FEW_ROWS = 10**7
-_MOST_ROWS_PER_BYTE = 20
+_MAX_ROWS_PER_BYTE = 20
 
 
-def read_parquet(path: Path, request: Request) -> Table:
+def read_parquet(path: Path, options: TableOptions) -> Table:
     with _opened(path) as file:
         names, n_rows = file.schema_arrow.names, file.metadata.num_rows
-    if n_rows > max(_FEW_ROWS, _MOST_ROWS_PER_BYTE * path.stat().st_size):
+    if n_rows > max(_FEW_ROWS, _MAX_ROWS_PER_BYTE * path.stat().st_size):
         raise InputError(
-            f"{path} unpacks to {n_rows:,} rows, and the limit is {_MOST_ROWS_PER_BYTE} for each "
+            f"{path} unpacks to {n_rows:,} rows, and the limit is {_MAX_ROWS_PER_BYTE} for each "
             "of its bytes. If it really holds a signal, save it as CSV."
         )
     kept = [name for name in names if not _UNNAMED_INDEX.fullmatch(name)]
-    notes = Notes(dropped=["The index of pandas, which has no name."] if kept != names else [])
-    roles = request.resolve(kept)
+    notes = ImportNotes(
+        dropped=["The index of pandas, which has no name."] if kept != names else []
+    )
+    roles = options.resolve(kept)
     return Table(roles, _batches(path, kept, roles), notes=notes)
 
 
@@ -57,7 +60,7 @@ def _batches(path: Path, kept: Sequence[str], roles: Roles) -> Generator[Batch, 
 
 
 def _plain(name: str, column: pa.Array) -> pa.Array:
-    """Numbers, text, booleans or a dictionary. Dates become text, as they are in a text file."""
+    """Cast to numbers, text, booleans or a dictionary. Dates become text, as in a text file."""
     kind, types = column.type, pa.types
     if types.is_integer(kind) or types.is_boolean(kind) or types.is_dictionary(kind):
         return column

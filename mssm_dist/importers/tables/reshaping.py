@@ -1,4 +1,4 @@
-"""Put gathered rows in a study's order, and find what is constant within each series."""
+"""Sort a scanned table by series and time, and pivot it to wide form if it is long."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -12,72 +12,81 @@ from numpy.typing import NDArray
 
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.errors import InputError, listing
-from mssm_dist.importers.tables.gathering import CELLS_PER_GROUP, Gathered, Group
-from mssm_dist.importers.tables.roles import Request, option
+from mssm_dist.importers.tables.roles import TableOptions, option
+from mssm_dist.importers.tables.scanning import CELLS_PER_PARTITION, Partition, ScannedTable
 from mssm_dist.store.channel_names import find_channel
-from mssm_dist.store.study_writer import Block, Outline
+from mssm_dist.store.study_writer import Block, StudyMetadata
 from mssm_dist.terms.series import SERIES, label_series, level_name
 
-_MOST_CHANNELS = 4096
+_MAX_CHANNELS = 4096
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
 @dataclass(frozen=True)
-class _Sorted:
-    """A group's rows by series, time and channel. Only a long table has several in a sample."""
+class _SortedRows:
+    """A partition's rows, sorted by series, time and channel.
 
-    gathered: Gathered
-    group: Group
+    A wide table has one row per sample, and a long table one per sample and channel.
+    `starts_sample` marks the first row of each sample.
+    """
+
+    scanned: ScannedTable
+    partition: Partition
     order: Ints
-    owners: Ints
+    series_ids: Ints
     starts_sample: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, gathered: Gathered, group: Group) -> "_Sorted":
-        roles = gathered.table.roles
+    def of(cls, scanned: ScannedTable, partition: Partition) -> "_SortedRows":
+        roles = scanned.table.roles
         names = [roles.long.channel, roles.time] if roles.long else [roles.time]
-        keys = [group.read(gathered.columns[name].parts) for name in names]
-        owners = group.read(gathered.owners)
-        order = np.lexsort((*keys, owners))
-        owners = owners[order]
-        return cls(gathered, group, order, owners, _changes(owners) | _changes(keys[-1][order]))
+        keys = [partition.read(scanned.columns[name].parts) for name in names]
+        series_ids = partition.read(scanned.series_ids)
+        order = np.lexsort((*keys, series_ids))
+        series_ids = series_ids[order]
+        return cls(
+            scanned, partition, order, series_ids, _changes(series_ids) | _changes(keys[-1][order])
+        )
 
     def stored(self, name: str) -> NDArray[Any]:
-        return self.group.read(self.gathered.columns[name].parts)[self.order]
+        return self.partition.read(self.scanned.columns[name].parts)[self.order]
 
-    def place(self, row: int) -> str:
-        place = self.group.read(self.gathered.places)[self.order[row]]
-        return self.gathered.table.place(place)
+    def locate_row(self, row: int) -> str:
+        number = self.partition.read(self.scanned.row_numbers)[self.order[row]]
+        return self.scanned.table.locate_row(number)
 
 
 def _changes(values: NDArray[Any]) -> NDArray[np.bool_]:
-    """Where a value is the first, or is not the one before it. Missing values are alike."""
+    """Mark the first value, and each that differs from the one before. NaN equals NaN."""
     bits = values.view(f"i{values.itemsize}")
     return np.append(True, bits[1:] != bits[:-1])
 
 
-class _Survey:
-    """The series' lengths and first values, and what each column varies with."""
+class _ColumnVariation:
+    """Finds which columns vary within a series, within a sample and within a channel.
 
-    def __init__(self, gathered: Gathered) -> None:
-        self._roles = gathered.table.roles
+    It also collects each series' length, and each column's first value in each series.
+    """
+
+    def __init__(self, scanned: ScannedTable) -> None:
+        self._roles = scanned.table.roles
         self.lengths: list[Ints] = []
         self.firsts: dict[str, list[NDArray[Any]]] = defaultdict(list)
         self.within_series = {self._roles.time}
         self.within_samples: set[str] = set()
         self.within_channels: set[str] = set()
         self._by_channel: dict[str, dict[int, bytes]] = defaultdict(dict)
-        for group in gathered.groups():
-            self._add(_Sorted.of(gathered, group))
+        for partition in scanned.partitions():
+            self._add(_SortedRows.of(scanned, partition))
 
-    def _add(self, rows: _Sorted) -> None:
-        long, starts_series = self._roles.long, _changes(rows.owners)
+    def _add(self, rows: _SortedRows) -> None:
+        long, starts_series = self._roles.long, _changes(rows.series_ids)
         channels = rows.stored(long.channel) if long else np.zeros(len(rows.order), np.int8)
         if (repeats := ~rows.starts_sample & ~_changes(channels)).any():
             raise _repeated(rows, repeats)
-        self.lengths.append(np.bincount(rows.owners[rows.starts_sample] - rows.owners[0]))
+        self.lengths.append(np.bincount(rows.series_ids[rows.starts_sample] - rows.series_ids[0]))
         by_channel = np.argsort(channels, kind="stable")
-        for name in rows.gathered.columns:
+        for name in rows.scanned.columns:
             values = rows.stored(name)
             changes = _changes(values)
             self.firsts[name].append(values[starts_series])
@@ -99,7 +108,10 @@ class _Survey:
 
 @dataclass(frozen=True)
 class _Pivot:
-    """`positions` are those of a long table's channels in the study, or -1 if left out."""
+    """How a long table becomes wide.
+
+    `positions` has the index in the study of each of the table's channels, or -1 if it is left out.
+    """
 
     channel: str
     signal: str
@@ -108,30 +120,30 @@ class _Pivot:
 
 
 @dataclass(frozen=True)
-class Arranged:
+class ReshapedTable:
     """A table that is ready to be written as a study."""
 
-    outline: Outline
-    _gathered: Gathered
+    metadata: StudyMetadata
+    _scanned: ScannedTable
     _per_sample: list[str]
     _pivot: _Pivot | None
 
     def blocks(self) -> Iterator[Block]:
-        columns = self._gathered.columns
-        size = 1 + CELLS_PER_GROUP // (len(self.outline.channels) + 1)
-        for group in self._gathered.groups():
-            rows = _Sorted.of(self._gathered, group)
+        columns = self._scanned.columns
+        size = 1 + CELLS_PER_PARTITION // (len(self.metadata.channels) + 1)
+        for partition in self._scanned.partitions():
+            rows = _SortedRows.of(self._scanned, partition)
             stored = {name: rows.stored(name)[rows.starts_sample] for name in self._per_sample}
             for at, signal in enumerate(self._signal(rows, size)):
                 part = slice(at * size, (at + 1) * size)
                 yield Block({n: columns[n].values(stored[n][part]) for n in stored}, signal)
 
-    def _signal(self, rows: _Sorted, size: int) -> Iterator[Floats]:
-        """`size` samples at a time: a long table with many gaps is much larger when it is wide."""
+    def _signal(self, rows: _SortedRows, size: int) -> Iterator[Floats]:
+        """Yield `size` samples at a time, since a long table with gaps grows when pivoted."""
         n_samples = int(rows.starts_sample.sum())
         if self._pivot is None:
-            parts = self._gathered.signal
-            signal = rows.group.read(parts) if parts else np.empty((n_samples, 0))
+            parts = self._scanned.signal
+            signal = rows.partition.read(parts) if parts else np.empty((n_samples, 0))
             yield from (signal[rows.order[at : at + size]] for at in range(0, n_samples, size))
             return
         positions = self._pivot.positions[rows.stored(self._pivot.channel)]
@@ -146,46 +158,55 @@ class Arranged:
             yield signal
 
 
-def arrange(gathered: Gathered, request: Request) -> Arranged:
-    roles, survey = gathered.table.roles, _Survey(gathered)
+def reshape(scanned: ScannedTable, options: TableOptions) -> ReshapedTable:
+    """Decide which columns are stored per series and which per sample."""
+    roles, variation = scanned.table.roles, _ColumnVariation(scanned)
     firsts = {
-        name: column.values(np.concatenate(survey.firsts[name]))
-        for name, column in gathered.columns.items()
+        name: column.values(np.concatenate(variation.firsts[name]))
+        for name, column in scanned.columns.items()
     }
     keys = pd.DataFrame({key: firsts[key] for key in roles.series_keys})
-    lengths = np.concatenate(survey.lengths)
+    lengths = np.concatenate(variation.lengths)
     labels = list(label_series(keys, roles.series_keys).categories)
     if len(labels) < len(lengths):
         raise InputError(
             f"A value of {listing(roles.series_keys)} is spelled in two ways, such as TRUE and "
             "true. Spell each in one way."
         )
-    if not gathered.table.typed:
-        _refuse_totals(gathered, keys, lengths)
-    pivot = _pivot(gathered, survey, request, int(lengths.sum())) if roles.long else None
+    if not scanned.table.typed:
+        _refuse_totals(scanned, keys, lengths)
+    pivot = _pivot(scanned, variation, options, int(lengths.sum())) if roles.long else None
     # A key named `series` is stored as the labels, which hold its values.
-    left_out = {SERIES, *survey.within_samples, *([pivot.channel, pivot.signal] if pivot else [])}
-    names = [name for name in gathered.columns if name not in left_out]
-    per_series = {name: firsts[name] for name in names if name not in survey.within_series}
+    left_out = {
+        SERIES,
+        *variation.within_samples,
+        *([pivot.channel, pivot.signal] if pivot else []),
+    }
+    names = [name for name in scanned.columns if name not in left_out]
+    per_series = {name: firsts[name] for name in names if name not in variation.within_series}
     channels = pivot.names if pivot else roles.channels
-    outline = Outline(roles.series_keys, roles.time, channels, labels, lengths, per_series)
-    return Arranged(outline, gathered, [name for name in names if name not in per_series], pivot)
+    metadata = StudyMetadata(roles.series_keys, roles.time, channels, labels, lengths, per_series)
+    return ReshapedTable(
+        metadata, scanned, [name for name in names if name not in per_series], pivot
+    )
 
 
-def _pivot(gathered: Gathered, survey: _Survey, request: Request, n_samples: int) -> _Pivot:
-    long, notes = gathered.table.roles.long, gathered.table.notes
+def _pivot(
+    scanned: ScannedTable, variation: _ColumnVariation, options: TableOptions, n_samples: int
+) -> _Pivot:
+    long, notes = scanned.table.roles.long, scanned.table.notes
     assert long is not None
-    factor = gathered.columns[long.channel].factor
+    factor = scanned.columns[long.channel].factor
     assert factor is not None
     present = list(factor.categories)
-    varying = [n for n in gathered.columns if n in survey.within_samples and n != long.channel]
-    signal = long.signal or _find_signal(gathered, varying, survey)
+    varying = [n for n in scanned.columns if n in variation.within_samples and n != long.channel]
+    signal = long.signal or _find_signal(scanned, varying, variation)
     find = partial(find_channel, names=present, owner="The table")
-    names = tuple(dict.fromkeys(request.pick_channels(present, find) or present))
-    if len(names) > _MOST_CHANNELS:
+    names = tuple(dict.fromkeys(options.pick_channels(present, find) or present))
+    if len(names) > _MAX_CHANNELS:
         raise InputError(
             f"The column {long.channel!r} names {len(names):,} channels, and the limit is "
-            f"{_MOST_CHANNELS:,}. Is it the column of the channels' names?"
+            f"{_MAX_CHANNELS:,}. Is it the column of the channels' names?"
         )
     positions = pd.Index(names).get_indexer(present)
     notes.understood.append(f"The table is long: {long.channel!r} names the channel of {signal!r}.")
@@ -193,16 +214,19 @@ def _pivot(gathered: Gathered, survey: _Survey, request: Request, n_samples: int
         notes.dropped.append(f"The columns that differ between channels: {listing(others)}.")
     if unasked := [name for name, at in zip(present, positions, strict=True) if at < 0]:
         notes.dropped.append(f"The channels that were not asked for: {listing(unasked)}.")
-    if absent := n_samples * len(present) - sum(part.shape[0] for part in gathered.places):
+    if absent := n_samples * len(present) - sum(part.shape[0] for part in scanned.row_numbers):
         notes.understood.append(f"Values that have no row, and so are missing: {absent:,}.")
     return _Pivot(long.channel, signal, names, positions)
 
 
-def _find_signal(gathered: Gathered, varying: list[str], survey: _Survey) -> str:
-    """The one column that differs between the channels of a sample, and is no channel's trait."""
-    roles, columns = gathered.table.roles, gathered.columns
+def _find_signal(scanned: ScannedTable, varying: list[str], variation: _ColumnVariation) -> str:
+    """Find the signal of a long table: the one numeric column that varies in both ways.
+
+    It differs between the channels of a sample, and also between the rows of a channel.
+    """
+    roles, columns = scanned.table.roles, scanned.columns
     assert roles.long is not None
-    found = [name for name in varying if name in survey.within_channels]
+    found = [name for name in varying if name in variation.within_channels]
     if len(found) == 1 and columns[found[0]].factor is None:
         return found[0]
     others = [name for name in columns if name not in (*roles.series_keys, roles.time)]
@@ -215,37 +239,40 @@ def _find_signal(gathered: Gathered, varying: list[str], survey: _Survey) -> str
     )
 
 
-def _refuse_totals(gathered: Gathered, keys: pd.DataFrame, lengths: Ints) -> None:
-    """A spreadsheet's last row of sums would pass for a series of one sample."""
+def _refuse_totals(scanned: ScannedTable, keys: pd.DataFrame, lengths: Ints) -> None:
+    """Refuse a spreadsheet's last row of sums, which would become a series of one sample."""
     for key, column in keys.items():
         last = column.iloc[-1]
         if str(last).casefold().rstrip(":") in _TOTALS and lengths[column == last].sum() == 1:
-            place = gathered.table.place(gathered.places[-1].read()[-1])
+            row = scanned.table.locate_row(scanned.row_numbers[-1].read()[-1])
             raise InputError(
-                f"The last row, {place}, has {key} = {last!r}, and seems to sum up the others. "
+                f"The last row, {row}, has {key} = {last!r}, and seems to sum up the others. "
                 "Remove it."
             )
 
 
-def _repeated(rows: _Sorted, repeats: NDArray[np.bool_]) -> InputError:
-    roles, second = rows.gathered.table.roles, int(repeats.argmax())
+def _repeated(rows: _SortedRows, repeats: NDArray[np.bool_]) -> InputError:
+    roles, second = rows.scanned.table.roles, int(repeats.argmax())
 
     def shown(name: str) -> str:
-        return level_name(rows.gathered.columns[name].values(rows.stored(name)[[second]])[0])
+        return level_name(rows.scanned.columns[name].values(rows.stored(name)[[second]])[0])
 
     label = "/".join(map(shown, roles.series_keys))
     channel = f" for the channel {shown(roles.long.channel)!r}" if roles.long else ""
     return InputError(
         f"The series {label!r} (by {listing(roles.series_keys)}) has {roles.time} = "
-        f"{shown(roles.time)} twice{channel}, in {rows.place(second - 1)} and "
-        f"{rows.place(second)}. {_remedy_for_repeats(rows, repeats)}"
+        f"{shown(roles.time)} twice{channel}, in {rows.locate_row(second - 1)} and "
+        f"{rows.locate_row(second)}. {_remedy_for_repeats(rows, repeats)}"
     )
 
 
-def _remedy_for_repeats(rows: _Sorted, repeats: NDArray[np.bool_]) -> str:
-    """Offer the column that tells most repeats apart, and of equals the one with fewest values."""
-    roles, points, scores = rows.gathered.table.roles, np.cumsum(~repeats), {}
-    for name in rows.gathered.columns:
+def _remedy_for_repeats(rows: _SortedRows, repeats: NDArray[np.bool_]) -> str:
+    """Suggest a further series key: the column that separates most of the repeated rows.
+
+    Among equally good columns, the one with the fewest distinct values is chosen.
+    """
+    roles, points, scores = rows.scanned.table.roles, np.cumsum(~repeats), {}
+    for name in rows.scanned.columns:
         codes, distinct = pd.factorize(rows.stored(name))
         left = pd.DataFrame({"point": points, "key": codes}).duplicated().sum()
         # A measurement also tells rows apart, but would leave series of single samples.

@@ -5,13 +5,16 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeVar
 
 from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.store.channel_names import channel_range
 from mssm_dist.store.study_format import CHANNEL, EEG, RESERVED, SAMPLE
 from mssm_dist.terms.series import SERIES
 
-MOST_COLUMNS = 2**14
+_Item = TypeVar("_Item")
+
+MAX_COLUMNS = 2**14
 NO_TIME = ""
 """The time of a table that has none. No column can have this name."""
 
@@ -24,8 +27,8 @@ _RESERVED_ROLES = {
 
 
 @dataclass(frozen=True)
-class Long:
-    """The columns with each row's channel and its value. `signal` is None until it is found."""
+class LongColumns:
+    """A long table's columns of channel names and of values. `signal` is None if not named."""
 
     channel: str
     signal: str | None
@@ -33,13 +36,16 @@ class Long:
 
 @dataclass(frozen=True)
 class Roles:
-    """`names` is the whole header, after renaming. Only a wide table has `channels`."""
+    """The role of each column. `names` are all columns, after renaming.
+
+    A wide table may have `channels`, and a long table has `long`.
+    """
 
     names: tuple[str, ...]
     series_keys: tuple[str, ...]
     time: str
     channels: tuple[str, ...] = ()
-    long: Long | None = None
+    long: LongColumns | None = None
     factors: tuple[str, ...] = ()
 
     @property
@@ -50,8 +56,11 @@ class Roles:
 
 
 @dataclass(frozen=True)
-class Request:
-    """The options as the user gave them, in the names that columns have after `rename`."""
+class TableOptions:
+    """The options of `import_study` that say how to read a table.
+
+    They refer to columns by their names after `rename`.
+    """
 
     series: str | Sequence[str]
     time: str
@@ -78,11 +87,14 @@ class Request:
             )
 
     @property
-    def landmarks(self) -> set[str]:
-        """The names by which the header is told from a title: those of the keys and the time."""
-        old = {str(new): str(old) for old, new in self.rename.items()}
+    def key_names(self) -> set[str]:
+        """The source's names for the series keys and the time, which identify the header row."""
         names = {*listed(self.series, "series"), str(self.time)} - {NO_TIME}
-        return {old.get(name, name) for name in names}
+        return set(map(self.name_in_source, names))
+
+    def name_in_source(self, name: str) -> str:
+        """A column's name before `rename`."""
+        return {str(new): str(old) for old, new in self.rename.items()}.get(name, name)
 
     @property
     def missing_texts(self) -> list[str]:
@@ -91,6 +103,7 @@ class Request:
         return [str(text).strip() for text in self.missing]
 
     def resolve(self, header: Sequence[str]) -> Roles:
+        """Give each column of a header its role, and check the options against it."""
         if self.time == NO_TIME:
             return self._without_roles(header)
         names = self._renamed(header)
@@ -102,7 +115,7 @@ class Request:
         asked = listed(self.factors, "factors") if self.factors else []
         factors = tuple(find(name, role="column") for name in asked)
         signal = [long.signal] if long and long.signal else list(channels)
-        if twice := _repeated([*keys, time, *signal, *([long.channel] if long else [])]):
+        if twice := duplicated([*keys, time, *signal, *([long.channel] if long else [])]):
             raise InputError(
                 f"The column {twice[0]!r} is named twice among series, time, long and channels "
                 "(a range of channels holds all columns between its ends). Give it one role."
@@ -114,7 +127,7 @@ class Request:
         return roles
 
     def _without_roles(self, header: Sequence[str]) -> Roles:
-        """The options may also name the columns of a recording, which this table lacks."""
+        """The roles of a table of trial variables. Options that name other columns are ignored."""
         rename = {old: new for old, new in self.rename.items() if old in header}
         names = replace(self, rename=rename)._renamed(header)
         factors = listed(self.factors, "factors") if self.factors else []
@@ -127,21 +140,21 @@ class Request:
     def _channels(self) -> list[str]:
         return [] if self.channels is None else listed(self.channels, "channels")
 
-    def _long(self, names: Sequence[str]) -> Long | None:
+    def _long(self, names: Sequence[str]) -> LongColumns | None:
         if self.long is not None:
-            return Long(*(self._find(str(name), names, "column") for name in self.long))
+            return LongColumns(*(self._find(str(name), names, "column") for name in self.long))
         wide = any(item.split("..")[0].strip() in names for item in self._channels)
         if wide or CHANNEL not in names:
             return None
-        return Long(CHANNEL, EEG if EEG in names else None)
+        return LongColumns(CHANNEL, EEG if EEG in names else None)
 
     def _renamed(self, header: Sequence[str]) -> tuple[str, ...]:
-        if len(header) > MOST_COLUMNS:
+        if len(header) > MAX_COLUMNS:
             raise InputError(
-                f"The table has {len(header):,} columns, and the limit is {MOST_COLUMNS:,}. "
+                f"The table has {len(header):,} columns, and the limit is {MAX_COLUMNS:,}. "
                 "Give each trial and time a row of its own."
             )
-        if twice := _repeated(header):
+        if twice := duplicated(header):
             raise InputError(
                 f"The header has {listing(twice)} more than once. Give each column its own name."
             )
@@ -150,7 +163,7 @@ class Request:
             if old not in header:
                 raise InputError(f"There is no column {old!r} to rename. {suggestion(old, header)}")
         names = tuple(rename.get(name, name) for name in header)
-        if twice := _repeated(names):
+        if twice := duplicated(names):
             raise InputError(f"After renaming, two columns are called {twice[0]!r}.")
         if "" in names:
             raise InputError(f"Column {names.index('') + 1} has no name. Name it, or remove it.")
@@ -171,12 +184,13 @@ class Request:
 
 
 def option(name: str, value: str | list[str]) -> str:
-    """An option as a message offers it, for Python and for the command line."""
+    """Format an option for a message, in both its Python and its command-line form."""
     word = shlex.quote(value if isinstance(value, str) else ",".join(value))
     return f"{name}={value!r} (--{name} {word})"
 
 
 def listed(names: str | Iterable[str], option: str) -> list[str]:
+    """An option's value, which is one name or several, as a list."""
     if isinstance(names, str):
         return [names]
     # The order of a set changes from run to run.
@@ -186,7 +200,7 @@ def listed(names: str | Iterable[str], option: str) -> list[str]:
     return texts
 
 
-def _repeated(names: Iterable[str]) -> list[str]:
+def duplicated(names: Iterable[_Item]) -> list[_Item]:
     return [name for name, count in Counter(names).items() if count > 1]
 
 

@@ -1,7 +1,7 @@
-"""Read a table once, and keep its rows on disk so that they can be fetched series by series.
+"""Read a table once, and spill its rows to disk so that they can be fetched series by series.
 
-Each batch is sorted by series before it is kept. The rows of a range of series are then one
-stretch of each batch, in whatever order the table had them.
+Each batch is sorted by series before it is spilled. The rows of consecutive series are then one
+contiguous range in each batch, whatever their order in the source.
 """
 
 from collections import defaultdict
@@ -18,111 +18,126 @@ from numpy.typing import NDArray
 
 from mssm_dist.arrays import Ints
 from mssm_dist.errors import InputError
-from mssm_dist.importers.tables.columns import Column, ColumnReader, Part, encode
+from mssm_dist.importers.tables.columns import ColumnReader, EncodedBatch, TypedColumn, encode
 from mssm_dist.importers.tables.numbers import NumberReader
-from mssm_dist.importers.tables.roles import NO_TIME, Request, option
-from mssm_dist.importers.tables.spill import Spill, Spilled
+from mssm_dist.importers.tables.roles import NO_TIME, TableOptions, option
+from mssm_dist.importers.tables.spill import SpilledArray, SpillFile
 from mssm_dist.importers.tables.table import Batch, Table
 
-CELLS_PER_GROUP = 2**22
+CELLS_PER_PARTITION = 2**22
 # Sorting and comparing take as much memory as this many more columns.
 _WORKING_COLUMNS = 6
 
 
 @dataclass(frozen=True)
-class Gathered:
-    """All rows, as lists over the batches. `owners` number the series by first appearance."""
+class ScannedTable:
+    """A table on disk. Each list has one array per batch.
+
+    `series_ids` numbers each row's series, in the order in which the series first appear.
+    """
 
     table: Table
-    columns: dict[str, Column]
-    signal: list[Spilled]
-    owners: list[Spilled]
-    places: list[Spilled]
+    columns: dict[str, TypedColumn]
+    signal: list[SpilledArray]
+    series_ids: list[SpilledArray]
+    row_numbers: list[SpilledArray]
     n_series: int
 
-    def merged(self, spill: Spill) -> "Gathered":
-        """The same rows in far fewer batches, sorted one column at a time.
+    def merged(self, spill: SpillFile) -> "ScannedTable":
+        """Merge the batches into fewer, larger ones, unless the series are in order already.
 
-        Where series are scattered, each group has a stretch in each batch. With small batches,
-        the number of these reads would grow with the square of the table's size.
+        If series are scattered over the table, each partition needs a read from each batch. With
+        small batches, the number of reads would grow with the square of the table's size.
         """
-        ends = [(part.read(0, 1)[0], part.read(part.shape[0] - 1)[0]) for part in self.owners]
+        ends = [(part.read(0, 1)[0], part.read(part.shape[0] - 1)[0]) for part in self.series_ids]
         if (np.diff(np.ravel(ends)) >= 0).all():
             return self
-        lists = [self.owners, self.places, self.signal, *(c.parts for c in self.columns.values())]
-        merged: list[list[Spilled]] = [[] for _ in lists]
-        size = 1 + CELLS_PER_GROUP // max(1, len(self.table.roles.channels))
-        runs = np.cumsum([part.shape[0] for part in self.owners]) // size
+        lists = [
+            self.series_ids,
+            self.row_numbers,
+            self.signal,
+            *(c.parts for c in self.columns.values()),
+        ]
+        merged: list[list[SpilledArray]] = [[] for _ in lists]
+        size = 1 + CELLS_PER_PARTITION // max(1, len(self.table.roles.channels))
+        runs = np.cumsum([part.shape[0] for part in self.series_ids]) // size
         for run in np.unique(runs):
             batches = np.flatnonzero(runs == run).tolist()
-            whole = Group([(at, 0, self.owners[at].shape[0]) for at in batches])
-            order = np.argsort(whole.read(self.owners), kind="stable")
+            whole = Partition([(at, 0, self.series_ids[at].shape[0]) for at in batches])
+            order = np.argsort(whole.read(self.series_ids), kind="stable")
             for parts, target in zip(lists, merged, strict=True):
                 if parts:
                     target.append(spill.put(whole.read(parts)[order]))
-        owners, places, signal, *others = merged
+        series_ids, row_numbers, signal, *others = merged
         pairs = zip(self.columns.items(), others, strict=True)
         columns = {name: replace(column, parts=parts) for (name, column), parts in pairs}
-        return replace(self, columns=columns, signal=signal, owners=owners, places=places)
+        return replace(
+            self, columns=columns, signal=signal, series_ids=series_ids, row_numbers=row_numbers
+        )
 
-    def groups(self) -> Iterator["Group"]:
-        """Consecutive series, as many at a time as memory comfortably holds."""
-        for starts, stops in zip(self._cuts[:-1], self._cuts[1:], strict=True):
+    def partitions(self) -> Iterator["Partition"]:
+        """Split the table into runs of whole series that fit in memory."""
+        for starts, stops in zip(self._divisions[:-1], self._divisions[1:], strict=True):
             used = np.flatnonzero(stops > starts)
-            yield Group([(int(at), int(starts[at]), int(stops[at])) for at in used])
+            yield Partition([(int(at), int(starts[at]), int(stops[at])) for at in used])
 
     @cached_property
-    def _cuts(self) -> Ints:
-        """Where each group starts in each batch, shape (groups + 1, batches)."""
+    def _divisions(self) -> Ints:
+        """The row at which each partition starts in each batch, shape (partitions + 1, batches)."""
         counts = np.zeros(self.n_series, dtype=np.int64)
-        for owners in self.owners:
-            np.add.at(counts, owners.read(), 1)
-        size = 1 + CELLS_PER_GROUP // (len(self.table.roles.names) + _WORKING_COLUMNS)
+        for series_ids in self.series_ids:
+            np.add.at(counts, series_ids.read(), 1)
+        size = 1 + CELLS_PER_PARTITION // (len(self.table.roles.names) + _WORKING_COLUMNS)
         firsts = np.unique((np.cumsum(counts) - counts) // size, return_index=True)[1]
         edges = np.append(firsts, self.n_series)
-        return np.column_stack([np.searchsorted(owners.read(), edges) for owners in self.owners])
+        return np.column_stack(
+            [np.searchsorted(series_ids.read(), edges) for series_ids in self.series_ids]
+        )
 
 
 @dataclass(frozen=True)
-class Group:
-    """The batch, start and stop of each stretch of some series' rows."""
+class Partition:
+    """The rows of consecutive series, as a (batch, start, stop) for each batch that has any."""
 
-    stretches: list[tuple[int, int, int]]
+    row_ranges: list[tuple[int, int, int]]
 
-    def read(self, parts: Sequence[Spilled]) -> NDArray[Any]:
-        return np.concatenate([parts[at].read(start, stop) for at, start, stop in self.stretches])
+    def read(self, parts: Sequence[SpilledArray]) -> NDArray[Any]:
+        return np.concatenate([parts[at].read(start, stop) for at, start, stop in self.row_ranges])
 
 
-def gather(table: Table, request: Request, spill: Spill) -> Gathered:
-    reader = NumberReader(request, points_may_group=table.points_may_group)
-    collector = _Collector(table, reader, spill)
+def scan(table: Table, options: TableOptions, spill: SpillFile) -> ScannedTable:
+    """Read all batches, infer each column's type, and check the series keys and the time."""
+    reader = NumberReader(options, points_may_group=table.points_may_group)
+    scanner = _Scanner(table, reader, spill)
     with closing(table.batches):
         for batch in table.batches:
-            if len(batch.places):
-                collector.add(batch)
-    if not collector.places:
+            if len(batch.row_numbers):
+                scanner.add(batch)
+    if not scanner.row_numbers:
         raise InputError("The table is empty: it has column names but no rows.")
     roles, columns = table.roles, {}
-    column_reader = ColumnReader(table, reader, request.missing_texts, spill)
+    column_reader = ColumnReader(table, reader, options.missing_texts, spill)
     for name in roles.columns:
         if name == roles.time:
-            columns[name] = Column(collector.times, None)
-        elif column := column_reader.read(name, collector.parts[name], collector.kinds[name]):
+            columns[name] = TypedColumn(scanner.times, None)
+        elif column := column_reader.read(name, scanner.parts[name], scanner.kinds[name]):
             columns[name] = column
-    table.notes.understood.extend(reader.conclude())
+    table.notes.understood.extend(reader.decimal_notes())
     required = dict.fromkeys(roles.series_keys, "series key") | {roles.time: "time column"}
     for name, role in (required | ({roles.long.channel: "column"} if roles.long else {})).items():
         if name != NO_TIME:
-            _refuse_missing(f"The {role} {name!r}", columns[name], collector.places, table)
+            _refuse_missing(f"The {role} {name!r}", columns[name], scanner.row_numbers, table)
     for key in roles.series_keys:
         if not table.typed and columns[key].factor is None:
-            _refuse_two_spellings(key, collector.parts[key], column_reader)
-    n_series = collector.series.count
-    return Gathered(table, columns, collector.signal, collector.owners, collector.places, n_series)
+            _refuse_two_spellings(key, scanner.parts[key], column_reader)
+    n_series = scanner.series.count
+    return ScannedTable(
+        table, columns, scanner.signal, scanner.series_ids, scanner.row_numbers, n_series
+    )
 
 
-class _SeriesNumbers:
-    """Numbers the combinations of the keys' cells by their first appearance."""
+class _SeriesFactorizer:
+    """Numbers the combinations of key values by first appearance, across batches."""
 
     def __init__(self, n_keys: int) -> None:
         self._cells: list[dict[Hashable, int]] = [{} for _ in range(n_keys)]
@@ -133,30 +148,30 @@ class _SeriesNumbers:
         return len(self._combinations[-1]) if self._combinations else 1
 
     def of(self, keys: Sequence[tuple[pa.Array, Ints]], n_rows: int) -> Ints:
-        owners = np.zeros(n_rows, dtype=np.int64)
+        series_ids = np.zeros(n_rows, dtype=np.int64)
         for at, (distinct, codes) in enumerate(keys):
             cells = _numbered(distinct.to_pylist(), self._cells[at])[codes]
-            codes, pairs = pd.factorize(owners << 32 | cells)
-            owners = _numbered(pairs.tolist(), self._combinations[at])[codes]
-        return owners
+            codes, pairs = pd.factorize(series_ids << 32 | cells)
+            series_ids = _numbered(pairs.tolist(), self._combinations[at])[codes]
+        return series_ids
 
 
 def _numbered(values: Iterable[Hashable], known: dict[Hashable, int]) -> Ints:
     return np.array([known.setdefault(value, len(known)) for value in values], dtype=np.int64)
 
 
-class _Collector:
-    """Keeps the time and the channels as numbers, and the other columns as they are spelled."""
+class _Scanner:
+    """Spills batches: the time and the channels as numbers, other columns dictionary-encoded."""
 
-    def __init__(self, table: Table, reader: NumberReader, spill: Spill) -> None:
+    def __init__(self, table: Table, reader: NumberReader, spill: SpillFile) -> None:
         self._table, self._reader, self._spill = table, reader, spill
-        self.series = _SeriesNumbers(len(table.roles.series_keys))
-        self.parts: dict[str, list[Part]] = defaultdict(list)
+        self.series = _SeriesFactorizer(len(table.roles.series_keys))
+        self.parts: dict[str, list[EncodedBatch]] = defaultdict(list)
         self.kinds: dict[str, pa.DataType] = {}
-        self.owners: list[Spilled] = []
-        self.places: list[Spilled] = []
-        self.times: list[Spilled] = []
-        self.signal: list[Spilled] = []
+        self.series_ids: list[SpilledArray] = []
+        self.row_numbers: list[SpilledArray] = []
+        self.times: list[SpilledArray] = []
+        self.signal: list[SpilledArray] = []
 
     def add(self, batch: Batch) -> None:
         roles, put = self._table.roles, self._spill.put
@@ -165,14 +180,16 @@ class _Collector:
         if roles.long and pa.types.is_dictionary(others[roles.long.channel].type):
             others[roles.long.channel] = others[roles.long.channel].dictionary_decode()
         coded = {name: encode(cells, trim=not self._table.typed) for name, cells in others.items()}
-        owners = self.series.of([coded[key] for key in roles.series_keys], len(batch.places))
-        order = np.argsort(owners, kind="stable")
-        self.owners.append(put(owners[order].astype(np.int32)))
-        self.places.append(places := put(batch.places[order]))
+        series_ids = self.series.of(
+            [coded[key] for key in roles.series_keys], len(batch.row_numbers)
+        )
+        order = np.argsort(series_ids, kind="stable")
+        self.series_ids.append(put(series_ids[order].astype(np.int32)))
+        self.row_numbers.append(row_numbers := put(batch.row_numbers[order]))
         for name, (distinct, codes) in coded.items():
             self.kinds[name] = others[name].type
             self.parts[name].append(
-                Part(self._spill.put_arrow(distinct), put(codes[order]), places)
+                EncodedBatch(self._spill.put_arrow(distinct), put(codes[order]), row_numbers)
             )
         if roles.time != NO_TIME:
             time = self._numbers(batch, roles.time, "time column")
@@ -181,25 +198,27 @@ class _Collector:
             self.signal.append(put(np.array(channels).T[order]))
 
     def _numbers(self, batch: Batch, name: str, role: str) -> NDArray[Any]:
-        locate = self._table.locator(batch.places)
+        locate = self._table.locator(batch.row_numbers)
         return self._reader.numbers(batch.columns[name], f"The {role} {name!r}", locate)
 
 
-def _refuse_missing(subject: str, column: Column, places: list[Spilled], table: Table) -> None:
+def _refuse_missing(
+    label: str, column: TypedColumn, row_numbers: list[SpilledArray], table: Table
+) -> None:
     firsts, count = [], 0
-    for part, where in zip(column.parts, places, strict=True):
+    for part, where in zip(column.parts, row_numbers, strict=True):
         if (missing := column.is_missing(part.read())).any():
             firsts.append(where.read()[missing].min())
             count += int(missing.sum())
     if firsts:
         others = f" and in {count - 1:,} more" if count > 1 else ""
         raise InputError(
-            f"{subject} is missing in {table.place(firsts[0])}{others}. "
+            f"{label} is missing in {table.locate_row(firsts[0])}{others}. "
             "Fill in the values, or remove those rows."
         )
 
 
-def _refuse_two_spellings(key: str, parts: Sequence[Part], columns: ColumnReader) -> None:
+def _refuse_two_spellings(key: str, parts: Sequence[EncodedBatch], columns: ColumnReader) -> None:
     spelling: dict[float, str] = {}
     for part in parts:
         texts = part.distinct.read_arrow()
@@ -207,6 +226,7 @@ def _refuse_two_spellings(key: str, parts: Sequence[Part], columns: ColumnReader
             if spelling.setdefault(value, text) != text:
                 raise InputError(
                     f"The series key {key!r} has both {spelling[value]!r} and, in "
-                    f"{columns.place_of(text, parts)}, {text!r}, which are one number. Spell them "
-                    f"alike if they mean the same, and give {option('factors', [key])} if not."
+                    f"{columns.locate_text(text, parts)}, {text!r}, which are one number. "
+                    "Spell them alike if they mean the same, and give "
+                    f"{option('factors', [key])} if not."
                 )

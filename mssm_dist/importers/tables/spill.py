@@ -1,4 +1,4 @@
-"""Keep arrays on disk, in a file that has no name and so cannot be left behind."""
+"""Spill arrays to an anonymous temporary file, which not even a crash leaves behind."""
 
 import math
 import tempfile
@@ -19,8 +19,8 @@ _IN_MEMORY_BYTES = 2**24
 
 
 @dataclass(frozen=True, slots=True)
-class Spilled:
-    """An array in the file."""
+class SpilledArray:
+    """A reference to an array in the spill file."""
 
     file: IO[bytes]
     offset: int
@@ -28,7 +28,7 @@ class Spilled:
     shape: tuple[int, ...]
 
     def read(self, start: int = 0, stop: int | None = None) -> NDArray[Any]:
-        """These rows."""
+        """Read the rows from `start` up to `stop`."""
         row_bytes = self.dtype.itemsize * math.prod(self.shape[1:])
         n_rows = (self.shape[0] if stop is None else stop) - start
         self.file.seek(self.offset + start * row_bytes)
@@ -40,11 +40,11 @@ class Spilled:
 
 
 @dataclass(frozen=True)
-class Spill:
+class SpillFile:
     file: IO[bytes]
     folder: Path
 
-    def put(self, values: NDArray[Any]) -> Spilled:
+    def put(self, values: NDArray[Any]) -> SpilledArray:
         try:
             offset = self.file.seek(0, 2)
             self.file.write(values.tobytes())
@@ -54,9 +54,9 @@ class Spill:
                 f"Cannot keep the rows in {self.folder} while they are put in order: "
                 f"{error.strerror}. Make room there, or choose another place for the study."
             ) from error
-        return Spilled(self.file, offset, values.dtype, values.shape)
+        return SpilledArray(self.file, offset, values.dtype, values.shape)
 
-    def put_arrow(self, values: pa.Array) -> Spilled:
+    def put_arrow(self, values: pa.Array) -> SpilledArray:
         batch, sink = pa.record_batch([values], ["values"]), pa.BufferOutputStream()
         with pa.ipc.new_stream(sink, batch.schema) as stream:
             stream.write_batch(batch)
@@ -64,15 +64,15 @@ class Spill:
 
 
 @contextmanager
-def spill_beside(study: files.Location | None) -> Iterator[Spill]:
-    """On the study's disk if it has one, since the temporary folder may live in memory."""
+def spill_beside(study: files.Location | None) -> Iterator[SpillFile]:
+    """Open a spill file on the study's disk if it is local, since /tmp may be held in memory."""
     folder = Path(tempfile.gettempdir())
     if study is not None and not files.is_url(study):
         folder = next((up for up in Path(files.locate(study)).parents if up.is_dir()), folder)
     file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=str(folder))  # noqa: SIM115
     try:
-        yield Spill(file, folder)
+        yield SpillFile(file, folder)
     finally:
-        # On a full disk, closing fails to write what nobody will read.
+        # On a full disk, closing fails to flush. That is harmless, since the data are not needed.
         with suppress(OSError):
             file.close()

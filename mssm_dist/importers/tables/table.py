@@ -1,4 +1,4 @@
-"""What every reader hands on: a table's roles, and its rows a batch at a time."""
+"""The `Table` that every reader of tables returns: the columns' roles, and batches of rows."""
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
@@ -13,26 +13,15 @@ from mssm_dist.store.study_format import ImportNotes
 CELLS_PER_BATCH = 2**20
 
 Locate: TypeAlias = Callable[[int], str]
-"""From a position in an array to its row, as the user can find it."""
+"""Describes, for a message, the source's row behind a position in an array."""
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Consecutive rows. `places` are their numbers in the source."""
+    """Consecutive rows. `row_numbers` are their numbers in the source."""
 
     columns: dict[str, pa.Array]
-    places: Ints
-
-
-@dataclass(frozen=True)
-class Notes:
-    """What has been assumed and left out so far, a sentence each."""
-
-    understood: list[str] = field(default_factory=list)
-    dropped: list[str] = field(default_factory=list)
-
-    def frozen(self) -> ImportNotes:
-        return ImportNotes(tuple(self.understood), tuple(self.dropped))
+    row_numbers: Ints
 
 
 @dataclass(frozen=True)
@@ -41,15 +30,15 @@ class Table:
 
     roles: Roles
     batches: Generator[Batch, None, None]
-    place: Callable[[int], str] = "row {} (counting from 0)".format
-    """From a row's number to the words for it."""
+    locate_row: Callable[[int], str] = "row {} (counting from 0)".format
+    """Describes a row number for a message, as in "line 7"."""
     typed: bool = True
-    """Otherwise all cells are text, which may spell numbers or missing values."""
+    """False if all cells are text, which may stand for numbers or missing values."""
     points_may_group: bool = False
-    """Whether the file may come from where 1.234 is over a thousand."""
-    notes: Notes = field(default_factory=Notes)
+    """Whether a point may separate thousands, as in files with semicolons between their cells."""
+    notes: ImportNotes = field(default_factory=ImportNotes)
     units: dict[str, str] = field(default_factory=dict)
-    """Those that the source states, by the name of a column or `eeg`."""
+    """The units that the source states, by the name of a column or `eeg`."""
 
-    def locator(self, places: Ints) -> Locate:
-        return lambda position: self.place(places[position])
+    def locator(self, row_numbers: Ints) -> Locate:
+        return lambda position: self.locate_row(row_numbers[position])

@@ -1,4 +1,4 @@
-"""Read a sheet of an xlsx workbook as cells of text, which then mean what a text file's do."""
+"""Read a sheet of an xlsx workbook as text cells, which are then parsed as a text file's are."""
 
 import datetime
 import itertools
@@ -19,13 +19,14 @@ import numpy as np
 from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.importers.tables import table
 from mssm_dist.importers.tables.header import FIRST_ROWS, Header, describe_title, find_header
-from mssm_dist.importers.tables.roles import Request, option
-from mssm_dist.importers.tables.table import Batch, Notes, Table
+from mssm_dist.importers.tables.roles import TableOptions, option
+from mssm_dist.importers.tables.table import Batch, Table
+from mssm_dist.store.study_format import ImportNotes
 from mssm_dist.terms.series import level_name
 
-_MOST_BYTES = 250 * 10**6
-_MOST_CELLS = 10**7
-_MOST_PACKED = 100
+_MAX_BYTES = 250 * 10**6
+_MAX_CELLS = 10**7
+_MAX_COMPRESSION = 100
 _SMALL_BYTES = 10**7
 _REMEDY = "Save the sheet as CSV, which has no such limit."
 # A formula that a program wrote and no spreadsheet has computed. It would read as an empty cell.
@@ -35,8 +36,8 @@ _UNCOMPUTED = re.compile(
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 
 
-def read_workbook(path: Path, request: Request) -> Table:
-    with ExitStack() as stack, _explained(path):
+def read_workbook(path: Path, options: TableOptions) -> Table:
+    with ExitStack() as stack, _damage_as_input_error(path):
         _check_size(path)
         import openpyxl
 
@@ -44,11 +45,11 @@ def read_workbook(path: Path, request: Request) -> Table:
         file = stack.enter_context(path.open("rb"))
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         sheets = {sheet.title: sheet for sheet in book.worksheets}
-        sheet = _choose(path, sheets, request)
+        sheet = _choose(path, sheets, options)
         _refuse_uncomputed(sheet.source, sheets[sheet.title])
-        header = Header.read(sheet.source, sheet.first[sheet.header], request)
+        header = Header.read(sheet.source, sheet.first[sheet.header], options)
         title = describe_title(sheet.source, sheet.first[: sheet.header], header)
-        notes = Notes([f"The table is the sheet {sheet.title!r}."], title)
+        notes = ImportNotes([f"The table is the sheet {sheet.title!r}."], title)
         if others := [name for name in sheets if name != sheet.title]:
             notes.dropped.append(f"The other sheets: {listing(others)}.")
         batches = _batches(path, sheet, header, notes, stack.pop_all())
@@ -56,8 +57,8 @@ def read_workbook(path: Path, request: Request) -> Table:
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
-    """openpyxl has no error of its own for damage, and warns of styles that do not matter here."""
+def _damage_as_input_error(path: Path) -> Iterator[None]:
+    """Turn openpyxl's many errors into InputError, and silence its warnings about styles."""
     damage = (zipfile.BadZipFile, zlib.error, EOFError, SyntaxError, LookupError, RuntimeError)
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -69,7 +70,7 @@ def _explained(path: Path) -> Iterator[None]:
 
 
 def _check_size(path: Path) -> None:
-    """The sizes that a zip file declares can be trusted: Python reads no further."""
+    """Refuse a zip bomb. The declared sizes can be trusted, since Python reads no further."""
     with zipfile.ZipFile(path) as archive:
         parts = archive.infolist()
     if not any(part.filename == "xl/workbook.xml" for part in parts):
@@ -77,15 +78,15 @@ def _check_size(path: Path) -> None:
             f"{path} is a zip file, but no xlsx workbook. Unpack it, or save it as xlsx or CSV."
         )
     size = sum(part.file_size for part in parts)
-    if size > min(_MOST_BYTES, max(_SMALL_BYTES, _MOST_PACKED * path.stat().st_size)):
+    if size > min(_MAX_BYTES, max(_SMALL_BYTES, _MAX_COMPRESSION * path.stat().st_size)):
         raise InputError(
             f"{path} unpacks to {size / 1e6:,.0f} MB. The limit for xlsx is "
-            f"{_MOST_BYTES / 1e6:.0f} MB, and {_MOST_PACKED} times the file's size. {_REMEDY}"
+            f"{_MAX_BYTES / 1e6:.0f} MB, and {_MAX_COMPRESSION} times the file's size. {_REMEDY}"
         )
 
 
 def _xml(sheet: Any) -> bytes:
-    """While it streams values, openpyxl shows neither formulas nor merged cells."""
+    """The sheet's raw XML, since openpyxl hides formulas and merged cells while it streams."""
     return sheet.parent._archive.read(sheet._worksheet_path)
 
 
@@ -98,7 +99,7 @@ def _refuse_uncomputed(source: str, sheet: Any) -> None:
 
 
 def _merged_down(sheet: Any) -> dict[int, list[tuple[int, int]]]:
-    """By their first row, the column (from 0) and the last row of merged cells."""
+    """Map the first row of each merged range to its column (from 0) and its last row."""
     from openpyxl.utils import range_boundaries
 
     merged = defaultdict(list)
@@ -110,40 +111,40 @@ def _merged_down(sheet: Any) -> dict[int, list[tuple[int, int]]]:
 
 @dataclass(frozen=True)
 class _Sheet:
-    """`first` are its first rows, among which `header` is the position of the names."""
+    """An opened sheet. `first` holds its first rows, and `first[header]` the column names."""
 
     title: str
     source: str
     first: list[list[str]]
     rest: Iterator[list[str]]
     header: int
-    n_landmarks: int
+    n_key_names: int
 
     @classmethod
-    def open(cls, path: Path, sheet: Any, request: Request) -> "_Sheet":
+    def open(cls, path: Path, sheet: Any, options: TableOptions) -> "_Sheet":
         source = f"{path}, sheet {sheet.title!r}"
         rows = _rows(source, sheet)
         first = list(itertools.islice(rows, FIRST_ROWS)) or [[]]
-        return cls(sheet.title, source, first, rows, *find_header(first, request))
+        return cls(sheet.title, source, first, rows, *find_header(first, options))
 
 
-def _choose(path: Path, sheets: dict[str, Any], request: Request) -> _Sheet:
+def _choose(path: Path, sheets: dict[str, Any], options: TableOptions) -> _Sheet:
     """The sheet that was asked for, or else the only one with the keys and the time."""
-    if request.sheet is not None and request.sheet not in sheets:
+    if options.sheet is not None and options.sheet not in sheets:
         raise InputError(
-            f"{path} has no sheet {request.sheet!r}. {suggestion(request.sheet, sheets)}"
+            f"{path} has no sheet {options.sheet!r}. {suggestion(options.sheet, sheets)}"
         )
-    titles = sheets if request.sheet is None else [request.sheet]
-    opened = [_Sheet.open(path, sheets[title], request) for title in titles]
+    titles = sheets if options.sheet is None else [options.sheet]
+    opened = [_Sheet.open(path, sheets[title], options) for title in titles]
     if not (opened := [sheet for sheet in opened if any(map(any, sheet.first))]):
         raise InputError(f"{path} is empty, or begins with over {FIRST_ROWS} empty rows.")
-    whole = [sheet.title for sheet in opened if sheet.n_landmarks == len(request.landmarks)]
+    whole = [sheet.title for sheet in opened if sheet.n_key_names == len(options.key_names)]
     if len(whole) > 1:
         raise InputError(
             f"In {path}, each of the sheets {listing(whole)} could be the table. "
             f"Choose one, as with {option('sheet', whole[0])}."
         )
-    return max(opened, key=lambda sheet: sheet.n_landmarks)
+    return max(opened, key=lambda sheet: sheet.n_key_names)
 
 
 def _rows(source: str, sheet: Any) -> Iterator[list[str]]:
@@ -158,8 +159,8 @@ def _rows(source: str, sheet: Any) -> Iterator[list[str]]:
             row += [""] * (at + 1 - len(row))
             row[at] = text
         carried += [(at, last, row[at]) for at, last in merged.get(number, ()) if at < len(row)]
-        if (n_cells := n_cells + max(len(row), len(carried), 1)) > _MOST_CELLS:
-            raise InputError(f"{source} spans over the limit of {_MOST_CELLS:,} cells. {_REMEDY}")
+        if (n_cells := n_cells + max(len(row), len(carried), 1)) > _MAX_CELLS:
+            raise InputError(f"{source} spans over the limit of {_MAX_CELLS:,} cells. {_REMEDY}")
         yield row
 
 
@@ -173,14 +174,14 @@ def _text(value: object) -> str:
 
 
 def _batches(
-    path: Path, sheet: _Sheet, header: Header, notes: Notes, stack: ExitStack
+    path: Path, sheet: _Sheet, header: Header, notes: ImportNotes, stack: ExitStack
 ) -> Generator[Batch, None, None]:
     width, start = len(header.cells), sheet.header + 1
     numbered = enumerate(itertools.chain(sheet.first[start:], sheet.rest), start + 1)
     filled = ((number, row) for number, row in numbered if any(row))
     with stack:
         while True:
-            with _explained(path):
+            with _damage_as_input_error(path):
                 block = list(itertools.islice(filled, 1 + table.CELLS_PER_BATCH // width))
             if not block:
                 return

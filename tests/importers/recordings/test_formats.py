@@ -1,11 +1,11 @@
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import mne
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -175,14 +175,17 @@ def test_a_bad_source_is_explained_and_spares_the_old_study(load, tmp_path, sour
     assert {path.name for path in tmp_path.iterdir()} == {"in", "study.zarr"}
 
 
-def test_a_recording_too_large_for_the_memory_is_refused_unread(load, tmp_path, monkeypatch):
-    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=10_000))
-    (tmp_path / "a.fdt").write_bytes(bytes(2001))
+def test_a_recording_too_large_for_the_memory_is_refused_unread(load, tmp_path):
+    # A sparse file, which takes no room on the disk.
+    with (tmp_path / "a.fdt").open("wb") as file:
+        file.truncate(psutil.virtual_memory().total // 5 + 1)
     (tmp_path / "a.set").touch()
     with pytest.raises(md.InputError, match="limit for one recording"):
         load(tmp_path / "a.set")
+    (tmp_path / "a.fdt").unlink()
 
 
+@pytest.mark.slow
 def test_mne_is_loaded_only_when_needed_and_its_absence_is_explained(tmp_path):
     (tmp_path / "a.set").touch()
     code = (

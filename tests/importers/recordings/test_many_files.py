@@ -4,7 +4,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mssm_dist as md
-from mssm_dist.importers.recordings.sources import find_sources
 from tests.importers.recordings import makers as make
 from tests.importers.recordings.makers import rows
 
@@ -67,12 +66,26 @@ def test_a_channel_that_is_no_voltage_keeps_its_numbers_and_the_signal_has_no_un
         ),
     ],
 )
-def test_subjects_come_from_the_names_of_files(tmp_path, names, pattern, expected):
+def test_subjects_come_from_the_names_of_files(load, tmp_path, names, pattern, expected):
     for name in names:
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).touch()
-    sources = find_sources([tmp_path / name for name in names], pattern)
-    assert pd.DataFrame([source.columns for source in sources]).to_dict("list") == expected
+        write_recording(tmp_path / name)
+    study = load([tmp_path / name for name in names], subject_pattern=pattern)
+    from_files = {"epoch", "event", "group", "series_length", "time_ms", "eeg", "channel_position"}
+    found = {name: list(study[name].values[::3]) for name in set(study) - from_files}
+    assert found == expected
+
+
+def write_recording(path):
+    """Three trials. The later parts of a recording are left empty, since nothing may open them."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.name.endswith((".fdt", "-1.fif", "split-02_epo.fif")):
+        path.touch()
+    elif path.suffix == ".set":
+        make.eeglab(path, make.microvolts())
+    elif path.suffix == ".mat":
+        make.save_mat(path, data=make.fieldtrip(make.microvolts(), [0] * 3))
+    else:
+        make.fif(path)
 
 
 def test_runs_of_one_subject_are_told_apart_by_their_file(load, tmp_path):

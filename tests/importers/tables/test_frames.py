@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mssm_dist as md
-from mssm_dist.store.study import Study
 
 SHARED = Path(__file__).parents[4] / "shared" / "data" / "eeg"
 TABLE = pd.DataFrame(
@@ -66,26 +65,24 @@ def test_the_signal_is_float32_only_if_all_channels_are(store, dtypes, stored):
     np.testing.assert_array_equal(dataset.eeg, TABLE[["Fz", "Cz"]].to_numpy(stored), strict=True)
 
 
-def test_a_table_without_channels_has_no_eeg(store, tmp_path):
-    assert set(store(TABLE, channels=None).dims) == {"series", "sample"}
-    study = Study.open(tmp_path / "s")
-    assert study.channels == ()
-    np.testing.assert_array_equal(study.frame(["Pz"]).Pz, TABLE.Pz)
+def test_a_table_without_channels_has_no_eeg(store):
+    dataset = store(TABLE, channels=None)
+    assert set(dataset.dims) == {"series", "sample"}
+    assert "eeg" not in dataset
+    np.testing.assert_array_equal(dataset.Pz, TABLE.Pz)
 
 
 def test_keys_may_stand_in_the_index(store):
     assert list(store(TABLE.set_index(["subject", "time"])).subject.values) == ["s2", "s1", "s1"]
 
 
-def test_reserved_names_may_serve_in_their_roles(store, tmp_path):
+def test_reserved_names_may_serve_in_their_roles(store):
     table = pd.DataFrame({"series": [7, 7, 3], "sample": [1, 0, 0], "eeg": [1.0, 2.0, 3.0]})
     dataset = store(table, series="series", time="sample", channels="eeg")
     assert dataset.eeg.values.tolist() == [[2], [1], [3]]
-    study = Study.open(tmp_path / "s")
-    assert study.frame(study.columns).to_dict("list") == {
-        "sample": [0, 1, 0],
-        "series": ["7", "7", "3"],
-    }
+    assert [column["name"] for column in dataset.attrs["columns"]] == ["sample"]
+    assert dataset["sample"].values.tolist() == [0, 1, 0]
+    assert dataset.series.values.repeat(dataset.series_length.values).tolist() == ["7", "7", "3"]
 
 
 @pytest.mark.parametrize("name", ["series", "sample", "channel", "eeg"])
@@ -99,7 +96,10 @@ def test_reserved_names_in_other_roles_must_be_renamed(store, name):
 def test_any_column_name_survives_on_any_file_system(store, tmp_path):
     names = ["a/b", "../up", "zarr.json", "RT", "EEG", "..", "__x", "series_length", "µ" * 300]
     dataset = store(TABLE.assign(**{name: number for number, name in enumerate(names)}))
-    assert Study.open(tmp_path / "s").frame(names).iloc[0].tolist() == list(range(len(names)))
+    stored = {column["name"]: column["array"] for column in dataset.attrs["columns"]}
+    # The study has a `series_length` of its own, so that column goes by the name of its array.
+    shown = [stored[name] if name == "series_length" else name for name in names]
+    assert [dataset[name].values[0] for name in shown] == list(range(len(names)))
     assert dataset["RT"].values.tolist() == [3, 3, 3]
     arrays = [path.name.casefold() for path in (tmp_path / "s").iterdir() if path.is_dir()]
     assert len(set(arrays)) == len(xarray.open_zarr(tmp_path / "s", consolidated=False).variables)

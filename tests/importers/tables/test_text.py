@@ -8,9 +8,8 @@ import pytest
 
 import mssm_dist as md
 from mssm_dist import InputError
-from mssm_dist.importers.tables import columns, decoding, delimited
-from mssm_dist.importers.tables.reading import read_variables
-from mssm_dist.importers.tables.roles import NO_TIME, Request
+from mssm_dist.importers.tables import columns, delimited
+from tests.importers.recordings.makers import epochs
 
 CLEAN = "id,word,t,Cz\na,café,0,1.5\na,café,4,\nb,null,0,-2e-7\n"
 
@@ -162,19 +161,23 @@ def test_levels_that_look_alike_stay_apart_and_are_pointed_out(read):
 
 
 def test_a_column_of_endless_texts_is_left_out_unless_it_is_named(read, monkeypatch):
-    monkeypatch.setattr(columns, "_MOST_LEVELS", 3)
+    monkeypatch.setattr(columns, "_MAX_LEVELS", 3)
     frame = read(with_column("abcd"))
     assert "x" not in frame
     assert "--factors x" in frame.attrs["dropped"]
     assert listed(read(with_column("abcd"), factors="x").x) == list("abcd")
 
 
-def test_a_table_without_a_time_is_read_by_the_same_rules(tmp_path, pieces):
-    (tmp_path / "a").write_text("Log\nid;channel;rt\n007;a;0,5\n8;null;NA\n007;b;2\n", "utf-16")
-    frame, notes = read_variables(tmp_path / "a", Request("id", NO_TIME))
-    assert listed(frame.id) == ["007", "8", "007"]
-    assert (listed(frame.channel), listed(frame.rt)) == (["a", "null", "b"], [0.5, None, 2])
-    assert "'Log'" in notes.dropped[0]
+def test_a_joined_table_is_read_by_the_same_rules(tmp_path, pieces):
+    table, path = tmp_path / "a", tmp_path / "study"
+    table.write_text("Log\nepoch;id;channel;rt\n0;007;a;0,5\n1;8;null;NA\n2;007;b;2\n", "utf-16")
+    with pytest.raises(InputError, match="--rename channel=channel_1"):
+        md.import_study(epochs(), path, join=table)
+    study = md.import_study(epochs(), path, join=table, rename={"channel": "site"})
+    assert listed(study.id.values) == ["007", "8", "007"]
+    assert listed(study.site.values) == ["a", "null", "b"]
+    assert listed(study.rt.values) == [0.5, None, 2]
+    assert "'Log'" in study.attrs["import_notes"]["dropped"][0]
 
 
 def test_an_endless_line_is_refused(read):
@@ -182,10 +185,9 @@ def test_an_endless_line_is_refused(read):
         read(CLEAN + "1," * 10**6)
 
 
-def test_a_file_that_unpacks_without_end_is_refused(read, monkeypatch):
-    monkeypatch.setattr(decoding, "_SMALL_BYTES", 1000)
+def test_a_file_that_unpacks_without_end_is_refused(read):
     with pytest.raises(InputError, match="unpacks to over 500 times"):
-        read(gzip.compress(CLEAN.encode() + (b" " * 10**5 + b"\n") * 20))
+        read(gzip.compress(CLEAN.encode() + (b" " * 10**5 + b"\n") * 170))
 
 
 @pytest.mark.parametrize("name", ["absent.csv", "."])

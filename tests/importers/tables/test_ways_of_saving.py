@@ -151,10 +151,8 @@ def test_each_way_gives_the_same_fingerprint(clean, tmp_path, way):
 
 @pytest.mark.parametrize("pieces", ["in pieces"], indirect=True)
 @pytest.mark.parametrize("way", WAYS)
-def test_each_way_gives_the_same_in_many_batches(read, way):
-    pd.testing.assert_frame_equal(
-        read(WAYS[way](), **ROLES), read(TABLE, **ROLES), check_exact=True
-    )
+def test_each_way_gives_the_same_in_many_batches(clean, pieces, tmp_path, way):
+    assert fingerprint(WAYS[way](), tmp_path) == clean.fingerprint()
 
 
 def test_a_study_imports_as_itself(clean, tmp_path):
@@ -168,6 +166,6 @@ def test_the_files_that_r_writes(read, tmp_path):
         write.table(x, "1"); write.csv(x, "2"); write.csv2(x, "3")
         write.table(x, "4", row.names=FALSE, dec=","); write.table(x, "5", col.names=NA)"""
     subprocess.run(["Rscript", "-e", script], cwd=tmp_path, check=True)
+    expected = read(TABLE, **ROLES)
     for name in "12345":
-        found, expected = read(tmp_path / name, **ROLES), read(TABLE, **ROLES)
-        pd.testing.assert_frame_equal(found, expected, check_exact=True)
+        pd.testing.assert_frame_equal(read(tmp_path / name, **ROLES), expected, check_exact=True)
