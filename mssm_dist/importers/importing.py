@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from mssm_dist.errors import InputError
 from mssm_dist.importers.positions import read_montage, with_positions
-from mssm_dist.importers.recordings.options import RecordingOptions, refuse_given
 from mssm_dist.importers.recordings.preprocessing import Window
-from mssm_dist.importers.recordings.reading import read_recordings
+from mssm_dist.importers.recordings.reading import RecordingOptions, read_recordings, refuse_given
 from mssm_dist.importers.recordings.sources import are_recordings
 from mssm_dist.importers.tables.reading import read_tables
 from mssm_dist.importers.tables.roles import NO_TIME, TableOptions

@@ -52,7 +52,7 @@ def simulate_study(
     neighbouring samples. `jitter` shifts each trial's times by its own fraction of a sample.
     `progress` is called with the number of trials done, and the number of all trials.
     """
-    experiment = _Experiment(_Settings(trials, channels, subjects, seed, ar1, jitter))
+    experiment = _Experiment(trials, channels, subjects, seed, ar1, jitter)
     metadata = replace(experiment.metadata, positions=positions)
     write_study(path, metadata, experiment.blocks(progress), overwrite=overwrite)
 
@@ -67,7 +67,7 @@ def simulate_frame(
     jitter: bool = False,
 ) -> pd.DataFrame:
     """The data of `simulate_study` as a wide table, with a column for each channel."""
-    experiment = _Experiment(_Settings(trials, channels, subjects, seed, ar1, jitter))
+    experiment = _Experiment(trials, channels, subjects, seed, ar1, jitter)
     metadata, blocks = experiment.metadata, list(experiment.blocks())
     series_ids = np.repeat(np.arange(trials), metadata.lengths)
     columns = {name: values.take(series_ids) for name, values in metadata.per_series.items()}
@@ -113,8 +113,10 @@ def _gains(channel_indices: Ints) -> Floats:
     return 0.6 + 0.4 * np.cos(np.outer(channel_indices, np.sqrt([2, 3, 5, 7, 11]) / 2))
 
 
-@dataclass(frozen=True)
-class _Settings:
+@dataclass
+class _Experiment:
+    """The trials of one simulated study, whose samples are drawn a block at a time."""
+
     trials: int
     channels: int
     subjects: int
@@ -134,45 +136,40 @@ class _Settings:
             )
         if not -1 < self.ar1 < 1:
             raise InputError(f"ar1 must lie strictly between -1 and 1, not {self.ar1!r}.")
+        self._draw_trials()
 
-
-class _Experiment:
-    """The trials of one simulated study, whose samples are drawn a block at a time."""
-
-    def __init__(self, settings: _Settings) -> None:
-        self._settings = settings
-        trials, random = settings.trials, self._random(0)
-        self._subject = np.arange(trials) * settings.subjects // trials
+    def _draw_trials(self) -> None:
+        trials, random = self.trials, self._random(0)
+        self._subject = np.arange(trials) * self.subjects // trials
         self._type = random.permutation(np.arange(trials) % len(TYPES))
         self._w = random.uniform(*_W_RANGES[self._type].T)
         response = np.minimum(_SHORTEST + random.gamma(2.5, 142.0, trials), _LONGEST)
         self._lengths = (response // _INTERVAL).astype(np.int64) + 1
-        self._onset = random.uniform(0, _INTERVAL, trials) * bool(settings.jitter)
-        shape = (settings.subjects, settings.channels, len(_TRIAL_SDS))
-        share = _SUBJECT_SHARE if settings.subjects > 1 else 0.0
+        self._onset = random.uniform(0, _INTERVAL, trials) * bool(self.jitter)
+        shape = (self.subjects, self.channels, len(_TRIAL_SDS))
+        share = _SUBJECT_SHARE if self.subjects > 1 else 0.0
         self._subject_curves = share * _TRIAL_SDS * random.standard_normal(shape)
 
     def _random(self, *stream: int) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence(self._settings.seed, spawn_key=stream))
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
 
     @property
     def metadata(self) -> StudyMetadata:
-        n_subjects, n_channels = self._settings.subjects, self._settings.channels
-        digits = max(2, len(str(n_subjects)))
-        subjects = [f"s{number + 1:0{digits}}" for number in range(n_subjects)]
+        digits = max(2, len(str(self.subjects)))
+        subjects = [f"s{number + 1:0{digits}}" for number in range(self.subjects)]
         first_trial = np.searchsorted(self._subject, self._subject)
         per_series = {
             "subject": pd.Categorical.from_codes(self._subject, subjects),
-            "trial": np.arange(self._settings.trials) - first_trial + 1,
+            "trial": np.arange(self.trials) - first_trial + 1,
             "type": pd.Categorical.from_codes(self._type, TYPES),
             "w": self._w,
         }
         sites, keys = _SITES.split(), ("subject", "trial")
-        numbered = [f"E{index + 1}" for index in range(len(sites), n_channels)]
+        numbered = [f"E{index + 1}" for index in range(len(sites), self.channels)]
         return StudyMetadata(
             series_keys=keys,
             time="time",
-            channels=(*sites[:n_channels], *numbered),
+            channels=(*sites[: self.channels], *numbered),
             labels=list(label_series(pd.DataFrame(per_series), keys).categories),
             lengths=self._lengths,
             per_series=per_series,
@@ -180,23 +177,22 @@ class _Experiment:
         )
 
     def blocks(self, progress: Callable[[int, int], None] | None = None) -> Iterator[Block]:
-        total = self._settings.trials
-        for start in range(0, total, _TRIALS_PER_BLOCK):
-            stop = min(total, start + _TRIALS_PER_BLOCK)
+        for start in range(0, self.trials, _TRIALS_PER_BLOCK):
+            stop = min(self.trials, start + _TRIALS_PER_BLOCK)
             yield self._block(np.arange(start, stop), self._random(1, start))
             if progress:
-                progress(stop, total)
+                progress(stop, self.trials)
 
     def _block(self, trials: Ints, random: np.random.Generator) -> Block:
-        n_channels, lengths = self._settings.channels, self._lengths[trials]
+        n_channels, lengths = self.channels, self._lengths[trials]
         starts = np.cumsum(lengths) - lengths
         series_ids = np.repeat(trials, lengths)
         position = np.arange(len(series_ids)) - np.repeat(starts, lengths)
         time = self._onset[series_ids] + position * _INTERVAL
 
         signal = random.standard_normal((n_channels, len(time)), dtype=np.float32)
-        if self._settings.ar1:
-            _correlate(signal, starts, lengths, self._settings.ar1)
+        if self.ar1:
+            _correlate(signal, starts, lengths, self.ar1)
         signal *= NOISE_SD
         sources = _sources(self._type[series_ids], time, self._w[series_ids]).astype(np.float32)
         signal += _gains(np.arange(n_channels)).astype(np.float32) @ sources

@@ -119,23 +119,21 @@ class Study:
         group, series = self._group(), self._consecutive(series)
         rows = self._rows(series)
         lengths = np.diff(self.bounds[series.start : series.stop + 1])
-        series_ids = np.repeat(np.arange(len(lengths)), lengths)
+        ids = np.repeat(np.arange(len(lengths)), lengths)
         stored = {column.name: column for column in self.manifest.columns}
         table = {}
         for name in names:
             if name == SERIES:
-                table[name] = pd.Categorical.from_codes(
-                    series_ids + series.start, dtype=self._labels
-                )
+                table[name] = pd.Categorical.from_codes(ids + series.start, dtype=self._labels)
             elif name not in stored:
                 raise InputError(
                     f"The study has no column {name!r}. {suggestion(name, self.columns)}"
                 )
             elif stored[name].dim == SERIES:
-                table[name] = _read_column(group, stored[name], series).take(series_ids)
+                table[name] = _read_column(group, stored[name], series).take(ids)
             else:
                 table[name] = _read_column(group, stored[name], rows)
-        return pd.DataFrame(table, index=pd.RangeIndex(len(series_ids)), copy=False)
+        return pd.DataFrame(table, index=pd.RangeIndex(len(ids)), copy=False)
 
     def stored(self, column: Column, part: slice = ALL) -> Floats | pd.Categorical:
         """Read a column as it is stored: one value per series, or one per sample."""

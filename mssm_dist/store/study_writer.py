@@ -200,8 +200,6 @@ class _ChunkWriter:
         self._flush()
 
     def _flush(self) -> None:
-        self._array[self._n_written : self._n_written + self._n_buffered] = self._buffer[
-            : self._n_buffered
-        ]
-        self._n_written += self._n_buffered
-        self._n_buffered = 0
+        stop = self._n_written + self._n_buffered
+        self._array[self._n_written : stop] = self._buffer[: self._n_buffered]
+        self._n_written, self._n_buffered = stop, 0

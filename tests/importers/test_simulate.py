@@ -11,6 +11,7 @@ def deviations(frame, channel=0, name="Cz"):
     return frame[name] - true_curves(frame, channel)
 
 
+@pytest.mark.slow
 def test_the_study_and_the_frame_hold_the_same_data(tmp_path):
     options = {"trials": 300, "channels": 3, "subjects": 4, "seed": 5, "ar1": 0.3, "jitter": True}
     reports = []
@@ -23,6 +24,7 @@ def test_the_study_and_the_frame_hold_the_same_data(tmp_path):
     assert reports[-1] == (300, 300)
 
 
+@pytest.mark.slow
 def test_the_default_has_the_shape_of_the_papers_data():
     frame = simulate_frame(channels=1)
     last = frame.groupby("trial").last()
@@ -33,6 +35,7 @@ def test_the_default_has_the_shape_of_the_papers_data():
     assert last.groupby("type", observed=True).w.min().round().nunique() == 3
 
 
+@pytest.mark.slow
 def test_the_data_scatter_around_the_true_curves():
     frame = simulate_frame(trials=6000, channels=2)
     cells = [frame.type, frame.time // 100, frame.w // 2]

@@ -75,6 +75,7 @@ def test_the_signal_has_the_rows_and_channels_asked_for(path, channels, series, 
     np.testing.assert_array_equal(signal, SIGNAL[rows][:, channels], strict=True)
 
 
+@pytest.mark.slow
 def test_a_worker_reads_a_pickled_study_without_xarray_or_dask(path):
     study = Study.open(path)
     pickled = pickle.dumps(study)

@@ -64,9 +64,8 @@ def _on_channels(
             f"Check the unit: a trial spans about {span:.0e} µV, which is unlike EEG. "
             f"State the unit of the file's numbers as in {UNIT_EXAMPLE}."
         )
-    return ImportNotes(
-        understood, _left_out([c for c in file.channels if c not in kept], selection)
-    )
+    left = [c for c in file.channels if c not in kept]
+    return ImportNotes(understood, _left_out(left, selection))
 
 
 def _all(group: Sequence[Channel], among: Sequence[Channel] = ()) -> str:

@@ -136,9 +136,8 @@ def _interpolation(start: float, n_times: int, step: float) -> tuple[int, sparse
     SciPy and MNE begin at the first old sample, and MNE also stretches the time to fit.
     """
     first = math.ceil((start - TOLERANCE) / step)
-    places = (
-        np.arange(first, math.floor((start + n_times - 1 + TOLERANCE) / step) + 1) * step - start
-    )
+    last = math.floor((start + n_times - 1 + TOLERANCE) / step)
+    places = np.arange(first, last + 1) * step - start
     width = max(step, 1)
     margin = math.ceil(_LOBES * width) + 1
     taps = places.round().astype(int)[:, np.newaxis] + np.arange(-margin, margin + 1)

@@ -57,9 +57,8 @@ class Recording:
 def in_samples(seconds: Any, rate: float) -> Floats:
     """Convert seconds to samples, rounding near-integers so that trials share their times."""
     samples = np.asarray(seconds, dtype=float) * rate
-    return np.where(
-        np.abs(samples - samples.round()) < TOLERANCE, samples.round(), samples.round(6)
-    )
+    whole = samples.round()
+    return np.where(np.abs(samples - whole) < TOLERANCE, whole, samples.round(6))
 
 
 def continuous_error(source: object, remedy: str) -> InputError:

@@ -86,11 +86,7 @@ def _checked(source: str | os.PathLike[str]) -> Path:
     if suffix_of(path) in _CONTINUOUS:
         raise continuous_error(path, "with mne.Epochs")
     first_bytes(path)
-    parts = [
-        path.with_suffix(part)
-        for part, header in MAIN_SUFFIXES.items()
-        if header == suffix_of(path)
-    ]
+    parts = [path.with_suffix(s) for s, main in MAIN_SUFFIXES.items() if main == suffix_of(path)]
     size = sum(part.stat().st_size for part in (path, *parts) if part.is_file())
     if size > (limit := psutil.virtual_memory().total / _MEMORY_PER_BYTE):
         raise InputError(

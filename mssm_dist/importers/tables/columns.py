@@ -110,30 +110,30 @@ class _CellCounts:
 
 @dataclass(frozen=True)
 class ColumnReader:
-    """Turns the parts of a table's columns into numbers and factors."""
+    """Converts the batches of one column to numbers or to a factor."""
 
+    name: str
+    parts: Sequence[EncodedBatch]
     table: Table
     reader: NumberReader
     missing: Sequence[str]
     spill: SpillFile
 
-    def read(
-        self, name: str, parts: Sequence[EncodedBatch], kind: pa.DataType
-    ) -> TypedColumn | None:
-        """Convert one column. Returns None if it has too many distinct texts to be kept."""
-        roles, types = self.table.roles, pa.types
+    def read(self, kind: pa.DataType) -> TypedColumn | None:
+        """Returns None if the column has too many distinct texts to be kept."""
+        name, roles, types = self.name, self.table.roles, pa.types
         if roles.long and name == roles.long.signal:
-            return self._numbers(f"The signal {name!r}", parts)
+            return self._numbers(f"The signal {name!r}")
         if roles.long and name == roles.long.channel:
-            return self._factor(parts, self._levels(parts))
+            return self._factor(self._levels())
         if types.is_dictionary(kind):
-            return self._factor(parts, self._levels(parts), ordered=kind.ordered)
+            return self._factor(self._levels(), ordered=kind.ordered)
         if name in roles.factors:
-            return self._factor(parts, _in_natural_order(self._levels(parts)))
+            return self._factor(_in_natural_order(self._levels()))
         numeric = types.is_integer(kind) or types.is_floating(kind)
-        if numeric or (not self.table.typed and self._holds_numbers(name, parts)):
-            return self._numbers(f"The column {name!r}", parts)
-        levels = self._levels(parts, None if name in roles.series_keys else _MAX_LEVELS + 1)
+        if numeric or (not self.table.typed and self._holds_numbers()):
+            return self._numbers(f"The column {name!r}")
+        levels = self._levels(None if name in roles.series_keys else _MAX_LEVELS + 1)
         if len(levels) > _MAX_LEVELS and name not in roles.series_keys:
             self.table.notes.dropped.append(
                 f"The column {name!r}, which has over {_MAX_LEVELS:,} different texts. "
@@ -141,35 +141,48 @@ class ColumnReader:
             )
             return None
         if not self.table.typed and all(level in _BOOLEANS for level in levels):
-            return self._factor(parts, sorted({_BOOLEANS[level] for level in levels}), _BOOLEANS)
+            return self._factor(sorted({_BOOLEANS[level] for level in levels}), _BOOLEANS)
         if alike := _lookalikes(levels):
             self.table.notes.understood.append(
                 f"In {name!r}, {alike[0]!r} and {alike[1]!r} look alike, but are two levels."
             )
-        return self._factor(parts, sorted(levels))
+        return self._factor(sorted(levels))
 
     @property
     def _missing(self) -> frozenset[str]:
         return (frozenset() if self.table.typed else MISSING).union(self.missing)
 
-    def _holds_numbers(self, name: str, parts: Sequence[EncodedBatch]) -> bool:
-        counts, is_key = _CellCounts(), name in self.table.roles.series_keys
-        for part in parts:
+    def _holds_numbers(self) -> bool:
+        counts, is_key = _CellCounts(), self.name in self.table.roles.series_keys
+        for part in self.parts:
             counts.add(part.distinct.read_arrow(), self.reader, self._missing)
         if counts.identifiers and (counts.whole or is_key):
             return False
         if counts.mostly_numbers and not is_key:
             word = next(iter(counts.words))
-            row = self.locate_text(word, parts)
+            row = self._locate_text(word)
             raise InputError(
-                f"The column {name!r} seems to hold numbers, but {row} has "
+                f"The column {self.name!r} seems to hold numbers, but {row} has "
                 f"{word[:60]!r}. {self.reader.remedy(word)} If the column holds labels, give "
-                f"{option('factors', [name])}."
+                f"{option('factors', [self.name])}."
             )
         return counts.only_missing or bool(counts.numbers and not counts.words)
 
-    def locate_text(self, text: str, parts: Sequence[EncodedBatch]) -> str:
-        found = ((part, pc.index(part.distinct.read_arrow(), text).as_py()) for part in parts)
+    def refuse_two_spellings(self) -> None:
+        """Refuse a numeric series key in which two texts, such as 1.1 and 1.10, are one number."""
+        spelling: dict[float, str] = {}
+        for texts in (part.distinct.read_arrow() for part in self.parts):
+            for value, text in zip(self.reader.parse(texts)[0], texts.to_pylist(), strict=True):
+                if spelling.setdefault(value, text) != text:
+                    raise InputError(
+                        f"The series key {self.name!r} has both {spelling[value]!r} and, in "
+                        f"{self._locate_text(text)}, {text!r}, which are one number. Spell them "
+                        "alike if they mean the same, and give "
+                        f"{option('factors', [self.name])} if not."
+                    )
+
+    def _locate_text(self, text: str) -> str:
+        found = ((part, pc.index(part.distinct.read_arrow(), text).as_py()) for part in self.parts)
         return next(self._locator(part)(code) for part, code in found if code >= 0)
 
     def _locator(self, part: EncodedBatch) -> Locate:
@@ -178,41 +191,36 @@ class ColumnReader:
             part.row_numbers.read()[np.argmax(part.codes.read() == code)]
         )
 
-    def _numbers(self, label: str, parts: Sequence[EncodedBatch]) -> TypedColumn:
+    def _numbers(self, label: str) -> TypedColumn:
         whole, stored = True, []
-        for part in parts:
+        for part in self.parts:
             values = self.reader.numbers(part.distinct.read_arrow(), label, self._locator(part))
             whole &= bool(((values == np.rint(values)) & (abs(values) < _LARGEST_WHOLE)).all())
             stored.append(self.spill.put(values[part.codes.read()]))
         return TypedColumn(stored, None, whole)
 
-    def _texts(self, parts: Sequence[EncodedBatch]) -> Iterator[list[str | None]]:
-        for part in parts:
+    def _texts(self) -> Iterator[list[str | None]]:
+        for part in self.parts:
             cells = part.distinct.read_arrow().to_pylist()
             yield [None if pd.isna(cell) else level_name(cell) for cell in cells]
 
-    def _levels(self, parts: Sequence[EncodedBatch], enough: int | None = None) -> list[str]:
+    def _levels(self, enough: int | None = None) -> list[str]:
         """The distinct texts that are not missing, in order of first appearance."""
         seen: dict[str, None] = {}
         missing = self._missing
-        for texts in self._texts(parts):
+        for texts in self._texts():
             seen |= {text: None for text in texts if text is not None and text not in missing}
             if enough and len(seen) >= enough:
                 break
         return list(seen)
 
     def _factor(
-        self,
-        parts: Sequence[EncodedBatch],
-        levels: list[str],
-        spellings: dict[str, str] | None = None,
-        *,
-        ordered: bool = False,
+        self, levels: list[str], spellings: dict[str, str] | None = None, *, ordered: bool = False
     ) -> TypedColumn:
         ranks: dict[str | None, int] = {level: rank for rank, level in enumerate(levels)}
         ranks |= {text: ranks.get(level, -1) for text, level in (spellings or {}).items()}
         dtype, stored = np.min_scalar_type(-len(levels) - 1), []
-        for part, texts in zip(parts, self._texts(parts), strict=True):
+        for part, texts in zip(self.parts, self._texts(), strict=True):
             codes = np.array([ranks.get(text, -1) for text in texts], dtype)
             stored.append(self.spill.put(codes[part.codes.read()]))
         return TypedColumn(stored, pd.CategoricalDtype(levels, ordered))

@@ -21,7 +21,8 @@ LONGEST_LINE = 1_000_000
 _MAX_COMPRESSION = 500
 _SMALL_BYTES = 2**24
 
-_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
+# The compressed formats, by the bytes with which their files begin.
+_OPENERS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -47,10 +48,8 @@ def read_chunks(path: Path, encoding: str | None, notes: ImportNotes) -> Generat
     try:
         with path.open("rb") as raw:
             start = raw.peek(8)
-            unpack = next(
-                (how for mark, how in _DECOMPRESSORS.items() if start.startswith(mark)), None
-            )
-            data = unpack(raw) if unpack else raw
+            streams = (opener(raw) for magic, opener in _OPENERS.items() if start.startswith(magic))
+            data = next(streams, raw)
             known = _detect_unicode(data.peek(64)[:64]) or encoding
             detector = _EncodingDetector(path, notes)
             with _as_text(data, known or "latin-1") as text:

@@ -31,26 +31,21 @@ def read_text(path: Path, options: TableOptions) -> Table:
     chunks = decoding.read_chunks(path, options.encoding, notes)
     try:
         lines = _first_lines(path, chunks)
-        start = max(
-            (
-                _HeaderCandidate.find(lines[:FIRST_ROWS], separator, options)
-                for separator in _SEPARATORS
-            ),
-            key=lambda start: start.score,
-        )
+        candidates = (_HeaderGuess.find(lines[:FIRST_ROWS], sep, options) for sep in _SEPARATORS)
+        start = max(candidates, key=lambda candidate: candidate.score)
         if sum(map(bool, start.names)) < 2:
             raise InputError(
                 f"{path} is not a table: none of its first {FIRST_ROWS} lines has column names "
                 f"with {', '.join(_SEPARATORS.values())} between them."
             )
         row_names = start.has_row_names(lines)
-        header = Header.read(str(path), [""] * row_names + start.names, options)
+        header = Header.read(str(path), [""] * row_names + start.names, options, notes)
         notes.dropped.extend(describe_title(str(path), start.above, header))
         notes.understood.append(f"Text with {_SEPARATORS[start.separator]} between its cells.")
     except BaseException:
         chunks.close()
         raise
-    splitter = _Splitter(header, start.separator, row_names or start.separator == " ", notes)
+    splitter = _Splitter(header, start.separator, row_names or start.separator == " ")
     batches = splitter.batches("".join(lines[start.end :]), chunks, start.end + 1)
     semicolons = start.separator == ";"
     return Table(header.roles, batches, "line {}".format, False, semicolons, notes)
@@ -80,7 +75,7 @@ def _first_row(lines: Sequence[str], separator: str) -> tuple[list[str], int]:
 
 
 @dataclass(frozen=True)
-class _HeaderCandidate:
+class _HeaderGuess:
     """The header that one separator would give, with the rows above and below it.
 
     `end` is the number of the header's last line. The candidate with the highest `score` is used.
@@ -94,9 +89,7 @@ class _HeaderCandidate:
     n_key_names: int
 
     @classmethod
-    def find(
-        cls, lines: Sequence[str], separator: str, options: TableOptions
-    ) -> "_HeaderCandidate":
+    def find(cls, lines: Sequence[str], separator: str, options: TableOptions) -> "_HeaderGuess":
         # A name may be wrapped over a few lines, and a title may have a lone quote.
         rows = [_first_row(lines[at : at + 8], separator) for at in range(len(lines))]
         cells = [row for row, _ in rows]
@@ -129,7 +122,6 @@ class _Splitter:
     separator: str
     backslashes: bool
     """Whether a quote inside quotes has a backslash before it, as R's write.table writes it."""
-    notes: ImportNotes
 
     def batches(
         self, first: str, chunks: Generator[str, None, None], line: int
@@ -141,7 +133,7 @@ class _Splitter:
                 n_lines = text.count("\n")
                 if columns := self._split_full_lines(text, n_lines):
                     unfinished = ""
-                    yield self.header.batch(columns, line + np.arange(n_lines), self.notes)
+                    yield self.header.batch(columns, line + np.arange(n_lines))
                 else:
                     unfinished = yield from self._split_rows(text, line)
                 line += n_lines - unfinished.count("\n")
@@ -193,7 +185,7 @@ class _Splitter:
             if "end of data" not in str(error):
                 raise self._bad_quotes(first_line + done, str(error)) from error
         if rows:
-            yield self.header.batch_of_rows(rows, np.array(row_numbers), self.notes)
+            yield self.header.batch_of_rows(rows, np.array(row_numbers))
         return "".join(lines[done:])
 
     def _to_header_width(self, cells: list[str], line: int) -> list[str]:

@@ -56,33 +56,32 @@ class Header:
     cells: tuple[str, ...]
     roles: Roles
     positions: dict[str, int]
+    notes: ImportNotes
 
     @classmethod
-    def read(cls, source: str, row: Sequence[str], options: TableOptions) -> "Header":
+    def read(
+        cls, source: str, row: Sequence[str], options: TableOptions, notes: ImportNotes
+    ) -> "Header":
         cells = tuple(cell.strip() for cell in row)
         named = [position for position, name in enumerate(cells) if name]
         roles = options.resolve([cells[position] for position in named])
-        return cls(source, cells, roles, dict(zip(roles.names, named, strict=True)))
+        return cls(source, cells, roles, dict(zip(roles.names, named, strict=True)), notes)
 
     @property
     def required(self) -> int:
         """The position of a cell that each row must fill: the time, if there is one."""
         return self.positions[self.roles.time or self.roles.names[0]]
 
-    def batch_of_rows(
-        self, rows: Sequence[Sequence[str]], row_numbers: Ints, notes: ImportNotes
-    ) -> Batch:
+    def batch_of_rows(self, rows: Sequence[Sequence[str]], row_numbers: Ints) -> Batch:
         columns = [pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)]
-        return self.batch(columns, row_numbers, notes)
+        return self.batch(columns, row_numbers)
 
-    def batch(self, columns: Sequence[pa.Array], row_numbers: Ints, notes: ImportNotes) -> Batch:
+    def batch(self, columns: Sequence[pa.Array], row_numbers: Ints) -> Batch:
         """Leave out empty rows, and columns without a name."""
         if _blank(columns[self.required]).any():
             filled = ~np.logical_and.reduce([_blank(column) for column in columns])
-            columns, row_numbers = (
-                [column.filter(filled) for column in columns],
-                row_numbers[filled],
-            )
+            columns = [column.filter(filled) for column in columns]
+            row_numbers = row_numbers[filled]
         for position, name in enumerate(self.cells):
             if name or _blank(columns[position]).all():
                 continue
@@ -91,11 +90,9 @@ class Header:
                     f"{self.source}: column {position + 1} has values but no name. "
                     "Name it, or remove it."
                 )
-            if _ROW_NAMES not in notes.dropped:
-                notes.dropped.append(_ROW_NAMES)
-        return Batch(
-            {name: columns[position] for name, position in self.positions.items()}, row_numbers
-        )
+            if _ROW_NAMES not in self.notes.dropped:
+                self.notes.dropped.append(_ROW_NAMES)
+        return Batch({name: columns[at] for name, at in self.positions.items()}, row_numbers)
 
 
 def _blank(cells: pa.Array) -> NDArray[np.bool_]:

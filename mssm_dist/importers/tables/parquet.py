@@ -30,11 +30,9 @@ def read_parquet(path: Path, options: TableOptions) -> Table:
             "of its bytes. If it really holds a signal, save it as CSV."
         )
     kept = [name for name in names if not _UNNAMED_INDEX.fullmatch(name)]
-    notes = ImportNotes(
-        dropped=["The index of pandas, which has no name."] if kept != names else []
-    )
+    dropped = ["The index of pandas, which has no name."] if kept != names else []
     roles = options.resolve(kept)
-    return Table(roles, _batches(path, kept, roles), notes=notes)
+    return Table(roles, _batches(path, kept, roles), notes=ImportNotes(dropped=dropped))
 
 
 @contextmanager

@@ -44,9 +44,8 @@ class _SortedRows:
         series_ids = partition.read(scanned.series_ids)
         order = np.lexsort((*keys, series_ids))
         series_ids = series_ids[order]
-        return cls(
-            scanned, partition, order, series_ids, _changes(series_ids) | _changes(keys[-1][order])
-        )
+        starts_sample = _changes(series_ids) | _changes(keys[-1][order])
+        return cls(scanned, partition, order, series_ids, starts_sample)
 
     def stored(self, name: str) -> NDArray[Any]:
         return self.partition.read(self.scanned.columns[name].parts)[self.order]
@@ -175,25 +174,19 @@ def reshape(scanned: ScannedTable, options: TableOptions) -> ReshapedTable:
         )
     if not scanned.table.typed:
         _refuse_totals(scanned, keys, lengths)
-    pivot = _pivot(scanned, variation, options, int(lengths.sum())) if roles.long else None
+    pivot = _pivot(scanned, variation, options) if roles.long else None
     # A key named `series` is stored as the labels, which hold its values.
-    left_out = {
-        SERIES,
-        *variation.within_samples,
-        *([pivot.channel, pivot.signal] if pivot else []),
-    }
+    pivoted = [pivot.channel, pivot.signal] if pivot else []
+    left_out = {SERIES, *variation.within_samples, *pivoted}
     names = [name for name in scanned.columns if name not in left_out]
     per_series = {name: firsts[name] for name in names if name not in variation.within_series}
     channels = pivot.names if pivot else roles.channels
     metadata = StudyMetadata(roles.series_keys, roles.time, channels, labels, lengths, per_series)
-    return ReshapedTable(
-        metadata, scanned, [name for name in names if name not in per_series], pivot
-    )
+    per_sample = [name for name in names if name not in per_series]
+    return ReshapedTable(metadata, scanned, per_sample, pivot)
 
 
-def _pivot(
-    scanned: ScannedTable, variation: _ColumnVariation, options: TableOptions, n_samples: int
-) -> _Pivot:
+def _pivot(scanned: ScannedTable, variation: _ColumnVariation, options: TableOptions) -> _Pivot:
     long, notes = scanned.table.roles.long, scanned.table.notes
     assert long is not None
     factor = scanned.columns[long.channel].factor
@@ -214,6 +207,7 @@ def _pivot(
         notes.dropped.append(f"The columns that differ between channels: {listing(others)}.")
     if unasked := [name for name, at in zip(present, positions, strict=True) if at < 0]:
         notes.dropped.append(f"The channels that were not asked for: {listing(unasked)}.")
+    n_samples = int(np.concatenate(variation.lengths).sum())
     if absent := n_samples * len(present) - sum(part.shape[0] for part in scanned.row_numbers):
         notes.understood.append(f"Values that have no row, and so are missing: {absent:,}.")
     return _Pivot(long.channel, signal, names, positions)

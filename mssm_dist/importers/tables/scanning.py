@@ -20,7 +20,7 @@ from mssm_dist.arrays import Ints
 from mssm_dist.errors import InputError
 from mssm_dist.importers.tables.columns import ColumnReader, EncodedBatch, TypedColumn, encode
 from mssm_dist.importers.tables.numbers import NumberReader
-from mssm_dist.importers.tables.roles import NO_TIME, TableOptions, option
+from mssm_dist.importers.tables.roles import NO_TIME, TableOptions
 from mssm_dist.importers.tables.spill import SpilledArray, SpillFile
 from mssm_dist.importers.tables.table import Batch, Table
 
@@ -41,7 +41,6 @@ class ScannedTable:
     signal: list[SpilledArray]
     series_ids: list[SpilledArray]
     row_numbers: list[SpilledArray]
-    n_series: int
 
     def merged(self, spill: SpillFile) -> "ScannedTable":
         """Merge the batches into fewer, larger ones, unless the series are in order already.
@@ -52,12 +51,8 @@ class ScannedTable:
         ends = [(part.read(0, 1)[0], part.read(part.shape[0] - 1)[0]) for part in self.series_ids]
         if (np.diff(np.ravel(ends)) >= 0).all():
             return self
-        lists = [
-            self.series_ids,
-            self.row_numbers,
-            self.signal,
-            *(c.parts for c in self.columns.values()),
-        ]
+        lists = [self.series_ids, self.row_numbers, self.signal]
+        lists += [column.parts for column in self.columns.values()]
         merged: list[list[SpilledArray]] = [[] for _ in lists]
         size = 1 + CELLS_PER_PARTITION // max(1, len(self.table.roles.channels))
         runs = np.cumsum([part.shape[0] for part in self.series_ids]) // size
@@ -71,9 +66,7 @@ class ScannedTable:
         series_ids, row_numbers, signal, *others = merged
         pairs = zip(self.columns.items(), others, strict=True)
         columns = {name: replace(column, parts=parts) for (name, column), parts in pairs}
-        return replace(
-            self, columns=columns, signal=signal, series_ids=series_ids, row_numbers=row_numbers
-        )
+        return ScannedTable(self.table, columns, signal, series_ids, row_numbers)
 
     def partitions(self) -> Iterator["Partition"]:
         """Split the table into runs of whole series that fit in memory."""
@@ -84,15 +77,15 @@ class ScannedTable:
     @cached_property
     def _divisions(self) -> Ints:
         """The row at which each partition starts in each batch, shape (partitions + 1, batches)."""
-        counts = np.zeros(self.n_series, dtype=np.int64)
+        # Each batch is sorted, so its last row has its highest series.
+        n_series = 1 + max(int(ids.read(ids.shape[0] - 1)[0]) for ids in self.series_ids)
+        counts = np.zeros(n_series, dtype=np.int64)
         for series_ids in self.series_ids:
             np.add.at(counts, series_ids.read(), 1)
         size = 1 + CELLS_PER_PARTITION // (len(self.table.roles.names) + _WORKING_COLUMNS)
         firsts = np.unique((np.cumsum(counts) - counts) // size, return_index=True)[1]
-        edges = np.append(firsts, self.n_series)
-        return np.column_stack(
-            [np.searchsorted(series_ids.read(), edges) for series_ids in self.series_ids]
-        )
+        edges = np.append(firsts, n_series)
+        return np.column_stack([np.searchsorted(ids.read(), edges) for ids in self.series_ids])
 
 
 @dataclass(frozen=True)
@@ -116,11 +109,14 @@ def scan(table: Table, options: TableOptions, spill: SpillFile) -> ScannedTable:
     if not scanner.row_numbers:
         raise InputError("The table is empty: it has column names but no rows.")
     roles, columns = table.roles, {}
-    column_reader = ColumnReader(table, reader, options.missing_texts, spill)
+    readers = {
+        name: ColumnReader(name, parts, table, reader, options.missing_texts, spill)
+        for name, parts in scanner.parts.items()
+    }
     for name in roles.columns:
         if name == roles.time:
             columns[name] = TypedColumn(scanner.times, None)
-        elif column := column_reader.read(name, scanner.parts[name], scanner.kinds[name]):
+        elif column := readers[name].read(scanner.kinds[name]):
             columns[name] = column
     table.notes.understood.extend(reader.decimal_notes())
     required = dict.fromkeys(roles.series_keys, "series key") | {roles.time: "time column"}
@@ -129,11 +125,8 @@ def scan(table: Table, options: TableOptions, spill: SpillFile) -> ScannedTable:
             _refuse_missing(f"The {role} {name!r}", columns[name], scanner.row_numbers, table)
     for key in roles.series_keys:
         if not table.typed and columns[key].factor is None:
-            _refuse_two_spellings(key, scanner.parts[key], column_reader)
-    n_series = scanner.series.count
-    return ScannedTable(
-        table, columns, scanner.signal, scanner.series_ids, scanner.row_numbers, n_series
-    )
+            readers[key].refuse_two_spellings()
+    return ScannedTable(table, columns, scanner.signal, scanner.series_ids, scanner.row_numbers)
 
 
 class _SeriesFactorizer:
@@ -142,10 +135,6 @@ class _SeriesFactorizer:
     def __init__(self, n_keys: int) -> None:
         self._cells: list[dict[Hashable, int]] = [{} for _ in range(n_keys)]
         self._combinations: list[dict[Hashable, int]] = [{} for _ in range(n_keys)]
-
-    @property
-    def count(self) -> int:
-        return len(self._combinations[-1]) if self._combinations else 1
 
     def of(self, keys: Sequence[tuple[pa.Array, Ints]], n_rows: int) -> Ints:
         series_ids = np.zeros(n_rows, dtype=np.int64)
@@ -165,7 +154,7 @@ class _Scanner:
 
     def __init__(self, table: Table, reader: NumberReader, spill: SpillFile) -> None:
         self._table, self._reader, self._spill = table, reader, spill
-        self.series = _SeriesFactorizer(len(table.roles.series_keys))
+        self._series = _SeriesFactorizer(len(table.roles.series_keys))
         self.parts: dict[str, list[EncodedBatch]] = defaultdict(list)
         self.kinds: dict[str, pa.DataType] = {}
         self.series_ids: list[SpilledArray] = []
@@ -180,9 +169,8 @@ class _Scanner:
         if roles.long and pa.types.is_dictionary(others[roles.long.channel].type):
             others[roles.long.channel] = others[roles.long.channel].dictionary_decode()
         coded = {name: encode(cells, trim=not self._table.typed) for name, cells in others.items()}
-        series_ids = self.series.of(
-            [coded[key] for key in roles.series_keys], len(batch.row_numbers)
-        )
+        keys = [coded[key] for key in roles.series_keys]
+        series_ids = self._series.of(keys, len(batch.row_numbers))
         order = np.argsort(series_ids, kind="stable")
         self.series_ids.append(put(series_ids[order].astype(np.int32)))
         self.row_numbers.append(row_numbers := put(batch.row_numbers[order]))
@@ -216,17 +204,3 @@ def _refuse_missing(
             f"{label} is missing in {table.locate_row(firsts[0])}{others}. "
             "Fill in the values, or remove those rows."
         )
-
-
-def _refuse_two_spellings(key: str, parts: Sequence[EncodedBatch], columns: ColumnReader) -> None:
-    spelling: dict[float, str] = {}
-    for part in parts:
-        texts = part.distinct.read_arrow()
-        for value, text in zip(columns.reader.parse(texts)[0], texts.to_pylist(), strict=True):
-            if spelling.setdefault(value, text) != text:
-                raise InputError(
-                    f"The series key {key!r} has both {spelling[value]!r} and, in "
-                    f"{columns.locate_text(text, parts)}, {text!r}, which are one number. "
-                    "Spell them alike if they mean the same, and give "
-                    f"{option('factors', [key])} if not."
-                )

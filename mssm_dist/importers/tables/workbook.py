@@ -47,12 +47,12 @@ def read_workbook(path: Path, options: TableOptions) -> Table:
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         sheet = _choose(path, sheets, options)
         _refuse_uncomputed(sheet.source, sheets[sheet.title])
-        header = Header.read(sheet.source, sheet.first[sheet.header], options)
-        title = describe_title(sheet.source, sheet.first[: sheet.header], header)
-        notes = ImportNotes([f"The table is the sheet {sheet.title!r}."], title)
+        notes = ImportNotes([f"The table is the sheet {sheet.title!r}."])
+        header = Header.read(sheet.source, sheet.first[sheet.header], options, notes)
+        notes.dropped.extend(describe_title(sheet.source, sheet.first[: sheet.header], header))
         if others := [name for name in sheets if name != sheet.title]:
             notes.dropped.append(f"The other sheets: {listing(others)}.")
-        batches = _batches(path, sheet, header, notes, stack.pop_all())
+        batches = _batches(path, sheet, header, stack.pop_all())
     return Table(header.roles, batches, "row {}".format, typed=False, notes=notes)
 
 
@@ -174,7 +174,7 @@ def _text(value: object) -> str:
 
 
 def _batches(
-    path: Path, sheet: _Sheet, header: Header, notes: ImportNotes, stack: ExitStack
+    path: Path, sheet: _Sheet, header: Header, stack: ExitStack
 ) -> Generator[Batch, None, None]:
     width, start = len(header.cells), sheet.header + 1
     numbered = enumerate(itertools.chain(sheet.first[start:], sheet.rest), start + 1)
@@ -192,4 +192,4 @@ def _batches(
                         "named column. Name its column, or remove it."
                     )
             rows = [(row + [""] * width)[:width] for _, row in block]
-            yield header.batch_of_rows(rows, np.array([number for number, _ in block]), notes)
+            yield header.batch_of_rows(rows, np.array([number for number, _ in block]))

@@ -222,6 +222,7 @@ def _eeglab_by_mne(path):
         ("bv_segexport_bin.vhdr", (12, 30, 256), _brainvision_by_mne),
     ],
 )
+@pytest.mark.slow
 def test_files_from_other_programs_have_the_values_that_mne_reads(load, name, shape, read):
     with mne.use_log_level("error"):
         expected = read(SAMPLES / name)

@@ -160,6 +160,7 @@ def test_a_study_imports_as_itself(clean, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
+@pytest.mark.slow
 def test_the_files_that_r_writes(read, tmp_path):
     (tmp_path / "in").write_text(text(na_rep="NA"), "utf-8")
     script = """x <- read.csv("in", colClasses=c(subject="character"), check.names=FALSE)
