@@ -11,6 +11,7 @@ import numpy as np
 
 from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
 from mssm_dist.crossproducts.series_chunk import SeriesChunk
+from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.layout import Layout
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.linalg.coupling import times_by_grid
@@ -62,19 +63,14 @@ class BySeries(SeriesChunk):
     def __init__(self, layout: Layout, rows: Rows, bounds: Ints, weighting: Weighting) -> None:
         super().__init__(layout, rows, bounds)
         self._weighting = weighting
-        self._latest: tuple[float, Floats] | None = None
+        self._latest: tuple[ErrorModel, Floats] | None = None
 
-    def sums(self, values: Floats, ar1: float, penalty: Floats) -> SeriesSums:
+    def sums(self, values: Floats, errors: ErrorModel, penalty: Floats) -> SeriesSums:
         """Of a Gaussian response. `penalty` is the diagonal of S, for all coefficients."""
-        if self._latest is None or self._latest[0] != ar1:
-            self._latest = ar1, self._kernels(self._tiling.grid, self._weighting, ar1)
-        own, before = self._weighting.bands(ar1)
-        white = own * values
-        if before is None:
-            return self._eliminated(self._tiling, self._latest[1], own * white, penalty)
-        white[1:] += before[1:] * values[:-1]
-        weighted = own * white
-        weighted[:-1] += before[1:] * white[1:]
+        whitening = errors.whitening(self._weighting)
+        if self._latest is None or self._latest[0] != errors:
+            self._latest = errors, self._kernels(self._tiling.grid, whitening)
+        weighted = whitening.precision_times(values)
         return self._eliminated(self._tiling, self._latest[1], weighted, penalty)
 
     def working_sums(self, weights: Floats, weighted: Floats, penalty: Floats) -> SeriesSums:

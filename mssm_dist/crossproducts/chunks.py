@@ -9,6 +9,7 @@ from mssm_dist.arrays import Floats, Ints
 from mssm_dist.crossproducts.products import Gram, Responses
 from mssm_dist.crossproducts.row_chunk import RowChunk
 from mssm_dist.crossproducts.series_chunk import SeriesChunk
+from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.layout import Layout, is_wide
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.terms.rows import Rows
@@ -18,9 +19,9 @@ _DENSE_ENTRIES = 2**22
 
 
 class Chunk(Protocol):
-    def gram(self, weighting: Weighting, ar1: float) -> Gram: ...
+    def gram(self, weighting: Weighting, errors: ErrorModel) -> Gram: ...
 
-    def responses(self, values: Floats, weighting: Weighting, ar1: float) -> Responses:
+    def responses(self, values: Floats, weighting: Weighting, errors: ErrorModel) -> Responses:
         """`values` has one column for each response."""
 
     def times(self, coef: Floats) -> Floats:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from mssm_dist.arrays import Floats, Matrix, Sparse
 from mssm_dist.crossproducts.products import Gram, Responses
+from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.layout import Layout, is_wide
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.linalg.matrices import DENSE_GRAM, congruence
@@ -30,13 +31,14 @@ class RowChunk:
         self._parameters = np.repeat([t.parameter for t in terms], [t.n_raw for t in terms])
         self._n_parameters = design.n_parameters
 
-    def gram(self, weighting: Weighting, ar1: float) -> Gram:
-        dense, rest = weighting.applied(ar1, self._dense, self._sparse)
+    def gram(self, weighting: Weighting, errors: ErrorModel) -> Gram:
+        whitening = errors.whitening(weighting)
+        dense, rest = whitening.times(self._dense, self._sparse)
         matrix = self._joined(dense, rest, dense, rest)
-        return Gram(matrix, weighting.n_rows, weighting.log_jacobian(ar1))
+        return Gram(matrix, weighting.n_rows, whitening.log_jacobian)
 
-    def responses(self, values: Floats, weighting: Weighting, ar1: float) -> Responses:
-        whiten = weighting.operator(ar1)
+    def responses(self, values: Floats, weighting: Weighting, errors: ErrorModel) -> Responses:
+        whiten = errors.whitening(weighting).matrix
         white = whiten @ values
         weighted = whiten.T @ white
         raw = np.vstack([self._dense.T @ weighted, self._sparse.T @ weighted])

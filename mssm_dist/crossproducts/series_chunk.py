@@ -13,8 +13,9 @@ from scipy import sparse
 from mssm_dist.arrays import Floats, Ints, Sparse
 from mssm_dist.crossproducts.cells import Cells, arrange, padded_batches
 from mssm_dist.crossproducts.products import Gram, Responses
+from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.layout import Layout, Pieces, divide, positions
-from mssm_dist.design.weighting import Weighting
+from mssm_dist.design.weighting import Weighting, Whitening
 from mssm_dist.linalg.coupling import SharedCoupling
 from mssm_dist.linalg.levels import LevelMatrices
 from mssm_dist.linalg.matrices import DENSE_GRAM, congruence
@@ -77,15 +78,14 @@ class _Batch:
 
     members: Ints
     rows: Ints
-    own: Floats
-    before: Floats | None
+    bands: list[Floats]
 
     def whitened(self, values: Floats) -> Floats:
         """Overwrites `values`, of shape (n_members, length, n_columns)."""
-        lagged = None if self.before is None else values[:, :-1] * self.before[:, 1:, None]
-        values *= self.own[:, :, None]
-        if lagged is not None:
-            values[:, 1:] += lagged
+        lagged = [values[:, :-n] * band[:, n:, None] for n, band in enumerate(self.bands) if n]
+        values *= self.bands[0][:, :, None]
+        for lag, part in enumerate(lagged, 1):
+            values[:, lag:] += part
         return values
 
 
@@ -110,17 +110,18 @@ class SeriesChunk:
         if layout.shared and layout.grouping:
             self._level_columns = layout.grouping.columns[layout.grouping.codes(first)]
 
-    def gram(self, weighting: Weighting, ar1: float) -> Gram:
+    def gram(self, weighting: Weighting, errors: ErrorModel) -> Gram:
         grid, keys = self._grids(weighting)
         tiling = Tiling(self._columns.shapes, self._constants, grid, len(keys))
-        gram = self._assembled(self._kernels(grid, weighting, ar1), tiling, keys)
-        return replace(gram, log_jacobian=weighting.log_jacobian(ar1))
+        whitening = errors.whitening(weighting)
+        gram = self._assembled(self._kernels(grid, whitening), tiling, keys)
+        return replace(gram, log_jacobian=whitening.log_jacobian)
 
-    def _kernels(self, grid: Ints, weighting: Weighting, ar1: float) -> Floats:
+    def _kernels(self, grid: Ints, whitening: Whitening) -> Floats:
         """Each grid's T'WT."""
         series, width = examples(grid), self._times.shape[1]
         kernels = np.empty((len(series), width, width))
-        for batch in self._batches(series, weighting, ar1):
+        for batch in self._batches(series, whitening):
             times = self._whitened_times(batch)
             kernels[grid[batch.members]] = times.mT @ times
         return kernels
@@ -162,11 +163,11 @@ class SeriesChunk:
             levels = LevelMatrices(self._level_columns, kernels[:, :size, :size].copy(), coupling)
         return Gram(congruence(raw, transform), len(self._codes), 0.0, levels, keys)
 
-    def responses(self, values: Floats, weighting: Weighting, ar1: float) -> Responses:
+    def responses(self, values: Floats, weighting: Weighting, errors: ErrorModel) -> Responses:
         n_series = len(self._bounds) - 1
         products = np.empty((n_series, self._times.shape[1], values.shape[1]))
         squares = np.zeros(values.shape[1])
-        for batch in self._batches(np.arange(n_series), weighting, ar1):
+        for batch in self._batches(np.arange(n_series), errors.whitening(weighting)):
             white = batch.whitened(values.take(batch.rows, axis=0))
             products[batch.members] = self._whitened_times(batch).mT @ white
             squares += np.einsum("slc,slc->c", white, white)
@@ -197,12 +198,9 @@ class SeriesChunk:
     def _whitened_times(self, batch: _Batch) -> Floats:
         return batch.whitened(self._times.take(self._codes[batch.rows], axis=0))
 
-    def _batches(self, series: Ints, weighting: Weighting, ar1: float) -> Iterator[_Batch]:
-        own, before = weighting.bands(ar1)
+    def _batches(self, series: Ints, whitening: Whitening) -> Iterator[_Batch]:
         for members, rows, real in padded_batches(self._bounds, series):
-            yield _Batch(
-                members, rows, own[rows] * real, None if before is None else before[rows] * real
-            )
+            yield _Batch(members, rows, [band[rows] * real for band in whitening.bands])
 
     def _identify(self, distinct: Rows) -> Floats:
         """The values that decide each distinct row of T, the same in every chunk."""

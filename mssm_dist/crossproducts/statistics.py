@@ -1,22 +1,21 @@
-"""The sufficient statistics of Gaussian responses on the same rows, and the system for each ρ."""
+"""The sufficient statistics of Gaussian responses on the same rows, and their system."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, slices
 from mssm_dist.crossproducts.chunks import Chunk, cut, make_chunk, rows_per_chunk
 from mssm_dist.crossproducts.products import Gram, Responses
 from mssm_dist.crossproducts.systems import cholesky_system
+from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.observations import Observations
 from mssm_dist.design.plan import Plan
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.linalg.qr import stacked_root
 from mssm_dist.linalg.system import System
 
-_NODES = (0.0, 0.5, -0.5)
 _QR_ROWS = 4096
 
 
@@ -28,27 +27,16 @@ class Equations:
     log_jacobian: float
 
 
-def needs_one_pass(plan: Plan) -> bool:
-    """Whether statistics from a single pass over the rows are enough for the whole fit."""
-    spec = plan.spec
-    return spec.is_linear and plan.solver != "qr" and not (spec.ar1 == "estimate" and plan.has_gaps)
-
-
-def ar1_nodes(plan: Plan) -> tuple[float, ...]:
-    """The values of ρ for which that pass builds the statistics."""
-    return _NODES if plan.spec.ar1 == "estimate" else (plan.spec.ar1 or 0.0,)
-
-
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """Cross-products for each node. Without gaps, 1 − ρ² times them is quadratic in ρ."""
+    """Cross-products for each of the error models in `Plan.nodes`."""
 
     grams: Sequence[Gram]
     responses: Sequence[Responses]
 
     @staticmethod
     def of(
-        chunk: Chunk, values: Floats, weighting: Weighting, nodes: Sequence[float]
+        chunk: Chunk, values: Floats, weighting: Weighting, nodes: Sequence[ErrorModel]
     ) -> "Statistics":
         return Statistics(
             [chunk.gram(weighting, node) for node in nodes],
@@ -62,19 +50,17 @@ class Statistics:
             total_responses([chunk.responses for chunk in chunks]),
         )
 
-    def at(self, ar1: float) -> "Statistics":
-        """With this ρ as the only node."""
+    def at(self, errors: ErrorModel) -> "Statistics":
+        """With this error model as the only node."""
         if len(self.grams) == 1:
             return self
-        nodes, first = np.array(_NODES), self.grams[0].log_jacobian
-        lagrange = np.linalg.solve(np.vander(nodes).T, [ar1**2, ar1, 1])
-        shares = lagrange * (1 - nodes**2) / (1 - ar1**2)
-        per_log = (self.grams[1].log_jacobian - first) / np.log1p(-(nodes[1] ** 2))
-        gram = Gram.mix(self.grams, shares, first + per_log * np.log1p(-(ar1**2)))
+        shares, of_jacobians = errors.shares()
+        log_jacobian = float(of_jacobians @ [gram.log_jacobian for gram in self.grams])
+        gram = Gram.mix(self.grams, shares, log_jacobian)
         return Statistics([gram], [Responses.mix(self.responses, shares)])
 
-    def equations(self, plan: Plan, ar1: float) -> Equations:
-        mixed = self.at(ar1)
+    def equations(self, plan: Plan, errors: ErrorModel) -> Equations:
+        mixed = self.at(errors)
         system = cholesky_system(plan.layout, mixed.grams[0], mixed.responses[0], plan.solver)
         return Equations(system, mixed.grams[0].log_jacobian)
 
@@ -99,7 +85,7 @@ def pieces_of(
 
 
 def one_pass(
-    plan: Plan, observed: Observations, values: Floats, nodes: Sequence[float]
+    plan: Plan, observed: Observations, values: Floats, nodes: Sequence[ErrorModel]
 ) -> Statistics:
     """The statistics of the columns of `values`, which are centred and free of offsets."""
     return Statistics.total(
@@ -110,11 +96,13 @@ def one_pass(
     )
 
 
-def qr_root(plan: Plan, pieces: Sequence[tuple[Observations, Floats]], ar1: float) -> Floats:
+def qr_root(
+    plan: Plan, pieces: Sequence[tuple[Observations, Floats]], errors: ErrorModel
+) -> Floats:
     """The triangle R of the weighted and whitened [X y]."""
     design = plan.design
     weighted = (
-        part.weighting.operator(ar1)
+        errors.whitening(part.weighting).matrix
         @ sparse.hstack([design.matrix(part.rows), sparse.csr_array(y)])
         for part, y in pieces
     )

@@ -106,7 +106,7 @@ def observe(
     gaps = None
     if spec.series and SERIES in table and len(rows):
         series = rows.frame[SERIES].cat.codes.to_numpy()
-        time = None if spec.ar1 is None or spec.time is None else rows.column(spec.time)
+        time = rows.column(str(spec.time)) if spec.errors.is_serial else None
         if (order := _ordering(series, time)) is not None:
             rows, positions, series = rows.take(order), positions[order], series[order]
             time = None if time is None else time[order]

@@ -6,13 +6,12 @@ import numpy as np
 
 from mssm_dist.design.control import by_name
 from mssm_dist.design.design import Design
+from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.layout import DENSE_BORDER, Layout, choose_layout, is_wide
 from mssm_dist.design.observations import Observations
 from mssm_dist.design.response import classes_of, events_of
 from mssm_dist.design.specification import Specification
 from mssm_dist.errors import InputError, listing
-from mssm_dist.families.cox import Cox
-from mssm_dist.families.family import JointFamily
 from mssm_dist.linalg.matrices import DENSE_GRAM
 from mssm_dist.memory import dense_bytes, require_memory
 from mssm_dist.terms.build import build_terms, doubts
@@ -51,10 +50,16 @@ class Plan:
     @property
     def may_switch_to_qr(self) -> bool:
         n_coef = self.design.n_coef
-        n_passes = 1 if self.spec.is_linear and self.spec.ar1 != "estimate" else 20
+        n_passes = 1 if self.spec.is_linear and not self.spec.errors.is_estimated else 20
         work = 2 * n_coef**2 * (self.n_rows + 20 * n_coef) * n_passes
         is_free = self.spec.solver == "auto" and self.spec.allows_qr
         return is_free and self.solver != "qr" and work <= _QR_BUDGET
+
+    @property
+    def nodes(self) -> tuple[ErrorModel, ...]:
+        """The error models for which one pass over the rows serves the whole fit, if it can."""
+        is_steady = self.spec.is_linear and self.solver != "qr"
+        return self.spec.errors.nodes(self.has_gaps) if is_steady else ()
 
     def by_qr(self) -> "Plan":
         return replace(self, solver="qr", layout=Layout(self.design))
@@ -77,7 +82,7 @@ def make_plan(
     design = design or _design(spec, rows)
     keep_series = keep_series or gaps is not None
     layout, series = Layout(design), None
-    if not isinstance(spec.family, JointFamily):
+    if spec.family.has_independent_rows:
         layout, series = choose_layout(
             design,
             rows,
@@ -99,7 +104,7 @@ def make_plan(
         warnings=tuple(dict.fromkeys(w for each in spec.formulas for w in doubts(each, rows))),
         classes=classes_of(spec, rows),
     )
-    if isinstance(spec.family, JointFamily):
+    if not spec.family.has_independent_rows:
         return plan, observed.in_table_order()
     if keep_series:
         return plan, observed
@@ -108,8 +113,9 @@ def make_plan(
 
 
 def _design(spec: Specification, rows: Rows) -> Design:
-    is_cox = isinstance(spec.family, Cox)
-    terms = build_terms(spec.formulas, rows, select=spec.select, has_baseline=is_cox)
+    terms = build_terms(
+        spec.formulas, rows, select=spec.select, has_baseline=spec.family.has_baseline
+    )
     offsets = [
         (each.text, k) for k, formula in enumerate(spec.formulas) for each in formula.offsets
     ]
@@ -134,7 +140,7 @@ def _differ_by_series(layout: Layout, observed: Observations) -> bool:
 
 def _solver(spec: Specification, layout: Layout) -> str:
     asked, design = spec.solver, layout.design
-    is_dense = spec.method == "newton" and isinstance(spec.family, Cox)
+    is_dense = spec.method == "newton" and spec.family.has_baseline
     if is_dense and design.n_coef > MAX_COX_COEFFICIENTS:
         raise InputError(
             f"The Hessian of a Cox model is dense. With {design.n_coef:,} coefficients, Newton's "

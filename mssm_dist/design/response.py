@@ -11,7 +11,6 @@ from mssm_dist.design.observations import Observations
 from mssm_dist.design.specification import Specification
 from mssm_dist.errors import InputError, listing
 from mssm_dist.families.family import Response
-from mssm_dist.families.multinomial import Multinomial
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.term import Factor
 
@@ -73,7 +72,7 @@ def classes_of(spec: Specification, rows: Rows) -> tuple[str, ...]:
     if len(names) != spec.family.n_parameters + 1:
         remedy = (
             "Give one formula less than there are levels with rows."
-            if isinstance(spec.family, Multinomial)
+            if spec.family.couples_predictors
             else 'Set one level against the rest, or use family="multinomial".'
         )
         raise InputError(

@@ -2,19 +2,17 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from numbers import Real
 from typing import Any, Literal
 
 import pandas as pd
 
 from mssm_dist.arguments import choose, require_flag
 from mssm_dist.design.control import Control
+from mssm_dist.design.error_model import ErrorModel, error_model
 from mssm_dist.errors import InputError
-from mssm_dist.families import Binomial, Cox, Gaussian
+from mssm_dist.families import Gaussian
 from mssm_dist.families.catalogue import resolve
 from mssm_dist.families.family import Family
-from mssm_dist.families.one_mean import MeanFamily
-from mssm_dist.families.own import Own
 from mssm_dist.formula import Expression, Formula, parse_formula
 from mssm_dist.terms.series import SERIES
 
@@ -49,7 +47,7 @@ class Specification:
         for option, name in [*names, *(("series", key) for key in self.series)]:
             if name is not None and not isinstance(name, str):
                 raise InputError(f"{option} must name a column, not be a {type(name).__name__}.")
-        self._check_ar1()
+        self._check_errors()
         object.__setattr__(self, "select", bool(self.select))
 
     def _check_formulas(self) -> None:
@@ -79,7 +77,7 @@ class Specification:
                 f"{self.response.text} is a factor. Use a number as the response, or "
                 'family="binomial".'
             )
-        if self.parsed.failures is not None and not isinstance(family, Binomial):
+        if self.parsed.failures is not None and not family.takes_failures:
             raise InputError('A response cbind(successes, failures) needs family="binomial".')
         if family.n_parameters != len(self.formulas):
             example = ["y ~ s(x)", *["~ s(z)"] * (family.n_parameters - 1)]
@@ -93,14 +91,14 @@ class Specification:
         self._check_options_of(family)
 
     def _check_options_of(self, family: Family) -> None:
-        if isinstance(family, Cox) and self.event is None:
+        if family.has_baseline and self.event is None:
             raise InputError(
                 "A Cox model needs `event`: the column that is 1 where the event was seen, and 0 "
                 "where the time is censored."
             )
-        if self.event is not None and not isinstance(family, Cox):
+        if self.event is not None and not family.has_baseline:
             raise InputError('`event` marks censored times, which only family="cox" takes.')
-        if self.weights is not None and isinstance(family, Own):
+        if self.weights is not None and family.is_user_defined:
             raise InputError("Your own likelihood is not given weights. Apply them in the class.")
         if self.solver == "qr" and not self.allows_qr:
             raise InputError(
@@ -108,9 +106,8 @@ class Specification:
                 'have. Use solver="auto".'
             )
 
-    def _check_ar1(self) -> None:
-        given: Any = self.ar1
-        if given is None:
+    def _check_errors(self) -> None:
+        if not self.errors.is_serial:
             return
         if not self.is_linear:
             raise InputError(
@@ -118,15 +115,17 @@ class Specification:
                 f"{self.family!r}. Leave ar1 out, and let a random smooth of each series take up "
                 "the correlation."
             )
-        if isinstance(given, Real) and abs(float(given)) < 1:
-            object.__setattr__(self, "ar1", float(given))
-        elif not isinstance(given, str) or given != "estimate":
-            raise InputError(f'ar1={given!r}: use a number between -1 and 1, or "estimate".')
+        if not self.errors.is_estimated:
+            object.__setattr__(self, "ar1", self.errors.correlation)
         if self.time is None or not self.series:
             raise InputError(
                 "AR(1) errors need to know which rows follow each other. Name the columns that "
                 "identify a series and its clock, as in series=['subject', 'trial'], time='time'."
             )
+
+    @cached_property
+    def errors(self) -> ErrorModel:
+        return error_model(self.ar1)
 
     @property
     def is_linear(self) -> bool:
@@ -140,7 +139,7 @@ class Specification:
 
     @property
     def allows_qr(self) -> bool:
-        return isinstance(self.family, MeanFamily) and self.method != "lqefs"
+        return self.family.has_one_mean and self.method != "lqefs"
 
     @cached_property
     def formulas(self) -> tuple[Formula, ...]:
@@ -165,7 +164,7 @@ class Specification:
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that the fit reads, with the derived factor `series` among them."""
-        clock = (SERIES, self.time) if self.ar1 is not None else ()
+        clock = (SERIES, self.time) if self.errors.is_serial else ()
         names = (*self.variables, self.weights, self.event, *clock)
         return tuple(dict.fromkeys(name for name in names if name is not None))
 

@@ -1,4 +1,4 @@
-"""Prior weights, and the whitening of AR(1) errors within series."""
+"""The rows' prior weights and gaps in time, and the banded matrix that whitens their errors."""
 
 from dataclasses import dataclass
 
@@ -13,10 +13,7 @@ _STEP_TOLERANCE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """For rows in series and time order. A gap counts samples since the row before: 0 at a start.
-
-    Row i is weighted, and then becomes (rᵢ − ρᵍrᵢ₋₁)/√(1 − ρ²ᵍ) after a gap g.
-    """
+    """For rows in series and time order. A gap counts samples since the last row: 0 at a start."""
 
     n_rows: int
     weights: Floats | None = None
@@ -27,31 +24,44 @@ class Weighting:
         gaps = None if self.gaps is None else self.gaps[rows]
         return Weighting(len(range(self.n_rows)[rows]), weights, gaps)
 
-    def bands(self, ar1: float) -> tuple[Floats, Floats | None]:
-        """What multiplies each row itself, and what multiplies the row before it, if anything."""
-        own = np.ones(self.n_rows) if self.weights is None else np.sqrt(self.weights)
-        if self.gaps is None or ar1 == 0:
-            return own, None
-        powers = ar1 ** np.arange(self.gaps.max() + 1)
-        powers[0] = 0
-        inflation = 1 / np.sqrt(1 - powers**2)
-        return own * inflation[self.gaps], -(powers * inflation)[self.gaps] * np.roll(own, 1)
+    @property
+    def roots(self) -> Floats:
+        return np.ones(self.n_rows) if self.weights is None else np.sqrt(self.weights)
 
-    def operator(self, ar1: float) -> Sparse:
-        own, before = self.bands(ar1)
-        if before is None:
-            return sparse.diags_array(own, format="csr")
-        return sparse.diags_array([own, before[1:]], offsets=[0, -1], format="csr")
 
-    def applied(self, ar1: float, *matrices: Matrix) -> tuple[Matrix, ...]:
-        """The operator times each matrix. Where it changes nothing, they are not copied."""
-        if self.weights is None and (self.gaps is None or ar1 == 0):
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    """The matrix that makes errors independent and equal: `bands[lag][i]` is at (i, i − lag)."""
+
+    bands: list[Floats]
+    is_identity: bool = False
+
+    @property
+    def log_jacobian(self) -> float:
+        """The matrix's log-determinant."""
+        return float(np.log(self.bands[0]).sum())
+
+    @property
+    def matrix(self) -> Sparse:
+        diagonals = [band[lag:] for lag, band in enumerate(self.bands)]
+        return sparse.diags_array(diagonals, offsets=-np.arange(len(diagonals)), format="csr")
+
+    def times(self, *matrices: Matrix) -> tuple[Matrix, ...]:
+        """Where the product changes nothing, they are not copied."""
+        if self.is_identity:
             return matrices
-        operator = self.operator(ar1)
-        return tuple(operator @ matrix for matrix in matrices)
+        whiten = self.matrix
+        return tuple(whiten @ matrix for matrix in matrices)
 
-    def log_jacobian(self, ar1: float) -> float:
-        return float(np.log(self.bands(ar1)[0]).sum())
+    def precision_times(self, values: Floats) -> Floats:
+        """The inverse of the errors' covariance, times a vector."""
+        white = self.bands[0] * values
+        for lag, band in enumerate(self.bands[1:], 1):
+            white[lag:] += band[lag:] * values[:-lag]
+        product = self.bands[0] * white
+        for lag, band in enumerate(self.bands[1:], 1):
+            product[:-lag] += band[lag:] * white[lag:]
+        return product
 
 
 def find_gaps(

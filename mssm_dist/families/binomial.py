@@ -1,5 +1,6 @@
 """The binomial family, computed from logarithms so that chances near 0 and 1 keep their digits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import special
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.families.counts import is_fraction
-from mssm_dist.families.family import Derivatives, Moments, Response
+from mssm_dist.families.family import Derivatives, Moments, Quantity, Response
 from mssm_dist.families.one_mean import MeanFamily
 
 
@@ -22,7 +23,12 @@ class Binomial(MeanFamily):
     safe_link = "logit"
     is_discrete = True
     takes_classes = True
+    takes_failures = True
+    overdispersion_remedy = "add a random intercept for each row or group"
     support = "between 0 and 1 (write counts as cbind(successes, failures))"
+
+    def quantity(self, response: Quantity, parameter: int, classes: Sequence[str]) -> Quantity:
+        return Quantity(f"P({response.name} = {classes[1]})" if classes else f"P({response.name})")
 
     def is_outside(self, y: Floats) -> Bools:
         return (y < 0) | (y > 1)

@@ -6,7 +6,7 @@ import pkgutil
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from typing import Any
 
 import cloudpickle
@@ -15,7 +15,6 @@ from mssm_dist import families
 from mssm_dist.errors import InputError, suggestion
 from mssm_dist.families.family import Family
 from mssm_dist.families.likelihood import Likelihood
-from mssm_dist.families.one_mean import MeanFamily
 from mssm_dist.families.own import Own
 
 BY_NAME: dict[str, Any] = {
@@ -43,14 +42,7 @@ def resolve(given: object, link: object = None) -> Family:
     if isinstance(given, Likelihood):
         given = Own.of(given)
     family = given if isinstance(given, Family) else _from_plain(given)
-    if link is None:
-        return family
-    if not isinstance(family, MeanFamily):
-        raise InputError(f"The family {family.name!r} has no choice of link. Leave link out.")
-    linked = replace(family, link=link)  # type: ignore[arg-type]
-    if family.link not in (linked.link, BY_NAME[family.name].link):
-        raise InputError(f"link={link!r}, but the family has {family.link!r}. Give only one.")
-    return linked
+    return family if link is None else family.with_link(link)
 
 
 def as_plain(family: Any) -> str | dict[str, Any]:

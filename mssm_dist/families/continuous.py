@@ -105,6 +105,8 @@ class ScaledT(MeanFamily):
     df: float | None = None
     sigma: float | None = None
     name = "scaled_t"
+    checked_residuals = "deviance"
+    has_heavy_tails = True
     means_range = (-np.inf, np.inf)
 
     def __post_init__(self) -> None:
@@ -157,6 +159,15 @@ class ScaledT(MeanFamily):
 
     def shape_ranges(self, moments: Moments) -> Floats:
         return np.log([[1, 5, 1e4], [share * moments.sd for share in (1e-10, 1, 1e3)]])
+
+    def limit_warning(self, at_limit: Bools) -> str | None:
+        if not at_limit[1]:
+            return None
+        return (
+            "The estimate of sigma stopped at its limit, so the standard errors mean nothing. Look "
+            "for a response that is flat in half of the rows or more, for codes of missing values "
+            "such as 1e30, and for weights that add up to less than the model's edf."
+        )
 
     def shape_scores(self, eta: Floats, response: Response) -> Floats:
         (df, sigma), weights = self._known, response.weights

@@ -1,5 +1,6 @@
 """Families for counts: Poisson and negative binomial."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from mssm_dist.arrays import Bools, Floats
-from mssm_dist.families.family import Moments, Response
+from mssm_dist.families.family import Moments, Quantity, Response
 from mssm_dist.families.one_mean import MeanFamily, from_logarithm, positive_or_none
 
 
@@ -16,6 +17,9 @@ class _Counts(MeanFamily):
     link: str = "log"
     is_discrete = True
     support = "0 or more"
+
+    def quantity(self, response: Quantity, parameter: int, classes: Sequence[str]) -> Quantity:
+        return Quantity(f"expected {response.name}", response.unit)
 
     def is_outside(self, y: Floats) -> Bools:
         return y < 0
@@ -40,6 +44,11 @@ class Poisson(_Counts):
     """Counts whose variance equals their mean."""
 
     name = "poisson"
+    overdispersion_remedy = 'try family="negative_binomial"'
+
+    @property
+    def is_log_hazard(self) -> bool:
+        return self.link == "log"
 
     def variance(self, mean: Floats) -> Floats:
         return mean

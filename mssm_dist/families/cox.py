@@ -11,8 +11,7 @@ import numpy as np
 from scipy import sparse, special
 
 from mssm_dist.arrays import Floats, Matrix, Sparse, slices
-from mssm_dist.families.family import JointFamily, Moments, Response, ResponseScale
-from mssm_dist.families.links import LINKS
+from mssm_dist.families.family import JointFamily, Moments, Quantity, Response
 
 _ENTRIES_AT_ONCE = 2**21
 # Less of a column's square than this is what rounding leaves of a constant.
@@ -44,6 +43,8 @@ class Baseline:
 
 class RiskSets:
     """The partial likelihood of one response."""
+
+    has_score = True
 
     def __init__(self, response: Response) -> None:
         assert response.event is not None
@@ -130,6 +131,9 @@ class Cox(JointFamily):
     sums_over_rows = False
     is_discrete = True
     residual_kinds = ("deviance", "martingale")
+    checked_residuals = "martingale"
+    has_baseline = True
+    likelihood_kind = "a partial likelihood"
 
     def given(self, response: Response) -> RiskSets:
         return RiskSets(response)
@@ -137,8 +141,11 @@ class Cox(JointFamily):
     def typical(self, moments: Moments) -> Floats:
         return np.zeros(1)
 
-    def response_scale(self, parameter: int) -> ResponseScale:
-        return ResponseScale(LINKS["log"], (0.0, np.inf))
+    def link_name(self, parameter: int) -> str:
+        return "log"
+
+    def quantity(self, response: Quantity, parameter: int, classes: Sequence[str]) -> Quantity:
+        return Quantity("relative hazard")
 
     def means(self, eta: Floats) -> Floats:
         """The hazard, relative to the baseline."""

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from mssm_dist.arrays import Bools, Floats, Matrix, Sparse
-from mssm_dist.families.links import Link
+from mssm_dist.errors import InputError
+from mssm_dist.families.links import LINKS, Link
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,11 @@ class ResponseScale:
         return float(low), float(high)
 
 
+class Quantity(NamedTuple):
+    name: str
+    unit: str | None = None
+
+
 class Family(ABC):
     """A *shape* is a parameter that all rows share, such as θ. Shapes move as logarithms."""
 
@@ -69,6 +75,24 @@ class Family(ABC):
     support: ClassVar[str] = "finite"
     """Completes the sentence "The response must be ..."."""
     residual_kinds: ClassVar[tuple[str, ...]] = ("deviance", "pearson", "response", "working")
+    checked_residuals: ClassVar[str] = "pearson"
+    """The kind that `Model.check` examines."""
+    has_heavy_tails: ClassVar[bool] = False
+    overdispersion_remedy: ClassVar[str | None] = None
+    """Given by the families whose mean fixes their variance."""
+    takes_failures: ClassVar[bool] = False
+    """Whether the response may be cbind(successes, failures)."""
+    has_independent_rows: ClassVar[bool] = False
+    has_one_mean: ClassVar[bool] = False
+    """Whether a link turns its one linear predictor into the mean."""
+    models_spread: ClassVar[bool] = False
+    floor: float | None = None
+    """The least spread, where the spread has a formula."""
+    has_baseline: ClassVar[bool] = False
+    """Whether the response is a censored time, whose hazard has a free baseline."""
+    couples_predictors: ClassVar[bool] = False
+    """Whether each mean depends on all linear predictors, through `log_odds`."""
+    is_user_defined: ClassVar[bool] = False
     ridges: ClassVar[tuple[float, ...]] = (1.0,)
     """For Newton's method: ever safer changes of the Hessian, as the family's shard reads them."""
 
@@ -77,6 +101,47 @@ class Family(ABC):
         """The default comes first."""
         is_all_coefficients = not (self.has_scale or len(self.shapes))
         return ("pql", "pirls", "newton", *["lqefs"] * is_all_coefficients)
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    @property
+    def likelihood_kind(self) -> str:
+        """Only likelihoods of one kind can be compared."""
+        return "a probability" if self.is_discrete else "a density"
+
+    @property
+    def lacks_code(self) -> bool:
+        """Whether this is a user's likelihood that was read from a store."""
+        return False
+
+    @property
+    def is_log_hazard(self) -> bool:
+        return self.has_baseline
+
+    def with_link(self, link: object) -> Self:
+        raise InputError(f"The family {self.name!r} has no choice of link. Leave link out.")
+
+    @abstractmethod
+    def link_name(self, parameter: int) -> str | None:
+        """None where only the user knows it."""
+
+    def quantity(self, response: Quantity, parameter: int, classes: Sequence[str]) -> Quantity:
+        """What a parameter is called on the scale of the response."""
+        return response
+
+    def link_quantity(self, response: Quantity, parameter: int, classes: Sequence[str]) -> Quantity:
+        mean, link = self.quantity(response, parameter, classes), self.link_name(parameter)
+        return mean if link in (None, "identity") else Quantity(f"{link} {mean.name}")
+
+    def response_scale(self, parameter: int) -> ResponseScale:
+        link = LINKS[str(self.link_name(parameter))]
+        return ResponseScale(link, link.means)
+
+    def log_odds(self, eta: Floats, of_class: int) -> tuple[Floats, Floats]:
+        """Those of one class against all others, and their derivatives in η."""
+        raise NotImplementedError
 
     def with_formulas(self, count: int) -> Self:
         """For a family whose number of linear predictors follows the formulas."""
@@ -101,9 +166,6 @@ class Family(ABC):
     @abstractmethod
     def means(self, eta: Floats) -> Floats:
         """The fitted values."""
-
-    @abstractmethod
-    def response_scale(self, parameter: int) -> ResponseScale: ...
 
     @abstractmethod
     def residuals(self, kind: str, eta: Floats, response: Response) -> Floats: ...
@@ -141,9 +203,15 @@ class Family(ABC):
         """A row for each shape: its lowest value, its start, and its highest."""
         return np.empty((0, 3))
 
+    def limit_warning(self, at_limit: Bools) -> str | None:
+        """Given which of the estimated shapes have ended at a limit of their range."""
+        return None
+
 
 class RowFamily(Family):
     """Independent rows, each with derivatives of its own."""
+
+    has_independent_rows = True
 
     def first_guess(self, response: Response, moments: Moments) -> Floats:
         """η for each row, from which the first working model is made."""
@@ -181,7 +249,16 @@ class RowFamily(Family):
 class Joint(Protocol):
     """The log likelihood of one response, with a model matrix for each linear predictor."""
 
+    @property
+    def has_score(self) -> bool: ...
+
     def value(self, eta: Floats) -> float: ...
+
+    def score(self, eta: Floats) -> Floats:
+        """The derivatives in η."""
+
+    def expected(self, eta: Floats) -> Floats | None:
+        """For a partial likelihood, each row's expected number of events."""
 
     def gradient(self, eta: Floats, designs: Sequence[Sparse]) -> Floats:
         """In the coefficients."""

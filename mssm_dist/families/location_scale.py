@@ -1,6 +1,7 @@
 """Families with one linear predictor for the mean, and one for the spread."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 
@@ -9,10 +10,13 @@ from scipy import special
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.errors import InputError
-from mssm_dist.families.family import Derivatives, Moments, Response, ResponseScale, RowFamily
-from mssm_dist.families.links import LINKS
-
-_ANY, _POSITIVE = (ResponseScale(LINKS[name], LINKS[name].means) for name in ("identity", "log"))
+from mssm_dist.families.family import (
+    Derivatives,
+    Moments,
+    Quantity,
+    Response,
+    RowFamily,
+)
 
 
 def _symmetric(first: Floats, mixed: Floats | float, second: Floats) -> Floats:
@@ -28,6 +32,7 @@ class LocationScale(RowFamily):
 
     floor: float | None = None
     n_parameters = 2
+    models_spread = True
     ridges = (0.0, 0.5, 1.0)
     residual_kinds = ("deviance", "pearson", "response")
 
@@ -83,8 +88,11 @@ class GaussianLS(LocationScale):
 
     name = "gaussian_ls"
 
-    def response_scale(self, parameter: int) -> ResponseScale:
-        return _POSITIVE if parameter else _ANY
+    def link_name(self, parameter: int) -> str:
+        return "log" if parameter else "identity"
+
+    def quantity(self, response: Quantity, parameter: int, classes: Sequence[str]) -> Quantity:
+        return Quantity(f"SD of {response.name}", response.unit) if parameter else response
 
     def typical(self, moments: Moments) -> Floats:
         return np.array([moments.mean, np.log(moments.sd)])
@@ -130,8 +138,11 @@ class GammaLS(LocationScale):
     def is_outside(self, y: Floats) -> Bools:
         return y <= 0
 
-    def response_scale(self, parameter: int) -> ResponseScale:
-        return _POSITIVE
+    def link_name(self, parameter: int) -> str:
+        return "log"
+
+    def quantity(self, response: Quantity, parameter: int, classes: Sequence[str]) -> Quantity:
+        return Quantity(f"scale of {response.name}") if parameter else response
 
     def typical(self, moments: Moments) -> Floats:
         return np.log([moments.mean, (moments.sd / moments.mean) ** 2])

@@ -1,5 +1,6 @@
 """The multinomial family: a response that falls into one of several unordered classes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,8 +9,13 @@ from scipy import special
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.errors import InputError
-from mssm_dist.families.family import Derivatives, Moments, Response, ResponseScale, RowFamily
-from mssm_dist.families.links import LINKS
+from mssm_dist.families.family import (
+    Derivatives,
+    Moments,
+    Quantity,
+    Response,
+    RowFamily,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +30,7 @@ class Multinomial(RowFamily):
     name = "multinomial"
     is_discrete = True
     takes_classes = True
+    couples_predictors = True
     support = "a factor, or a whole number from 0 to the number of formulas"
     residual_kinds = ("deviance",)
 
@@ -50,15 +57,22 @@ class Multinomial(RowFamily):
             )
         return np.log(shares[1:] / shares[0])
 
-    def response_scale(self, parameter: int) -> ResponseScale:
-        return ResponseScale(LINKS["logit"], (0.0, 1.0))
+    def link_name(self, parameter: int) -> str:
+        return "logit"
+
+    def quantity(self, response: Quantity, parameter: int, classes: Sequence[str]) -> Quantity:
+        own = classes[parameter + 1] if classes else parameter + 1
+        return Quantity(f"P({response.name} = {own})")
+
+    def link_quantity(self, response: Quantity, parameter: int, classes: Sequence[str]) -> Quantity:
+        names = classes or range(self.n_parameters + 1)
+        return Quantity(f"log odds of {names[parameter + 1]} to {names[0]}")
 
     def means(self, eta: Floats) -> Floats:
         """A column of chances for each class."""
         return special.softmax(_with_reference(eta), axis=1)
 
     def log_odds(self, eta: Floats, of_class: int) -> tuple[Floats, Floats]:
-        """Those of one class against all others, and their derivatives in η."""
         others = _with_reference(eta)
         own, others[:, of_class] = others[:, of_class].copy(), -np.inf
         slopes = -special.softmax(others, axis=1)

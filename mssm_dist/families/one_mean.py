@@ -1,9 +1,9 @@
 """Families with one linear predictor, which a link turns into the mean."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class MeanFamily(RowFamily):
     """The information is the expected one, which makes the coefficient step Fisher's scoring."""
 
     link: str
+    has_one_mean = True
     links: ClassVar[tuple[str, ...]] = UNBOUNDED
     safe_link: ClassVar[str] = "log"
     """One that keeps every mean in range."""
@@ -45,6 +46,15 @@ class MeanFamily(RowFamily):
                 f"{listing(self.links)}."
             )
         object.__setattr__(self, "link", link)
+
+    def with_link(self, link: Any) -> Self:
+        linked = replace(self, link=link)
+        if self.link not in (linked.link, self.__dataclass_fields__["link"].default):
+            raise InputError(f"link={link!r}, but the family has {self.link!r}. Give only one.")
+        return linked
+
+    def link_name(self, parameter: int) -> str:
+        return self.link
 
     @abstractmethod
     def variance(self, mean: Floats) -> Floats:

@@ -11,7 +11,7 @@ from scipy import sparse
 from mssm_dist.arrays import Floats, Matrix, Sparse
 from mssm_dist.errors import InputError
 from mssm_dist.families.differences import differences, natural_sizes
-from mssm_dist.families.family import Family, JointFamily, Moments, Response, ResponseScale
+from mssm_dist.families.family import JointFamily, Moments, Quantity, Response, ResponseScale
 from mssm_dist.families.likelihood import Likelihood, has_method
 
 # About the cube and the fourth root of the rounding error, which suit central differences.
@@ -46,6 +46,9 @@ class Checked:
         return self._finite(
             "gradient", self._call("gradient", eta.shape, eta.copy(), self._y.copy())
         )
+
+    def expected(self, eta: Floats) -> None:
+        return None
 
     def information(self, eta: Floats, designs: Sequence[Sparse]) -> Matrix:
         if has_method(self._likelihood, "information"):
@@ -96,6 +99,7 @@ class Own(JointFamily):
     likelihood: Likelihood | None = field(default=None, init=False, compare=False, repr=False)
     name = "likelihood"
     residual_kinds = ()
+    is_user_defined = True
 
     @staticmethod
     def of(likelihood: Likelihood) -> "Own":
@@ -116,6 +120,20 @@ class Own(JointFamily):
     @property
     def methods(self) -> tuple[str, ...]:
         return ("newton", "lqefs") if self.has_information else ("lqefs", "newton")
+
+    @property
+    def title(self) -> str:
+        return self.path
+
+    @property
+    def lacks_code(self) -> bool:
+        return self.likelihood is None
+
+    def link_name(self, parameter: int) -> None:
+        return None
+
+    def quantity(self, response: Quantity, parameter: int, classes: Sequence[str]) -> Quantity:
+        return Quantity(f"linear predictor {parameter}")
 
     def given(self, response: Response) -> Checked:
         if self.likelihood is None:
@@ -148,8 +166,3 @@ class Own(JointFamily):
 
     def null_deviance(self, eta: Floats, constant: Floats, response: Response) -> float:
         return np.nan
-
-
-def lacks_code(family: Family) -> bool:
-    """Whether this is a user's likelihood that was read from a store."""
-    return isinstance(family, Own) and family.likelihood is None

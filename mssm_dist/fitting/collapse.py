@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,7 +19,6 @@ from mssm_dist.design.plan import Plan
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import InputError
 from mssm_dist.families.location_scale import LocationScale
-from mssm_dist.families.own import Own
 from mssm_dist.fitting.estimate import Estimate
 
 # Relative to the typical fitted spread, and to that of the whole response.
@@ -35,11 +34,11 @@ def fit_above_zero(
     summary: ResponseSummary,
 ) -> Estimate:
     family = plan.spec.family
-    if isinstance(family, Own):
+    if family.is_user_defined:
         return _fit_own(fit, plan)
-    if not isinstance(family, LocationScale) or family.floor is not None:
+    if not family.models_spread or family.floor is not None:
         return fit(plan)
-    rescue = _Rescue(fit, plan, family, shards, summary)
+    rescue = _Rescue(fit, plan, cast(LocationScale, family), shards, summary)
     for attempt in _starts(plan):
         if found := rescue.unless_collapsed(attempt):
             return replace(found, spec=plan.spec)

@@ -9,8 +9,7 @@ from mssm_dist.crossproducts.shards.collection import Shards, added
 from mssm_dist.crossproducts.shards.family import Tally
 from mssm_dist.design.plan import Plan
 from mssm_dist.design.response_summary import ResponseSummary
-from mssm_dist.families.cox import Cox
-from mssm_dist.families.family import Family, JointFamily
+from mssm_dist.families.family import Family
 from mssm_dist.fitting.criterion import Criterion, NeedsQRError
 from mssm_dist.fitting.efs import Optimum
 from mssm_dist.fitting.estimate import Estimate
@@ -18,7 +17,6 @@ from mssm_dist.fitting.health import Health, fit_warnings
 from mssm_dist.fitting.objective import AnyShard
 from mssm_dist.fitting.separation import boundary_warnings
 from mssm_dist.fitting.steps.pirls import TO_CONVERGENCE, Pirls
-from mssm_dist.fitting.steps.quasi_newton import QuasiNewton
 
 _ROUGH = 1.25
 
@@ -50,7 +48,7 @@ def conclude(
     work = methodcaller("log_likelihoods", family, coef, scales)
     log_likelihood, restricted = shards.total(work, added, "likelihood")
     null, baseline = tally.null_deviance, None
-    if isinstance(family, Cox):
+    if family.has_baseline:
         baseline = shards.total(methodcaller("baseline", coef), itemgetter(0), "baseline")
     return Estimate(
         spec=plan.spec,
@@ -62,7 +60,7 @@ def conclude(
         smoothing=np.exp(at.log_smoothing),
         term_edf=edf,
         scale=_scale(family, tally, plan.n_rows, edf.sum()),
-        ar1=None,
+        errors=plan.spec.errors,
         reml=reml.laplace(at.solution, restricted, penalty, scales[1]),
         log_likelihood=float(log_likelihood),
         deviance=tally.deviance,
@@ -73,7 +71,7 @@ def conclude(
         converged=optimum.converged,
         solver=plan.solver,
         condition=health.condition,
-        warnings=(*plan.warnings, *doubts, *fit_warnings(plan, health, 0.0)),
+        warnings=(*plan.warnings, *doubts, *fit_warnings(plan, health, plan.spec.errors)),
         baseline=baseline,
     )
 
@@ -107,13 +105,12 @@ def _scale(family: Family, tally: Tally, n_rows: int, edf: float) -> float:
 
 
 def _of_hessian(family: Family, step: Pirls, smoothing: Floats) -> list[str]:
-    if not isinstance(step, QuasiNewton):
-        ridged = (
+    if step.has_ridge and not family.has_independent_rows:
+        return [
             "The Hessian is not positive definite at the estimate, and took a ridge, so standard "
             "errors are too small where the likelihood is flat. Check its derivatives, and that "
             "the data identify each of its parameters."
-        )
-        return [ridged] if isinstance(family, JointFamily) and step.ridge else []
+        ]
     if (ratio := step.worst_ratio(smoothing)) < _ROUGH:
         return []
     size = f"a factor of {ratio:.1f}" if ratio < 10 else "a factor of 10 or more"

@@ -1,4 +1,4 @@
-"""Estimating ρ of AR(1) errors by REML, together with the smoothing parameters.
+"""Estimating the correlation ρ of an error model by REML, together with the smoothing parameters.
 
 ρ is searched as x = atanh ρ. The systems give no derivatives in x, so differences do.
 """
@@ -15,8 +15,8 @@ from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.reml import Evaluation, Reml
 from mssm_dist.fitting.update import propose
 
-LARGEST_AR1 = 0.999
-_LIMIT = float(np.arctanh(LARGEST_AR1))
+LARGEST_CORRELATION = 0.999
+_LIMIT = float(np.arctanh(LARGEST_CORRELATION))
 _DIFFERENCE = 1e-3
 _LONGEST_STEP = 1.0
 _MOST_ROUNDS = 40
@@ -53,7 +53,7 @@ class _Search:
         return (above - below) / (2 * _DIFFERENCE), max(curvature, 1e-6)
 
 
-def estimate_ar1(
+def estimate_correlation(
     reml_at: Callable[[float], Reml],
     start_at: Callable[[Reml], Floats],
     estimated: Bools,

@@ -1,6 +1,6 @@
 """From a plan's equations to its REML criterion, with only the coefficients that are identified."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,10 +10,9 @@ from mssm_dist.design.control import by_name
 from mssm_dist.design.design import Design
 from mssm_dist.design.plan import Plan
 from mssm_dist.errors import InputError
-from mssm_dist.families.own import Own
 from mssm_dist.fitting.rank import Rank, find_rank
 from mssm_dist.fitting.reml import Reml, Watcher
-from mssm_dist.linalg.system import CholeskySystem, System
+from mssm_dist.linalg.system import System
 
 
 class NeedsQRError(ArithmeticError):
@@ -25,7 +24,7 @@ def singular(plan: Plan) -> Exception:
     if plan.may_switch_to_qr:
         return NeedsQRError()
     last = ', or use solver="qr"' if plan.spec.allows_qr else ""
-    if isinstance(plan.spec.family, Own):
+    if plan.spec.family.is_user_defined:
         last = ", or give the class a method start(y) with first values that suit y"
     return InputError(
         "The normal equations are singular to working precision. Centre the numeric columns, "
@@ -62,10 +61,10 @@ class Criterion:
         return design.n_coef - design.penalties.rank - len(self.rank.dependences)
 
     def reml(self, equations: Equations) -> Reml:
-        plan, system = self.plan, equations.system.without(self.rank.dropped)
-        if isinstance(system, CholeskySystem) and isinstance(self.first, CholeskySystem):
-            # One analysis of the sparsity serves them all.
-            system = replace(system, factorize=self.first.factorize)
+        plan, system = (
+            self.plan,
+            equations.system.without(self.rank.dropped).factored_as(self.first),
+        )
         return Reml(
             system,
             plan.design.links,

@@ -8,11 +8,12 @@ import numpy as np
 from mssm_dist.arrays import Floats
 from mssm_dist.design.control import by_name
 from mssm_dist.design.design import Design
+from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.specification import Specification
 from mssm_dist.families.cox import Baseline
 from mssm_dist.families.family import Family
-from mssm_dist.inference.smoothing import Uncertainty
-from mssm_dist.inference.working import Fitted
+from mssm_dist.fitting.uncertainty import Uncertainty
+from mssm_dist.fitting.working_fit import WorkingFit
 from mssm_dist.linalg.posterior import Posterior
 from mssm_dist.text import counted
 
@@ -33,7 +34,7 @@ class Estimate:
     smoothing: Floats
     term_edf: Floats
     scale: float
-    ar1: float | None
+    errors: ErrorModel
     reml: float
     log_likelihood: float
     deviance: float
@@ -54,7 +55,7 @@ class Estimate:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         fixed = by_name(self.spec.control.fixed_smoothing, self.design.smoothing_names)
-        fitted = Fitted(
+        fitted = WorkingFit(
             design=self.design,
             coef=self.coef,
             posterior=self.posterior,

@@ -7,8 +7,9 @@ import numpy as np
 
 from mssm_dist.crossproducts.statistics import Equations
 from mssm_dist.design.design import Design
+from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.plan import Plan
-from mssm_dist.fitting.autocorrelation import estimate_ar1
+from mssm_dist.fitting.correlation_search import estimate_correlation
 from mssm_dist.fitting.criterion import Criterion, NeedsQRError, singular
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.estimate import Estimate
@@ -19,26 +20,27 @@ from mssm_dist.linalg.system import System
 
 def fit_gaussian(
     plan: Plan,
-    equations_at: Callable[[float], Equations],
+    equations_at: Callable[[ErrorModel], Equations],
     centre: float,
     watch: Watcher | None = None,
 ) -> Estimate:
-    """`equations_at` gives the equations for any ρ, with `centre` taken from the response."""
+    """`equations_at` gives the equations of the response less `centre`, for an error model."""
     spec = plan.spec
     equations_at = lru_cache(maxsize=1)(equations_at)
-    ar1 = 0.0 if spec.ar1 == "estimate" else spec.ar1 or 0.0
-    criterion = Criterion.of(plan, equations_at(ar1).system, watch)
+    errors = spec.errors.with_correlation(0.0) if spec.errors.is_estimated else spec.errors
+    criterion = Criterion.of(plan, equations_at(errors).system, watch)
 
-    def reml_at(ar1: float) -> Reml:
-        return criterion.reml(equations_at(ar1))
+    def reml_at(correlation: float) -> Reml:
+        return criterion.reml(equations_at(spec.errors.with_correlation(correlation)))
 
     try:
-        reml = reml_at(ar1)
+        reml = criterion.reml(equations_at(errors))
         start, estimated = criterion.starting_point(reml)
-        if spec.ar1 == "estimate":
-            ar1, reml, optimum = estimate_ar1(
+        if spec.errors.is_estimated:
+            correlation, reml, optimum = estimate_correlation(
                 reml_at, lambda each: criterion.starting_point(each)[0], estimated, spec.control
             )
+            errors = errors.with_correlation(correlation)
         else:
             optimum = efs(reml, reml.evaluate(start), estimated, spec.control)
     except np.linalg.LinAlgError as error:
@@ -46,7 +48,7 @@ def fit_gaussian(
     health = Health.of(plan.design, reml, optimum, criterion.rank)
     if plan.may_switch_to_qr and health.calls_for_qr:
         raise NeedsQRError
-    return _estimate(criterion, reml, optimum, health, ar1, centre)
+    return _estimate(criterion, reml, optimum, health, errors, centre)
 
 
 def _null_squares(design: Design, system: System) -> float:
@@ -56,7 +58,12 @@ def _null_squares(design: Design, system: System) -> float:
 
 
 def _estimate(
-    criterion: Criterion, reml: Reml, optimum: Optimum, health: Health, ar1: float, centre: float
+    criterion: Criterion,
+    reml: Reml,
+    optimum: Optimum,
+    health: Health,
+    errors: ErrorModel,
+    centre: float,
 ) -> Estimate:
     plan, at = criterion.plan, optimum.at
     design, n_rows = plan.design, plan.n_rows
@@ -75,7 +82,7 @@ def _estimate(
         smoothing=np.exp(at.log_smoothing),
         term_edf=edf,
         scale=float(squares / freedom if freedom > 1 else at.scale),
-        ar1=None if plan.spec.ar1 is None else ar1,
+        errors=errors,
         reml=at.criterion,
         log_likelihood=float(
             reml.log_jacobian - n_rows * (np.log(2 * np.pi * squares / n_rows) + 1) / 2
@@ -88,5 +95,5 @@ def _estimate(
         converged=optimum.converged,
         solver=plan.solver,
         condition=health.condition,
-        warnings=(*plan.warnings, *fit_warnings(plan, health, ar1)),
+        warnings=(*plan.warnings, *fit_warnings(plan, health, errors)),
     )

@@ -12,7 +12,6 @@ from mssm_dist.design.plan import Plan
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import InputError
 from mssm_dist.families.family import Family
-from mssm_dist.families.own import Own
 from mssm_dist.fitting.conclusion import conclude
 from mssm_dist.fitting.criterion import Criterion, singular
 from mssm_dist.fitting.efs import Optimum, efs
@@ -36,7 +35,7 @@ def fit_generalized(
     criterion, step, optimum = _optimize(plan, shards, summary, watch)
     if lower := _rank_at_estimate(criterion, shards, step):
         reduced, again, best = _optimize(plan, shards, summary, watch, lower)
-        if isinstance(step, QuasiNewton) or _rank_at_estimate(criterion, shards, again):
+        if step.approximate_curvature() or _rank_at_estimate(criterion, shards, again):
             return conclude(reduced, shards, summary, again, best)
         # What the data cannot identify would still be singular. The first fit has broken down.
         optimum = replace(optimum, converged=False)
@@ -80,10 +79,10 @@ def _optimize(
 def _rank_at_estimate(criterion: Criterion, shards: Shards[AnyShard], step: Pirls) -> Rank | None:
     """That of a user's Hessian, if it is singular where the model matrices are not (Appendix C)."""
     plan, family = criterion.plan, criterion.plan.spec.family
-    if not isinstance(family, Own):
+    if not family.is_user_defined:
         return None
-    if isinstance(step, QuasiNewton):
-        found = Criterion.of(plan, step.working.system.unpenalized_part(), None).rank
+    if approximate := step.approximate_curvature():
+        found = Criterion.of(plan, approximate, None).rank
         dependences = [*criterion.rank.dependences, *found.dependences]
         return replace(found, dependences=dependences) if found.dependences else None
     system = sharded_equations(plan, working_parts(shards, family, step.best, 0.0)).system
@@ -115,7 +114,7 @@ def _first_coefficients(
     if np.isfinite(constant):
         return 0 * coef
     remedy = 'Give the model an intercept, or use link="log".'
-    if getattr(family, "link", None) == "log":
+    if family.link_name(0) == "log":
         remedy = "Offsets are on the link's scale: write offset(log(exposure))."
     raise InputError(
         f"No coefficients were found that keep every mean in the range of the family "

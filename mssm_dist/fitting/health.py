@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mssm_dist.design.design import Design
+from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.plan import Plan
 from mssm_dist.errors import listing
-from mssm_dist.fitting.autocorrelation import LARGEST_AR1
+from mssm_dist.fitting.correlation_search import LARGEST_CORRELATION
 from mssm_dist.fitting.efs import Optimum
 from mssm_dist.fitting.rank import Rank
 from mssm_dist.fitting.reml import Reml
@@ -93,7 +94,7 @@ def _merged(groups: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
     return merged
 
 
-def fit_warnings(plan: Plan, health: Health, ar1: float) -> list[str]:
+def fit_warnings(plan: Plan, health: Health, errors: ErrorModel) -> list[str]:
     offers_qr = plan.spec.allows_qr and plan.solver != "qr"
     doubt = ' If they are only nearly so, use solver="qr".' if offers_qr else ""
     found = [
@@ -116,9 +117,9 @@ def fit_warnings(plan: Plan, health: Health, ar1: float) -> list[str]:
             "The model reproduces the response to within rounding, so its scale and standard "
             "errors mean little. Check that no term is made from the response."
         )
-    if plan.spec.ar1 == "estimate" and abs(ar1) > LARGEST_AR1 - 1e-6:
+    if plan.spec.errors.is_estimated and abs(errors.correlation or 0) > LARGEST_CORRELATION - 1e-6:
         found.append(
-            f"The estimate of ar1 stopped at its limit, {ar1:.3f}: the errors drift like a random "
-            "walk. Consider a high-pass filter, or a lower sampling rate."
+            f"The estimate of {errors.name} stopped at its limit, {errors.correlation:.3f}: the "
+            "errors drift like a random walk. Consider a high-pass filter, or a lower sampling rate."
         )
     return found

@@ -11,7 +11,7 @@ from mssm_dist.crossproducts.shards.family import FamilyShard, Working
 from mssm_dist.crossproducts.shards.joint import JointShard
 from mssm_dist.crossproducts.shards.probe import Probe
 from mssm_dist.design.plan import Plan
-from mssm_dist.families.family import Family, JointFamily
+from mssm_dist.families.family import Family
 from mssm_dist.fitting.criterion import Criterion
 from mssm_dist.fitting.reml import Reml
 from mssm_dist.fitting.steps.pirls import Objective
@@ -68,7 +68,7 @@ class ShardedObjective:
 
 def objective_of(plan: Plan, shards: Shards[AnyShard], family: Family) -> Objective:
     """With the expected information where there is one, so that no ridge comes and goes."""
-    if not isinstance(family, JointFamily):
+    if family.has_independent_rows:
         plan = replace(plan, spec=replace(plan.spec, method="pirls"))
     guessed = sharded_equations(plan, working_parts(shards, family, None, EXPECTED))
     return ShardedObjective(Criterion.of(plan, guessed.system, None), shards)

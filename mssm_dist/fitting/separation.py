@@ -1,5 +1,7 @@
 """Fits that end at a boundary: coefficients at infinity, means at a link's edge, sigma at 0."""
 
+from typing import cast
+
 import numpy as np
 from scipy import linalg
 
@@ -7,7 +9,6 @@ from mssm_dist.arrays import Floats
 from mssm_dist.crossproducts.shards.family import Tally
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import listing
-from mssm_dist.families import ScaledT
 from mssm_dist.families.one_mean import MeanFamily
 from mssm_dist.fitting.criterion import Criterion
 from mssm_dist.fitting.steps.pirls import Pirls
@@ -25,19 +26,19 @@ def boundary_warnings(
     criterion: Criterion, step: Pirls, summary: ResponseSummary, tally: Tally
 ) -> list[str]:
     family = criterion.plan.spec.family
-    if isinstance(family, MeanFamily) and _is_at_edge(family, step, summary, tally):
+    if family.has_one_mean and _is_at_edge(
+        of_mean := cast(MeanFamily, family), step, summary, tally
+    ):
         return [
-            f"Some means have reached the edge of what the link {family.link!r} allows, where "
-            f"standard errors do not hold. Use the link {family.safe_link!r}."
+            f"Some means have reached the edge of what the link {of_mean.link!r} allows, where "
+            f"standard errors do not hold. Use the link {of_mean.safe_link!r}."
         ]
-    if isinstance(family, ScaledT) and family.sigma is None and _is_sigma_at_limit(step):
-        return [
-            "The estimate of sigma stopped at its limit, so the standard errors mean nothing. Look "
-            "for a response that is flat in half of the rows or more, for codes of missing values "
-            "such as 1e30, and for weights that add up to less than the model's edf."
-        ]
+    shapes = step.shapes
+    is_inside = (shapes.low + 1e-6 < shapes.values) & (shapes.values < shapes.high - 1e-6)
+    if warning := family.limit_warning(~is_inside & np.isnan(family.shapes)):
+        return [warning]
     # With these links, a mean of 0 is at the edge and not at infinity.
-    link = family.link if isinstance(family, MeanFamily) else None
+    link = family.link_name(0) if family.has_one_mean else None
     if link in ("identity", "sqrt") or not (family.is_discrete or link == "log"):
         return []
     scale = tally.deviance / criterion.plan.n_rows if family.has_scale else 1.0
@@ -67,11 +68,6 @@ def _is_at_edge(family: MeanFamily, step: Pirls, summary: ResponseSummary, tally
     margins = [(tally.low - low, typical - low), (high - tally.high, high - typical)]
     is_near = any(left < 1e-4 * room for left, room in margins)
     return step.leaves_range or (family.is_discrete and is_near)
-
-
-def _is_sigma_at_limit(step: Pirls) -> bool:
-    shapes = step.shapes
-    return not shapes.low[1] + 1e-6 < shapes.values[1] < shapes.high[1] - 1e-6
 
 
 def _running_off(criterion: Criterion, step: Pirls, scale: float) -> list[str]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from mssm_dist.arrays import Bools, Floats, Sparse
 from mssm_dist.fitting.reml import Evaluation
-from mssm_dist.inference.working import Fitted
+from mssm_dist.fitting.working_fit import WorkingFit
 from mssm_dist.linalg.posterior import Posterior
 
 _DIFFERENCE = 1e-3
@@ -28,7 +28,7 @@ _FLAT = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    fitted: Fitted
+    fitted: WorkingFit
 
     @cached_property
     def at(self) -> Evaluation:

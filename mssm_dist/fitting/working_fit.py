@@ -23,7 +23,7 @@ from mssm_dist.linalg.system import BorderPenalties, CholeskySystem, System
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class WorkingFit:
     """`estimated` marks the smoothing parameters that were not fixed by the user."""
 
     design: Design

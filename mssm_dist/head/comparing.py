@@ -11,7 +11,7 @@ from mssm_dist.arguments import require_count, require_seed
 from mssm_dist.errors import InputError, ModelWarning, listing
 from mssm_dist.model import comparison
 from mssm_dist.model.information import resolve_correction
-from mssm_dist.model.model import Model
+from mssm_dist.model.model import Model, state_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -107,7 +107,7 @@ def _of_stores(
 def _opened(stores: Sequence["Results"], channel: str) -> tuple[list[Model], bool]:
     """The channel's models, and whether their rows are known to be the same without a look."""
     models = [store[channel] for store in stores]
-    specs = [model._estimate.spec for model in models]
+    specs = [state_of(model).estimate.spec for model in models]
     sources = {
         (
             store._origin.study_fingerprint,

@@ -1,7 +1,7 @@
 """Reading a results store: its table, its models, and predictions for the whole head."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +15,8 @@ from mssm_dist.errors import InputError, ModelWarning, suggestion
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.evoked import as_evoked
 from mssm_dist.model.display import results_html
-from mssm_dist.model.model import Model
-from mssm_dist.model.prediction import COLUMNS
+from mssm_dist.model.model import FittedState, Model, state_of
+from mssm_dist.model.prediction import COLUMNS, Request, predict, refuse_unknown
 from mssm_dist.model.quantities import DIFFERENCE_IN, describe
 from mssm_dist.model.summary import over_channels
 from mssm_dist.store import archive, files
@@ -95,7 +95,7 @@ class Results:
             reason = message or "Wait for the job, or run it again to finish it."
             raise InputError(f"{channel!r} has no model: its status is {status}. {reason}")
         estimate = self._reader.read(f"{MODELS}/{slot}")
-        return Model(estimate, partial(self._rows, channel, estimate), self.units)
+        return Model(FittedState(estimate, partial(self._rows, channel, estimate), self.units))
 
     def model(self) -> Model:
         """The one model of a response that has no channels."""
@@ -142,17 +142,42 @@ class Results:
         messages = table.message[table.status.isin(HAS_MODEL)]
         return tuple(dict.fromkeys(line for message in messages for line in message.splitlines()))
 
-    def predict(self, newdata: pd.DataFrame, *args: Any, **options: Any) -> "xarray.Dataset":
+    def predict(
+        self,
+        newdata: pd.DataFrame,
+        type: str = "link",
+        exclude: str | Sequence[str] = (),
+        random: bool = True,
+        parameter: int = 0,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        unconditional: bool = False,
+        **unknown: Any,
+    ) -> "xarray.Dataset":
         """`Model.predict` over (channel, row). A channel with no model is NaN."""
-        found = self._over_channels(lambda model: model.predict(newdata, *args, **options))
-        return describe(found, self[self.fitted_channels[0]], "", *args, **options)
+        refuse_unknown("predict", unknown)
+        request = Request(type, exclude, random, level, parameter, simultaneous, unconditional)
+        return self._over_channels({"newdata": newdata}, request)
 
     def difference(
-        self, a: pd.DataFrame, b: pd.DataFrame, *args: Any, **options: Any
+        self,
+        a: pd.DataFrame,
+        b: pd.DataFrame,
+        type: str = "link",
+        exclude: str | Sequence[str] = (),
+        random: bool = True,
+        parameter: int = 0,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        unconditional: bool = False,
+        **unknown: Any,
     ) -> "xarray.Dataset":
         """`Model.difference` over (channel, row). A channel with no model is NaN."""
-        found = self._over_channels(lambda model: model.difference(a, b, *args, **options))
-        return describe(found, self[self.fitted_channels[0]], DIFFERENCE_IN, *args, **options)
+        refuse_unknown("difference", unknown)
+        request = Request(type, exclude, random, level, parameter, simultaneous, unconditional)
+        return self._over_channels({"a": a, "b": b}, request)
 
     def test_difference(
         self,
@@ -196,7 +221,7 @@ class Results:
         adjacent = channel_neighbours(adjacency, self.channels, self.positions)
         curves = self.difference(a, b, random=False, level=level)
         return head_test_on_study(
-            curves, lambda name: self[name]._estimate, study, frames, settings, adjacent
+            curves, lambda name: state_of(self[name]).estimate, study, frames, settings, adjacent
         )
 
     def to_evoked(self, curves: "xarray.Dataset | xarray.DataArray", times_ms: ArrayLike) -> Any:
@@ -216,7 +241,7 @@ class Results:
             )
         return as_evoked(curves, times_ms, self.channels, self.positions)
 
-    def _over_channels(self, compute: Callable[[Model], pd.DataFrame]) -> "xarray.Dataset":
+    def _over_channels(self, frames: dict[str, object], request: Request) -> "xarray.Dataset":
         import xarray
 
         status = self._read("status")
@@ -225,7 +250,7 @@ class Results:
         for slot in np.flatnonzero(np.isin(status, HAS_MODEL)).tolist():
             model = self[self.channels[slot]]
             try:
-                found[slot] = compute(model)
+                found[slot] = predict(state_of(model).estimate, frames, request)
             except InputError as error:
                 refusals[self.channels[slot]] = error
         if not found:
@@ -239,7 +264,7 @@ class Results:
         )
         for slot, frame in found.items():
             values[:, slot] = frame[list(COLUMNS)].to_numpy().T
-        return xarray.Dataset(
+        head = xarray.Dataset(
             {name: ((CHANNEL, "row"), value) for name, value in zip(COLUMNS, values, strict=True)},
             {
                 CHANNEL: list(self.channels),
@@ -247,6 +272,8 @@ class Results:
                 "status": (CHANNEL, status),
             },
         )
+        prefix = DIFFERENCE_IN if len(frames) > 1 else ""
+        return describe(head, model, prefix, request.type, request.parameter)
 
     def _read(self, name: str, *window: slice) -> Any:
         if Origin.of(files.open_store(self.path, RESULTS)).identity != self._origin.identity:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -81,7 +82,7 @@ class Contrast:
 
 
 def require_working_model(estimate: Estimate) -> None:
-    if not isinstance(estimate.family, RowFamily) or estimate.family.n_parameters > 1:
+    if not estimate.family.has_independent_rows or estimate.family.n_parameters > 1:
         raise InputError(
             "test_difference needs independent rows with one linear predictor, which the family "
             f'{estimate.family.name!r} does not have. Fit "gaussian" or "scaled_t": the test does '
@@ -135,10 +136,11 @@ class UnitRows:
         observed = replace(observed, rows=Rows(observed.rows.frame.assign(**own)))
         response = response_of(spec, estimate.classes, observed)
         if spec.is_linear:
-            return self._chunk.sums(response.y - self._offset, estimate.ar1 or 0.0, penalty)
-        assert isinstance(estimate.family, RowFamily)
+            return self._chunk.sums(response.y - self._offset, estimate.errors, penalty)
         linear = self._chunk.times(estimate.coef)
-        found = estimate.family.derivatives(linear + self._offset[:, None], response)
+        found = cast(RowFamily, estimate.family).derivatives(
+            linear + self._offset[:, None], response
+        )
         weights = found.information[:, 0, 0]
         return self._chunk.working_sums(
             weights, weights * linear[:, 0] + found.score[:, 0], penalty

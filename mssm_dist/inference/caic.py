@@ -8,7 +8,7 @@ from scipy import special
 
 from mssm_dist.arrays import Floats
 from mssm_dist.fitting.reml import Evaluation
-from mssm_dist.inference.smoothing import Uncertainty
+from mssm_dist.fitting.uncertainty import Uncertainty
 
 CORRECTIONS = ("none", "bound", "pql", "mc", "importance")
 

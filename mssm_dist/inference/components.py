@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from mssm_dist.inference.smoothing import Uncertainty
+from mssm_dist.fitting.uncertainty import Uncertainty
 
 # In log λ, from where a penalty balances the data. Beyond it, rounding decides.
 _FARTHEST = 25

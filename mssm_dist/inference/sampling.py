@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from mssm_dist.arrays import Floats, slices
-from mssm_dist.inference.working import Fitted
+from mssm_dist.fitting.working_fit import WorkingFit
 
 _ENTRIES_AT_ONCE = 2**21
 _BURN_IN = 300
@@ -23,7 +23,7 @@ class Chain:
     effective_size: Floats
 
 
-def normal_draws(fitted: Fitted, n: int, seed: int | None) -> Floats:
+def normal_draws(fitted: WorkingFit, n: int, seed: int | None) -> Floats:
     draws = np.empty((n, fitted.design.n_coef))
     for row, deviation in zip(
         draws, _deviations(fitted, np.random.default_rng(seed)), strict=False
@@ -33,7 +33,7 @@ def normal_draws(fitted: Fitted, n: int, seed: int | None) -> Floats:
 
 
 def metropolis(
-    fitted: Fitted, deviance: Callable[[Floats], float], n: int, seed: int | None
+    fitted: WorkingFit, deviance: Callable[[Floats], float], n: int, seed: int | None
 ) -> Chain:
     """Each draw follows one stationary proposal and one short one, both from the normal.
 
@@ -86,7 +86,7 @@ def effective_sizes(draws: Floats) -> Floats:
     return sizes
 
 
-def _deviations(fitted: Fitted, random: np.random.Generator) -> Iterator[Floats]:
+def _deviations(fitted: WorkingFit, random: np.random.Generator) -> Iterator[Floats]:
     """Endless draws from N(0, φH⁻¹), made in batches."""
     n_coef = fitted.design.n_coef
     batch = int(np.clip(_ENTRIES_AT_ONCE // n_coef, 1, 256))

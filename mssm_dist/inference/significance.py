@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from mssm_dist.arrays import Floats, Ints
+from mssm_dist.fitting.uncertainty import Uncertainty
+from mssm_dist.fitting.working_fit import WorkingFit
 from mssm_dist.inference import tails
-from mssm_dist.inference.smoothing import Uncertainty
-from mssm_dist.inference.working import Fitted
 from mssm_dist.linalg.matrices import gram_root
 
 MOST_TESTED = 2000
@@ -31,12 +31,12 @@ class _Block(NamedTuple):
     penalty: Floats
 
     @staticmethod
-    def of(fitted: Fitted, columns: Ints) -> "_Block":
+    def of(fitted: WorkingFit, columns: Ints) -> "_Block":
         penalty = fitted.design.penalties.among(fitted.by_penalty, columns)
         return _Block(columns, _covariance(fitted, columns), penalty)
 
 
-def parametric_table(fitted: Fitted) -> pd.DataFrame:
+def parametric_table(fitted: WorkingFit) -> pd.DataFrame:
     """Wald tests. A coefficient that the data cannot identify is NaN throughout."""
     design = fitted.design
     terms = [index for index, term in enumerate(design.terms) if not term.smooth]
@@ -82,14 +82,14 @@ def smooth_table(smoothing: Uncertainty, term_edf: Floats) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index, ["edf", *_Test._fields], dtype=float)
 
 
-def _covariance(fitted: Fitted, columns: Ints) -> Floats:
+def _covariance(fitted: WorkingFit, columns: Ints) -> Floats:
     """At unit scale."""
     return fitted.posterior.covariance(
         sparse.eye_array(fitted.design.n_coef, format="csr")[columns]
     )
 
 
-def _test_of_smooth(fitted: Fitted, columns: Ints, bound: float) -> _Test:
+def _test_of_smooth(fitted: WorkingFit, columns: Ints, bound: float) -> _Test:
     """Wood (2013, Biometrika 100, 221): a Wald test of the fitted values, of fractional rank.
 
     `bound` is the term's share of 2tr(F) − tr(F²).
@@ -114,7 +114,7 @@ def _test_of_smooth(fitted: Fitted, columns: Ints, bound: float) -> _Test:
     return _Test(rank, statistic, float(np.mean(p_values)))
 
 
-def _test_of_variance(fitted: Fitted, columns: Ints, block: _Block) -> _Test:
+def _test_of_variance(fitted: WorkingFit, columns: Ints, block: _Block) -> _Test:
     """Wood (2013, Biometrika 100, 1005), for a term that its penalties can shrink to nothing.
 
     The likelihood ratio is β'V⁻¹β/φ. `block` holds the term and the fixed smooths. All else being

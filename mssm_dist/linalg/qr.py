@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -57,6 +58,9 @@ class QRSystem:
         kept = ~np.isin(self.border, dropped)
         root = stacked_root([self.root[:, np.r_[kept, True]]], kept.sum() + 1)
         return replace(self, border=self.border[kept], root=root)
+
+    def factored_as(self, other: Self) -> Self:
+        return self
 
     def solve(self, smoothing: Floats) -> Solution:
         size = len(self.border)

@@ -6,7 +6,7 @@ Each Sᵣ below stands for λᵣSᵣ, so that all derivatives are with respect t
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 from scipy import sparse
@@ -71,6 +71,9 @@ class System(Protocol):
 
     def without(self, dropped: Ints) -> "System":
         """With some unpenalized coefficients held at zero."""
+
+    def factored_as(self, other: Self) -> Self:
+        """With the symbolic factorization of `other`, which has the same pattern."""
 
     def solve(self, smoothing: Floats) -> Solution: ...
 
@@ -212,6 +215,9 @@ class CholeskySystem:
             normal=Quadratic(matrix, vector, self.normal.scalar),
             levels=None if self.levels is None else self.levels.keeping(kept),
         )
+
+    def factored_as(self, other: Self) -> Self:
+        return replace(self, factorize=other.factorize)
 
     def solve(self, smoothing: Floats) -> Solution:
         if self.levels is None:

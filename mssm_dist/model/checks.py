@@ -9,7 +9,6 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.design.observations import Observations, observe
-from mssm_dist.families import Binomial, Cox, Poisson, ScaledT
 from mssm_dist.fitting.estimate import Estimate, not_converged
 from mssm_dist.inference import diagnostics
 from mssm_dist.terms.basis import Linear
@@ -72,9 +71,9 @@ def check(estimate: Estimate, table: pd.DataFrame, residuals: Callable[[str], Fl
         *_concurvities(estimate),
         *([] if white is None else [_autocorrelation(estimate, lags)]),
     ]
-    if white is not None and isinstance(family, Poisson | Binomial):
+    if white is not None and family.overdispersion_remedy:
         rows.append(_dispersion(estimate, white))
-    elif white is not None and not family.is_discrete and not isinstance(family, ScaledT):
+    elif white is not None and not family.is_discrete and not family.has_heavy_tails:
         rows.append(_tails(estimate, white if estimate.spec.is_linear else residuals("deviance")))
     found = pd.DataFrame(rows)
     found.insert(4, "ok", found.advice == "")
@@ -92,11 +91,13 @@ def autocorrelation(
 def _kinds(
     estimate: Estimate, observed: Observations, residuals: Callable[[str], Floats]
 ) -> dict[str, Floats | None]:
-    family = estimate.family
-    kind = "martingale" if isinstance(family, Cox) else "pearson"
-    kind = "deviance" if isinstance(family, ScaledT) else kind
+    family, kind = estimate.family, estimate.family.checked_residuals
     raw = residuals(kind)[observed.positions] if kind in family.residual_kinds else None
-    white = {"whitened": residuals("whitened")[observed.positions]} if estimate.ar1 else {}
+    white = (
+        {"whitened": residuals("whitened")[observed.positions]}
+        if estimate.errors.correlation
+        else {}
+    )
     return {"raw": raw, **white}
 
 
@@ -186,13 +187,13 @@ def _autocorrelation(estimate: Estimate, lags: pd.DataFrame) -> _Row:
         return _Row("autocorrelation", "", np.nan, "not checked, for lack of `series` and `time`")
     if abs(first) < max(_HIGH_AUTOCORRELATION, 3 / np.sqrt(estimate.n_obs)):
         advice = ""
-    elif estimate.spec.ar1 == "estimate":
+    elif estimate.spec.errors.is_estimated:
         advice = "AR(1) does not whiten these errors, so lower the sampling rate before the fit."
     elif estimate.spec.is_linear:
         advice = 'Standard errors assume independent errors, so try ar1="estimate".'
     else:
         advice = "Give each series a random smooth with a larger k, or lower the sampling rate."
-    after = " after whitening" if estimate.ar1 else ""
+    after = " after whitening" if estimate.errors.correlation else ""
     return _Row("autocorrelation", "", first, f"{first:.2f} at lag 1{after}", advice)
 
 
@@ -200,11 +201,7 @@ def _dispersion(estimate: Estimate, residuals: Floats) -> _Row:
     freedom = max(estimate.n_obs - estimate.term_edf.sum(), 1)
     # The residuals may be those of only some of the rows.
     ratio = float(np.mean(residuals**2) * estimate.n_obs / freedom)
-    remedy = (
-        'try family="negative_binomial"'
-        if isinstance(estimate.family, Poisson)
-        else "add a random intercept for each row or group"
-    )
+    remedy = estimate.family.overdispersion_remedy
     # Single rare events have huge Pearson residuals, whereas true excess raises the deviance too.
     is_high = min(ratio, estimate.deviance / freedom) > max(
         _OVERDISPERSED, 1 + 3 * np.sqrt(2 / freedom)
@@ -218,7 +215,7 @@ def _tails(estimate: Estimate, residuals: Floats) -> _Row:
     standard = centred / (centred.std() or 1)
     kurtosis = float(np.mean(standard**4) - 3)
     remedy = 'try family="scaled_t"' if estimate.spec.is_linear else "look for artefacts"
-    if estimate.ar1:
+    if estimate.errors.correlation:
         remedy = f"look for artefacts, or {remedy} without ar1"
     is_heavy = kurtosis > max(1, 4 * np.sqrt(24 / len(standard)))
     advice = f"Outliers weigh heavily on this fit, so {remedy}." * bool(is_heavy)

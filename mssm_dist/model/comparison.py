@@ -11,11 +11,8 @@ from mssm_dist.arrays import Bools, Floats, Ints
 from mssm_dist.design.observations import observe
 from mssm_dist.design.response import response_of
 from mssm_dist.errors import InputError
-from mssm_dist.families.cox import Cox
-from mssm_dist.families.location_scale import LocationScale
-from mssm_dist.families.own import Own
 from mssm_dist.model.information import resolve_correction
-from mssm_dist.model.model import Model
+from mssm_dist.model.model import Model, state_of
 from mssm_dist.terms.series import SERIES
 from mssm_dist.text import one_line
 
@@ -23,7 +20,7 @@ MODEL = "model"
 
 
 def tabulate(models: Sequence[Model], correction: str, n_draws: int, seed: int) -> pd.DataFrame:
-    correction = resolve_correction(correction, [model._estimate for model in models])
+    correction = resolve_correction(correction, [state_of(model).estimate for model in models])
     found = [model.caic(correction, n_draws=n_draws, seed=seed) for model in models]
     values = np.array([each.value for each in found])
     columns = {
@@ -49,7 +46,7 @@ def doubts(models: Sequence[Model], same_rows: bool) -> list[str]:
     found += [
         f"Model {number} has a floor under its spread, and its cAIC depends on that floor."
         for number, model in enumerate(models)
-        if isinstance(model.family, LocationScale) and model.family.floor
+        if model.family.floor
     ]
     data = [] if same_rows else [_Data.of(model) for model in models]
     for (i, a), (j, b) in combinations(enumerate(models), 2):
@@ -66,7 +63,7 @@ def doubts(models: Sequence[Model], same_rows: bool) -> list[str]:
 
 
 def _require_like_likelihoods(pair: str, a: Model, b: Model) -> list[str]:
-    if isinstance(a.family, Own) or isinstance(b.family, Own):
+    if a.family.is_user_defined or b.family.is_user_defined:
         return (
             []
             if a.family == b.family
@@ -75,18 +72,15 @@ def _require_like_likelihoods(pair: str, a: Model, b: Model) -> list[str]:
                 "constants, and both are densities, or both probabilities, of the same response."
             ]
         )
-    kinds = [
-        "a partial likelihood"
-        if isinstance(family, Cox)
-        else ("a probability" if family.is_discrete else "a density")
-        for family in (a.family, b.family)
-    ]
+    kinds = a.family.likelihood_kind, b.family.likelihood_kind
     if kinds[0] != kinds[1]:
         raise InputError(
             f"{pair} have likelihoods that cannot be compared: {a.family.name!r} gives {kinds[0]}, "
             f"and {b.family.name!r} {kinds[1]}. Compare families of one kind."
         )
-    if a.family.has_scale != b.family.has_scale and any(m._estimate.spec.weights for m in (a, b)):
+    if a.family.has_scale != b.family.has_scale and any(
+        state_of(m).estimate.spec.weights for m in (a, b)
+    ):
         raise InputError(
             f"{pair} read their weights differently, one as precisions and one as repeats of a "
             "row, so their likelihoods cannot be compared. Fit both without weights."
@@ -104,7 +98,7 @@ class _Data:
 
     @staticmethod
     def of(model: Model) -> "_Data":
-        spec, table = model._estimate.spec, model._table()
+        spec, table = state_of(model).estimate.spec, state_of(model).table()
         observed = observe(spec, table)
         found = response_of(spec, model.classes, observed)
         response = np.full((len(table), 3), np.nan)

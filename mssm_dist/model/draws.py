@@ -10,7 +10,6 @@ import pandas as pd
 from mssm_dist.arguments import choose, require_count, require_seed
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, ModelWarning
-from mssm_dist.families.own import lacks_code
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.fitting.refit import Refitter
 from mssm_dist.inference.sampling import metropolis, normal_draws
@@ -30,7 +29,7 @@ def sample(
     require_memory(16.0 * n * n_coef, f"{n:,} draws of {n_coef:,} coefficients", "Draw fewer.")
     if method == "normal":
         return normal_draws(fitted, n, seed), {}
-    if lacks_code(estimate.family):
+    if estimate.family.lacks_code:
         raise InputError(
             "A stored model does not hold the code of your likelihood, which Metropolis needs. "
             'Use method="normal", or sample from the model that fit() returns.'

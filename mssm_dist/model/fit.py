@@ -17,7 +17,7 @@ from mssm_dist.families.likelihood import Likelihood
 from mssm_dist.fitting.estimate import not_converged
 from mssm_dist.fitting.routes import fit_planned
 from mssm_dist.linalg.threads import one_blas_thread
-from mssm_dist.model.model import Model
+from mssm_dist.model.model import FittedState, Model
 
 
 def fit(
@@ -89,4 +89,4 @@ def fit(
         warnings.warn(message, ModelWarning, stacklevel=2)
     if not estimate.converged:
         warnings.warn(not_converged(estimate), ModelWarning, stacklevel=2)
-    return Model(estimate, table.copy)
+    return Model(FittedState(estimate, table.copy))

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arguments import choose, require_count, require_seed
-from mssm_dist.families.own import lacks_code
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.fitting.refit import Refitter
 from mssm_dist.inference.caic import CORRECTIONS, corrected_edf
@@ -48,12 +47,12 @@ def caic(
     require_count("n_draws", n_draws)
     require_seed(seed)
     refit = None
-    can_refit = not (spec.is_linear or spec.method == "lqefs" or lacks_code(spec.family))
+    can_refit = not (spec.is_linear or spec.method == "lqefs" or spec.family.lacks_code)
     if correction == "importance" and can_refit and estimate.n_obs <= _MOST_ROWS_TO_REFIT:
         refit = Refitter(estimate, table).refit
     with one_blas_thread():
         edf = corrected_edf(estimate.uncertainty, correction, n_draws, seed, refit)
     edf += (
-        spec.family.has_scale + (spec.ar1 == "estimate") + int(np.isnan(spec.family.shapes).sum())
+        spec.family.has_scale + spec.errors.is_estimated + int(np.isnan(spec.family.shapes).sum())
     )
     return CAIC(2 * (edf - estimate.log_likelihood), edf, estimate.log_likelihood, correction)

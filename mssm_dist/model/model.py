@@ -1,6 +1,7 @@
 """A fitted model."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,20 @@ from mssm_dist.model.prediction import Request, predict, refuse_unknown
 from mssm_dist.model.summary import Summary, summarize
 from mssm_dist.model.survival import survival
 from mssm_dist.text import one_line
+
+
+@dataclass(frozen=True, eq=False)
+class FittedState:
+    """All that a `Model` knows. `table` reads its rows, and `units` are those of its columns."""
+
+    estimate: Estimate
+    table: Callable[[], pd.DataFrame]
+    units: Mapping[str, str] = field(default_factory=dict)
+
+
+def state_of(model: "Model") -> FittedState:
+    """For plots, stores and tests of the head. It is no attribute, so that it stays internal."""
+    return model._state
 
 
 class Model:
@@ -51,13 +66,9 @@ class Model:
         The messages that the fit gave.
     """
 
-    def __init__(
-        self,
-        estimate: Estimate,
-        table: Callable[[], pd.DataFrame],
-        units: Mapping[str, str] | None = None,
-    ) -> None:
-        self._estimate, self._table, self._units = estimate, table, dict(units or {})
+    def __init__(self, state: FittedState) -> None:
+        self._state = state
+        self._estimate = estimate = state.estimate
         self.formula = estimate.spec.formula
         self.family = estimate.family
         self.classes = estimate.classes
@@ -69,7 +80,7 @@ class Model:
         self.n_dropped = estimate.n_dropped
         self.edf = float(estimate.term_edf.sum())
         self.scale = estimate.scale
-        self.ar1 = estimate.ar1
+        self.ar1 = estimate.errors.correlation
         self.reml = estimate.reml
         self.log_likelihood = estimate.log_likelihood
         self.deviance = estimate.deviance
@@ -129,13 +140,15 @@ class Model:
         def residuals(eta: Floats, observed: Observations) -> Floats:
             response = response_of(self._estimate.spec, self._estimate.classes, observed)
             if kind == "whitened" and self.ar1:
-                return observed.weighting.operator(self.ar1) @ (response.y - eta[:, 0])
+                return self._estimate.errors.whitening(observed.weighting).matrix @ (
+                    response.y - eta[:, 0]
+                )
             return self.family.residuals("pearson" if kind == "whitened" else kind, eta, response)
 
         return self._by_row(residuals)
 
     def _by_row(self, compute: Callable[[Floats, Observations], Floats]) -> Floats:
-        table, estimate = self._table(), self._estimate
+        table, estimate = self._state.table(), self._estimate
         observed = observe(estimate.spec, table)
         found = compute(estimate.design.linear_predictors(observed.rows, estimate.coef), observed)
         values = np.full((len(table), *found.shape[1:]), np.nan)
@@ -224,7 +237,7 @@ class Model:
 
     def check(self) -> Checks:
         """Convergence, the size of each basis, concurvity, autocorrelation and heavy tails."""
-        return check(self._estimate, self._table(), self.residuals)
+        return check(self._estimate, self._state.table(), self.residuals)
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """For each smoothing parameter and the scale: `sd`, which is √(φ/λ), `lower` and `upper`.
@@ -245,7 +258,7 @@ class Model:
         n_draws, seed
             Of the values of λ that "mc" and "importance" draw.
         """
-        return caic(self._estimate, self._table, correction, n_draws, seed)
+        return caic(self._estimate, self._state.table, correction, n_draws, seed)
 
     def sample(self, n: int, seed: int | None = None, *, method: str = "normal") -> pd.DataFrame:
         """Draws from the posterior at the fitted λ: a row for each, with the columns of `coef`.
@@ -257,7 +270,7 @@ class Model:
             that with the true likelihood, and so needs the data. It puts `acceptance_rate` and
             the least `effective_sample_size` of any coefficient into the table's `attrs`.
         """
-        draws, attrs = sample(self._estimate, self._table, n, seed, method)
+        draws, attrs = sample(self._estimate, self._state.table, n, seed, method)
         table = pd.DataFrame(draws, columns=self.coef.index, copy=False)
         table.attrs = attrs
         return table
@@ -286,4 +299,4 @@ class Model:
             As in `predict`.
         """
         request = Request("response", exclude, random, level)
-        return survival(self._estimate, self._table, newdata, times, time, request)
+        return survival(self._estimate, self._state.table, newdata, times, time, request)

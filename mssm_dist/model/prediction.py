@@ -15,7 +15,6 @@ from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError, suggestion
 from mssm_dist.families.family import ResponseScale
 from mssm_dist.families.links import LINKS
-from mssm_dist.families.multinomial import Multinomial
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.inference.bands import Spread, critical_value
 from mssm_dist.model.newdata import needed_columns, parts_left_out
@@ -118,7 +117,7 @@ def _narrowed(estimate: Estimate, request: Request) -> tuple[Estimate, set[str]]
     """Without the offsets of the other linear predictors, and all the parts to leave out."""
     design, wanted = estimate.design, request.parameter
     left_out = parts_left_out(design, request.exclude, request.random)
-    needs_all = request.type == "response" and isinstance(estimate.family, Multinomial)
+    needs_all = request.type == "response" and estimate.family.couples_predictors
     choices = range(-needs_all, design.n_parameters)
     given: Any = wanted
     if isinstance(given, bool) or not isinstance(given, Integral) or wanted not in choices:
@@ -139,7 +138,7 @@ def _linear(estimate: Estimate, rows: Rows, left_out: set[str], request: Request
     """A linear predictor, or the log odds of one class of several."""
     design, family, coef = estimate.design, estimate.family, estimate.coef
     matrix = design.matrix(rows, left_out)
-    if not (request.type == "response" and isinstance(family, Multinomial)):
+    if not (request.type == "response" and family.couples_predictors):
         return _Linear(matrix @ coef + design.offset(rows, request.parameter), matrix)
     eta = matrix @ design.by_parameter(coef)
     log_odds, slopes = family.log_odds(eta + design.offsets_of(rows), request.parameter + 1)

@@ -2,19 +2,10 @@
 
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from mssm_dist.families import (
-    Binomial,
-    Cox,
-    GammaLS,
-    GaussianLS,
-    Multinomial,
-    NegativeBinomial,
-    Poisson,
-)
-from mssm_dist.families.one_mean import MeanFamily
-from mssm_dist.model.model import Model
+from mssm_dist.families.family import Quantity
+from mssm_dist.model.model import Model, state_of
 
 if TYPE_CHECKING:
     import xarray
@@ -34,40 +25,23 @@ def name_and_unit(column: str, units: Mapping[str, str]) -> tuple[str, str | Non
     return (match[1], implied) if unit in (None, implied) else (stem, unit)
 
 
-def quantity(model: Model, type: str = "link", parameter: int = 0) -> tuple[str, str | None]:
+def quantity(model: Model, type: str = "link", parameter: int = 0) -> Quantity:
     """The name and the unit of what `predict` gives."""
-    family, response, is_link = model.family, model._estimate.spec.response, type == "link"
-    name, unit = response.text, None
+    family, response = model.family, state_of(model).estimate.spec.response
+    named = Quantity(response.text)
     if response.column is not None:
-        name, unit = name_and_unit(response.column, model._units)
-    if isinstance(family, Multinomial):
-        classes = model.classes or tuple(map(str, range(family.n_parameters + 1)))
-        own = classes[parameter + 1]
-        return f"log odds of {own} to {classes[0]}" if is_link else f"P({name} = {own})", None
-    if isinstance(family, Cox):
-        name, unit, link = "relative hazard", None, "log"
-    elif isinstance(family, GaussianLS):
-        name, link = (f"SD of {name}", "log") if parameter else (name, "identity")
-    elif isinstance(family, GammaLS):
-        name, unit, link = (f"scale of {name}", None, "log") if parameter else (name, unit, "log")
-    elif isinstance(family, MeanFamily):
-        link = family.link
-    else:
-        return f"linear predictor {parameter}", None
-    if isinstance(family, Binomial):
-        name, unit = f"P({name} = {model.classes[1]})" if model.classes else f"P({name})", None
-    elif isinstance(family, Poisson | NegativeBinomial):
-        name = f"expected {name}"
-    return (f"{link} {name}", None) if is_link and link != "identity" else (name, unit)
+        named = Quantity(*name_and_unit(response.column, state_of(model).units))
+    of_family = family.link_quantity if type == "link" else family.quantity
+    return of_family(named, parameter, model.classes)
 
 
 def describe(
-    head: "xarray.Dataset", model: Model, prefix: str, *args: Any, **options: Any
+    head: "xarray.Dataset", model: Model, prefix: str, type: str, parameter: int
 ) -> "xarray.Dataset":
-    """Name `fit` and the time in the attributes, given the arguments that `predict` had."""
-    given = dict(zip(("type", "exclude", "random", "parameter"), args, strict=False)) | options
-    name, unit = quantity(model, given.get("type", "link"), given.get("parameter", 0))
+    """Name `fit` and the time in the attributes."""
+    name, unit = quantity(model, type, parameter)
     head["fit"].attrs |= {"long_name": prefix + name} | ({"units": unit} if unit else {})
-    if (time := model._estimate.spec.time) in model._units:
-        head.attrs |= {"time_column": time, "time_units": model._units[time]}
+    state = state_of(model)
+    if (time := state.estimate.spec.time) and time in state.units:
+        head.attrs |= {"time_column": time, "time_units": state.units[time]}
     return head

@@ -3,13 +3,12 @@
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from mssm_dist.errors import ModelWarning, listing
-from mssm_dist.families.one_mean import MeanFamily
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.multiplicity import false_discovery_rate, holm
 from mssm_dist.inference.significance import MOST_TESTED, parametric_table, smooth_table
@@ -101,11 +100,11 @@ def over_channels(summaries: Mapping[str, Summary]) -> pd.DataFrame:
 
 def _family(estimate: Estimate) -> str:
     family = estimate.family
-    if not isinstance(family, MeanFamily):
-        return str(getattr(family, "path", family.name))
-    names = [item.name for item in fields(family) if item.name != "link"]
+    if not family.has_one_mean:
+        return family.title
+    names = [name for name in vars(family) if name != "link"]
     shapes = ", ".join(f"{name} = {getattr(family, name):.4g}" for name in names)
-    return f"{family.name}{f' ({shapes})' if shapes else ''}\nLink function: {family.link}"
+    return f"{family.name}{f' ({shapes})' if shapes else ''}\nLink function: {family.link_name(0)}"
 
 
 def _section(title: str, table: pd.DataFrame, headings: Sequence[str]) -> str:
@@ -137,7 +136,7 @@ def _probability(value: float) -> str:
 def _figures(estimate: Estimate) -> str:
     explained = estimate.deviance_explained
     first = [f"Deviance explained = {explained:.1%}"] * bool(np.isfinite(explained))
-    first += [] if estimate.ar1 is None else [f"AR(1) = {estimate.ar1:.4g}"]
+    first += [f"AR(1) = {estimate.errors.correlation:.4g}"] if estimate.errors.is_serial else []
     last = f"-REML = {estimate.reml:.7g}  Scale est. = {estimate.scale:.5g}  n = {estimate.n_obs}"
     return "\n".join(filter(None, ["  ".join(first), last]))
 

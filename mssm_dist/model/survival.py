@@ -11,7 +11,6 @@ from scipy import sparse, special
 from mssm_dist.arrays import Floats, Sparse, slices
 from mssm_dist.design.observations import as_frame, observe
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.families.counts import Poisson
 from mssm_dist.families.cox import Baseline
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.model.intervals import ROUNDING, as_times
@@ -66,7 +65,7 @@ def curve_times(
 
 
 def _require_hazard(estimate: Estimate) -> None:
-    if not isinstance(estimate.family, Poisson) or estimate.family.link != "log":
+    if not estimate.family.is_log_hazard:
         raise InputError(
             'Survival curves need a model of the hazard. Fit family="cox", or "poisson" with its '
             "log link to the rows from expand_intervals."

@@ -10,8 +10,7 @@ from scipy import ndimage
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.design.observations import observe
 from mssm_dist.errors import InputError
-from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.model.model import Model
+from mssm_dist.model.model import FittedState, Model, state_of
 from mssm_dist.terms.rows import Rows, combine_codes, examples
 
 Extent = tuple[float, float]
@@ -79,14 +78,8 @@ def _nearest(values: Floats, axis: Floats) -> Any:
 class Sibling(Model):
     """A model that shares its `covariates` with the other channels of a head."""
 
-    def __init__(
-        self,
-        estimate: Estimate,
-        table: Callable[[], pd.DataFrame],
-        units: Mapping[str, str],
-        covariates: Covariates,
-    ) -> None:
-        super().__init__(estimate, table, units)
+    def __init__(self, state: FittedState, covariates: Covariates) -> None:
+        super().__init__(state)
         self.covariates = covariates
 
 
@@ -103,7 +96,7 @@ def covariates_of(model: Model) -> Covariates:
     if isinstance(model, Sibling):
         return model.covariates
     try:
-        table = model._table()
+        table = state_of(model).table()
     except InputError:
         return Covariates(None)
-    return Covariates(observe(model._estimate.spec, table).rows)
+    return Covariates(observe(state_of(model).estimate.spec, table).rows)

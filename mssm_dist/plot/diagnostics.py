@@ -11,9 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from mssm_dist.arguments import choose
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
-from mssm_dist.families import Cox
 from mssm_dist.model.checks import autocorrelation
-from mssm_dist.model.model import Model
+from mssm_dist.model.model import Model, state_of
 from mssm_dist.model.quantities import quantity
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.covariates import require_model
@@ -48,7 +47,7 @@ def residuals(
 
 
 def checks_of(model: Model) -> list[str]:
-    spec = model._estimate.spec
+    spec = state_of(model).estimate.spec
     has_lags = (
         spec.series and spec.time and {"pearson", "martingale"} & {*spec.family.residual_kinds}
     )
@@ -56,7 +55,7 @@ def checks_of(model: Model) -> list[str]:
 
 
 def _residuals(model: Model) -> tuple[Floats, str]:
-    spec = model._estimate.spec
+    spec = state_of(model).estimate.spec
     unit = quantity(model)[1] if spec.is_linear and spec.weights is None else None
     kind = "whitened " if model.ar1 else "" if spec.is_linear else "deviance "
     values = model.residuals("whitened" if model.ar1 else "deviance")
@@ -75,10 +74,10 @@ def _quantiles(model: Model) -> Callable[[Axes], None]:
 
 def _fitted(model: Model) -> Callable[[Axes], None]:
     (values, label), fitted = _residuals(model), model.fitted()
-    name, unit = quantity(model, "link" if isinstance(model.family, Cox) else "response")
+    name, unit = quantity(model, "link" if model.family.has_baseline else "response")
     if fitted.ndim > 1:
         fitted, name = fitted.max(axis=1), "chance of the likeliest class"
-    elif isinstance(model.family, Cox):
+    elif model.family.has_baseline:
         fitted = np.log(fitted)
     known = np.flatnonzero(np.isfinite(values) & np.isfinite(fitted))
     order = known[np.argsort(fitted[known], kind="stable")]
@@ -100,7 +99,7 @@ def _fitted(model: Model) -> Callable[[Axes], None]:
 
 
 def _autocorrelation(model: Model) -> Callable[[Axes], None]:
-    lags = autocorrelation(model._estimate, model._table(), model.residuals)
+    lags = autocorrelation(state_of(model).estimate, state_of(model).table(), model.residuals)
     if not lags.notna().any(axis=None):
         raise InputError(
             "There is no autocorrelation without series of several rows. Fit with `series` and a "

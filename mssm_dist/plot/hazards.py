@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError
-from mssm_dist.model.model import Model
+from mssm_dist.model.model import Model, state_of
 from mssm_dist.model.survival import curve_times
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.covariates import require_model
@@ -34,11 +34,14 @@ def survival(
         raise InputError(
             f"newdata has {len(frame)} rows. Give one for each curve, {marks.MOST_CURVES} at most."
         )
-    clock, times = curve_times(model._estimate, model._table, frame, time)
+    clock, times = curve_times(state_of(model).estimate, state_of(model).table, frame, time)
     times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))]
     table = model.survival(frame, times, time=time, random=False, level=level)
     used = {
-        name for term in model._estimate.design.terms if not term.random for name in term.columns
+        name
+        for term in state_of(model).estimate.design.terms
+        if not term.random
+        for name in term.columns
     }
     frame = frame[[name for name in frame if name in used - {clock}]].astype(object)
     varying = [name for name in frame if frame[name].nunique() > 1]
@@ -49,8 +52,8 @@ def survival(
         name = ", ".join(labels.shown(frame.at[row, column]) for column in varying)
         curves.append(marks.Curve(name, whole["time"].to_numpy(), whole))
     (panel,) = canvas.panels(ax)
-    entries = marks.draw_curves(panel, curves, steps=model._estimate.baseline is not None)
-    units = model._units
+    entries = marks.draw_curves(panel, curves, steps=state_of(model).estimate.baseline is not None)
+    units = state_of(model).units
     if varying:
         canvas.legend(panel, entries, ", ".join(labels.column_label(c, units) for c in varying))
     panel.set_ylim(0, 1.02)

@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from mssm_dist.errors import InputError
-from mssm_dist.families import Multinomial
 from mssm_dist.inference.windows import windows
-from mssm_dist.model.model import Model
+from mssm_dist.model.model import Model, state_of
 from mssm_dist.model.quantities import DIFFERENCE_IN, quantity
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.conditions import Conditions, Setting, rows_at, variable_of
@@ -66,7 +65,7 @@ def curves(
         values = model.predict(rows, type, (), False, parameter, level, simultaneous)
         found.append(marks.Curve(", ".join(map(labels.shown, cell.values())), steps, values))
     (panel,) = canvas.panels(ax)
-    entries, units = marks.draw_curves(panel, found), model._units
+    entries, units = marks.draw_curves(panel, found), state_of(model).units
     if cells[0]:
         canvas.legend(panel, entries, ", ".join(labels.column_label(c, units) for c in cells[0]))
     if np.prod(panel.get_ylim()) < 0:
@@ -125,7 +124,7 @@ def difference(
     name, unit = quantity(model, type, parameter)
     canvas.dress(
         panel,
-        labels.column_label(x, model._units),
+        labels.column_label(x, state_of(model).units),
         labels.with_unit(DIFFERENCE_IN + name, unit),
         title_of(model, held, contrast(a, b)),
     )
@@ -168,7 +167,7 @@ def surface(
     label = labels.with_unit(*quantity(model, type, parameter))
     is_signed = bool((heights < 0).any() and (heights > 0).any())
     marks.draw_surfaces([panel], grid, heights[None], label, is_signed=is_signed)
-    names = [labels.column_label(name, model._units) for name in (x, y)]
+    names = [labels.column_label(name, state_of(model).units) for name in (x, y)]
     title = title_of(model, held, marks.NOT_BLANKED * (covered is None))
     canvas.dress(panel, names[0], names[1], title)
     return canvas.figure_of(panel)
@@ -176,7 +175,7 @@ def surface(
 
 def conditions_for(model: Model, type: str, parameter: int) -> Conditions:
     covariates = covariates_of(model)
-    needs_all = type == "response" and isinstance(model.family, Multinomial)
+    needs_all = type == "response" and model.family.couples_predictors
     # `predict` has the message for a parameter that does not exist.
     is_known = parameter in range(model.family.n_parameters)
     return Conditions(model, covariates, parameter if is_known and not needs_all else None)
@@ -187,5 +186,5 @@ def contrast(a: Setting, b: Setting) -> str:
 
 
 def title_of(model: Model, held: Setting, subject: str) -> str:
-    where = held and f"at {labels.setting(held, model._units)}"
+    where = held and f"at {labels.setting(held, state_of(model).units)}"
     return ", ".join(filter(None, [subject, where or ""]))

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from mssm_dist.arrays import Floats, Sparse
 from mssm_dist.errors import InputError
-from mssm_dist.model.model import Model
+from mssm_dist.model.model import Model, state_of
 from mssm_dist.model.newdata import parts_named
 from mssm_dist.model.partial import VariableRows
 from mssm_dist.model.prediction import COLUMNS, Limits, Request
@@ -55,7 +55,9 @@ def term(
     """
     covariates = covariates_of(model)
     request = Request("link", (), True, level, 0, simultaneous)
-    effect = _Effect(model, parts_named(model._estimate.design, str(label)), covariates, request)
+    effect = _Effect(
+        model, parts_named(state_of(model).estimate.design, str(label)), covariates, request
+    )
     if len(effect.ranging) > 1:
         marks.require_distance(too_far)
         return canvas.figure_of(_surfaces(effect, too_far, ax)[0])
@@ -86,7 +88,7 @@ class _Effect:
 
     @cached_property
     def term(self) -> Term:
-        design = self.model._estimate.design
+        design = state_of(self.model).estimate.design
         return next(term for label, term, _ in design.parts() if label in self.parts)
 
     @property
@@ -124,7 +126,7 @@ class _Effect:
         return {cell: known[cell] for cell in self.cells if cell in known}
 
     def range_of(self, variable: str) -> Extent:
-        return self.model._estimate.design.ranges[variable]
+        return state_of(self.model).estimate.design.ranges[variable]
 
     def matrix(self, cells: Sequence[Cell], values: dict[str, Floats]) -> Sparse:
         """Each of `values` has equally many numbers for one cell after another."""
@@ -133,16 +135,16 @@ class _Effect:
             n: np.repeat([cell[k] for cell in cells], size) for k, n in enumerate(self.factors)
         }
         table = pd.DataFrame(self.held | levels | values, index=range(size * len(cells)))
-        design = self.model._estimate.design
+        design = state_of(self.model).estimate.design
         return design.matrix(
             VariableRows(table), {each for each, _, _ in design.parts()} - self.parts
         )
 
     def fit(self, cells: Sequence[Cell], values: dict[str, Floats]) -> Floats:
-        return self.matrix(cells, values) @ self.model._estimate.coef
+        return self.matrix(cells, values) @ state_of(self.model).estimate.coef
 
     def with_limits(self, cells: Sequence[Cell], values: dict[str, Floats]) -> pd.DataFrame:
-        estimate, matrix = self.model._estimate, self.matrix(cells, values)
+        estimate, matrix = state_of(self.model).estimate, self.matrix(cells, values)
         columns = Limits(estimate, self.request).around(matrix @ estimate.coef, matrix)
         return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 
@@ -152,10 +154,10 @@ class _Effect:
         return labels.with_unit(f"effect on {name}", unit)
 
     def axis(self, position: int) -> str:
-        return labels.variable_label(self.ranging[position], self.model._units)
+        return labels.variable_label(self.ranging[position], state_of(self.model).units)
 
     def title(self, *remarks: str) -> str:
-        held = labels.setting(self.held, self.model._units)
+        held = labels.setting(self.held, state_of(self.model).units)
         return ", ".join(filter(None, [self.name, held and f"at {held}", *remarks]))
 
 
@@ -204,7 +206,7 @@ def _intervals(effect: _Effect, ax: Axes) -> None:
 
 
 def _random_effects(effect: _Effect, ax: Axes) -> None:
-    estimate = effect.model._estimate
+    estimate = state_of(effect.model).estimate
     runs = [run for label, _, run in estimate.design.parts() if label in effect.parts]
     values = np.concatenate([estimate.coef[run] for run in runs])
     # A combination of levels that has no rows is exactly zero.

@@ -7,7 +7,6 @@ import pandas as pd
 
 from mssm_dist import __version__
 from mssm_dist.design.specification import Specification
-from mssm_dist.families.one_mean import MeanFamily
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.results import Results
 from mssm_dist.store.results_format import HAS_MODEL
@@ -41,8 +40,8 @@ def methods(
     where = f" to each of {share} channels" if n_channels > 1 else ""
     where = where or f" to the channel {table.index[0]}" * (EEG in spec.columns)
     data = "" if study is None else f", from a study of {study.n_series:,} series"
-    link = f" with the {spec.family.link} link" if isinstance(spec.family, MeanFamily) else ""
-    family = getattr(spec.family, "path", spec.family.name)
+    link = f" with the {spec.family.link_name(0)} link" if spec.family.has_one_mean else ""
+    family = spec.family.title
     sentences = [
         f"The model {one_line(spec.formula)} was fitted{where}, in the family {family}{link}.",
         f"A fit used {_span(fitted['n_obs'], ',')} rows{data}.",
@@ -59,8 +58,8 @@ def _options(spec: Specification, fitted: pd.DataFrame) -> list[str]:
     found = [f"Rows were weighted by {spec.weights}."] * (spec.weights is not None)
     found += [f"The column {spec.event} told events from censored times."] * bool(spec.event)
     found += ["The null space of each smooth was penalized too."] * spec.select
-    if spec.ar1 is not None:
-        source = "estimated by REML" if spec.ar1 == "estimate" else "fixed"
+    if spec.errors.is_serial:
+        source = "estimated by REML" if spec.errors.is_estimated else "fixed"
         found.append(
             f"Errors followed an AR(1) process within series, with the correlation {source} at "
             f"{_span(fitted['ar1'], '.2f')}."

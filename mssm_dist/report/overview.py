@@ -11,6 +11,7 @@ import xarray
 
 from mssm_dist import plot
 from mssm_dist.arrays import Floats
+from mssm_dist.model.model import state_of
 from mssm_dist.model.quantities import DIFFERENCE_IN, describe
 from mssm_dist.model.summary import over_channels
 from mssm_dist.plot import labels
@@ -60,7 +61,7 @@ class Overview(Section):
         nothing = np.full(len(rows), np.nan)
         values = np.array([nothing if each is None else each for each in curves.values()])
         first, *others = np.split(values, len(subject.cells), axis=1)
-        time, units = rows[subject.x].iloc[: first.shape[1]], subject.model._units
+        time, units = rows[subject.x].iloc[: first.shape[1]], state_of(subject.model).units
         self.held = labels.setting(subject.held, units)
         base, *cells = subject.cells
         maps = [(labels.setting(base, units) or "The population's curve", "", first)]

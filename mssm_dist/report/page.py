@@ -17,6 +17,7 @@ from mssm_dist.errors import InputError, listing
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.results import Results
 from mssm_dist.model.display import problems_first, tally
+from mssm_dist.model.model import state_of
 from mssm_dist.report.methods import methods
 from mssm_dist.report.overview import ALPHA, Overview
 from mssm_dist.report.pictures import Gap, Section
@@ -81,7 +82,7 @@ class _Report:
     def _first_readable(self, channels: list[str]) -> str | None:
         for channel in channels:
             try:
-                self.estimate = self.results[channel]._estimate
+                self.estimate = state_of(self.results[channel]).estimate
             except InputError:
                 continue  # Its own sheet gives the reason.
             return channel

@@ -1,6 +1,6 @@
 """One channel's part of the report: its summary, its checks and its pictures."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,9 +9,9 @@ import pandas as pd
 from mssm_dist import plot
 from mssm_dist.arrays import Floats
 from mssm_dist.design.observations import observe
-from mssm_dist.families import Cox
 from mssm_dist.head.results import Results
 from mssm_dist.linalg.threads import one_blas_thread
+from mssm_dist.model.model import state_of
 from mssm_dist.model.summary import Summary
 from mssm_dist.plot.covariates import Covariates, Sibling
 from mssm_dist.plot.diagnostics import checks_of
@@ -47,7 +47,7 @@ class _Channel(Sibling):
 
     def residuals(self, kind: str = "deviance") -> Floats:
         # A Gaussian model's deviance residuals are its Pearson residuals.
-        kind = "pearson" if kind == "deviance" and self._estimate.spec.is_linear else kind
+        kind = "pearson" if kind == "deviance" and state_of(self).estimate.spec.is_linear else kind
         if kind not in self._residuals:
             self._residuals[kind] = super().residuals(kind)
         return self._residuals[kind]
@@ -66,11 +66,11 @@ class Drawer:
 
     def model(self, channel: str, signal: Floats | None = None) -> Sibling:
         """With the sampled rows for its data."""
-        model, table = self._results[channel], self._sampled
+        state, table = state_of(self._results[channel]), self._sampled
         if table is not None and signal is not None:
             table = table.assign(**{EEG: signal})
-        data = model._table if table is None else lambda: table
-        return _Channel(model._estimate, data, model._units, self.covariates)
+        state = state if table is None else replace(state, table=lambda: table)
+        return _Channel(state, self.covariates)
 
     def sheet(self, channel: str, signal: Floats | None, overview: pd.DataFrame | None) -> Sheet:
         sheet = Sheet()
@@ -90,7 +90,7 @@ class Drawer:
 
 
 def _draw_population(sheet: Sheet, model: Sibling) -> None:
-    if isinstance(model.family, Cox):
+    if model.family.has_baseline:
         with sheet.attempt("Survival curves"):
             sheet.draw("Survival curves", partial(plot.survival, model, Subject(model).survivors()))
         return
@@ -106,7 +106,7 @@ def _draw_population(sheet: Sheet, model: Sibling) -> None:
 
 def _draw_terms(sheet: Sheet, model: Sibling) -> None:
     """The smooths, and the parametric terms only of a predictor that has no fixed smooth."""
-    terms = [term for term in model._estimate.design.terms if term.variables]
+    terms = [term for term in state_of(model).estimate.design.terms if term.variables]
     with_smooths = {term.parameter for term in terms if term.smooth and not term.random}
     terms = [term for term in terms if term.smooth or term.parameter not in with_smooths]
     labels = [label for term in terms for label in panels_of(term)]

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import pandas as pd
 
-from mssm_dist.families.own import Own
 from mssm_dist.plot.conditions import Conditions, Setting, rows_at
 from mssm_dist.plot.covariates import Sibling
 from mssm_dist.plot.marks import round_steps
@@ -23,7 +22,7 @@ class Subject:
 
     @property
     def type(self) -> str:
-        return "link" if isinstance(self.model.family, Own) else "response"
+        return "link" if self.model.family.is_user_defined else "response"
 
     @cached_property
     def conditions(self) -> Conditions:

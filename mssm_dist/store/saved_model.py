@@ -11,7 +11,7 @@ import pandas as pd
 
 from mssm_dist import __version__
 from mssm_dist.errors import InputError
-from mssm_dist.model.model import Model
+from mssm_dist.model.model import FittedState, Model, state_of
 from mssm_dist.store import archive, files
 from mssm_dist.terms.series import level_name
 
@@ -25,8 +25,8 @@ def save(model: Model, path: files.Location, *, overwrite: bool = False) -> None
     with files.building(path, SAVED_MODEL, overwrite=overwrite) as group:
         session = uuid.uuid4().hex
         group.create_group(archive.PARTS)
-        archive.write_entry(group, "estimate", model._estimate, session)
-        table = model._table()
+        archive.write_entry(group, "estimate", state_of(model).estimate, session)
+        table = state_of(model).table()
         archive.write_entry(group, "table", {name: _plain(table[name]) for name in table}, session)
         group.update_attributes({"formula": model.formula, "package_version": __version__})
 
@@ -36,7 +36,7 @@ def load(path: files.Location) -> Model:
     reader = archive.Reader(files.open_store(path, SAVED_MODEL))
     columns = reader.read("table")
     table = cache(lambda: pd.DataFrame({name: _column(c) for name, c in columns.items()}))
-    return Model(reader.read("estimate"), table)
+    return Model(FittedState(reader.read("estimate"), table))
 
 
 def _plain(column: pd.Series) -> dict[str, Any]:

@@ -6,7 +6,8 @@ from scipy import optimize, signal
 
 import mssm_dist as md
 from mssm_dist.crossproducts.shards import gaussian
-from mssm_dist.crossproducts.statistics import ar1_nodes, one_pass
+from mssm_dist.crossproducts.statistics import one_pass
+from mssm_dist.design.error_model import AR1
 from mssm_dist.fitting.routes import fit_planned
 from tests.linalg.dense import Problem, study
 
@@ -41,8 +42,8 @@ def test_without_gaps_three_passes_give_the_equations_of_any_correlation(layout,
     formula = 'y ~ s(time, by=w, k=5) + s(time, series, bs="fs", k=4)'
     problem = Problem.of(formula, study(), weights="weight", ar1="estimate")
     plan, values = problem.planned(**layout), problem.y[:, None]
-    mixed = one_pass(plan, problem.observed, values, ar1_nodes(plan)).equations(plan, ar1)
-    direct = one_pass(plan, problem.observed, values, [ar1]).equations(plan, ar1)
+    mixed = one_pass(plan, problem.observed, values, plan.nodes).equations(plan, AR1(ar1))
+    direct = one_pass(plan, problem.observed, values, [AR1(ar1)]).equations(plan, AR1(ar1))
     assert mixed.log_jacobian == pytest.approx(problem.whitened(ar1)[2], abs=1e-9)
     smoothing = np.ones(len(plan.design.penalties))
     found, expected = mixed.system.solve(smoothing), direct.system.solve(smoothing)

@@ -1,5 +1,6 @@
 """The statistic of the whole-head test and its resamples, against dense algebra."""
 
+from mssm_dist.model.model import state_of
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,7 +45,7 @@ def scores_of(frame, estimate, over="subject", a=A, b=B):
 
 
 def fitted(formula, frame, **options):
-    return md.fit(formula, frame, series="series", time="time", **options)._estimate
+    return state_of(md.fit(formula, frame, series="series", time="time", **options)).estimate
 
 
 def dense_statistics(frame, estimate, over, signs, nested, crossed=()):

@@ -5,6 +5,7 @@ import pytest
 import mssm_dist as md
 from mssm_dist.fitting import refit
 from mssm_dist.inference.caic import _by_importance
+from mssm_dist.model.model import state_of
 from workflows.simulations.data import simulation_1
 
 
@@ -40,11 +41,11 @@ def test_a_refit_from_the_estimate_equals_a_new_fit_at_that_smoothing(family):
         md.fit("y ~ s(x, k=8)", data.frame, control=md.Control(fixed_smoothing=v), **data.options)
         for v in values
     ]
-    revisit = refit.Refitter(model._estimate, model._table)
+    revisit = refit.Refitter(state_of(model).estimate, state_of(model).table)
     criteria, coefs = zip(*(revisit.refit(np.log([value])) for value in values), strict=True)
     for coef, new in zip(coefs, again, strict=True):
         gap = coef - new.coef.to_numpy()
-        assert new._estimate.posterior.precision_of(gap) / new.scale < refit._TOLERANCE
+        assert state_of(new).estimate.posterior.precision_of(gap) / new.scale < refit._TOLERANCE
     if family != "gamma":
         assert np.diff(criteria) == pytest.approx(again[1].reml - again[0].reml, abs=0.01)
     found = model.caic(n_draws=20)
@@ -55,7 +56,7 @@ def test_a_refit_from_the_estimate_equals_a_new_fit_at_that_smoothing(family):
 def test_importance_sampling_agrees_with_quadrature_where_it_exceeds_its_lower_bound():
     frame = simulation_1("gaussian", 2, n_rows=150).frame
     model = md.fit("y ~ s(x, k=8)", frame)
-    uncertainty, nodes = model._estimate.uncertainty, np.linspace(-3, 3, 15)
+    uncertainty, nodes = state_of(model).estimate.uncertainty, np.linspace(-3, 3, 15)
     values = model.smoothing.iloc[0] * np.exp(nodes * uncertainty.cautious_root[0, 0])
     fits = [md.fit(model.formula, frame, control=md.Control(fixed_smoothing=v)) for v in values]
     weights = np.exp(model.reml - np.array([fit.reml for fit in fits]) - nodes**2 / 2)
@@ -117,7 +118,9 @@ def test_a_floor_that_the_fit_chose_is_kept_in_refits_and_named_in_comparisons(f
     flat = frame.assign(y=frame.y.where(frame.g != "a", 1.0))
     with pytest.warns(md.ModelWarning, match="floor"):
         model = md.fit(["y ~ g", "~ (1|g)"], flat, "gaussian_ls")
-    coef = refit.Refitter(model._estimate, model._table).refit(np.log(model.smoothing.values))[1]
+    coef = refit.Refitter(state_of(model).estimate, state_of(model).table).refit(
+        np.log(model.smoothing.values)
+    )[1]
     np.testing.assert_allclose(coef, model.coef, atol=0.02)
     with pytest.warns(md.ModelWarning, match="Model 1 has a floor"):
         md.compare(md.fit("y ~ g", flat), model, correction="pql")

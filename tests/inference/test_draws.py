@@ -5,6 +5,7 @@ from scipy import signal, special, stats
 
 import mssm_dist as md
 from mssm_dist.inference.sampling import effective_sizes
+from mssm_dist.model.model import state_of
 from workflows.simulations.data import simulation_1
 
 
@@ -16,13 +17,15 @@ def assert_is_a_root(posterior, precision):
 
 
 def test_draws_go_through_a_root_of_the_dense_covariance(case):
-    assert_is_a_root(case.model._estimate.posterior, case.gram + case.penalties.sum(axis=0))
+    assert_is_a_root(
+        state_of(case.model).estimate.posterior, case.gram + case.penalties.sum(axis=0)
+    )
 
 
 def test_draws_after_lqefs_go_through_a_root_of_its_covariance():
     data = simulation_1("cox", 0, n_rows=200)
     model = md.fit("y ~ s(v, k=5) + s(x, k=6)", data.frame, method="lqefs", **data.options)
-    posterior = model._estimate.posterior
+    posterior = state_of(model).estimate.posterior
     assert_is_a_root(posterior, np.linalg.inv(posterior.factor.solve(np.eye(len(model.coef)))))
 
 

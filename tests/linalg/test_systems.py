@@ -58,11 +58,11 @@ def problem_of(model, grids, errors):
 
 def equations_of(case, solver="blocked", **layout):
     problem = problem_of(*case)
-    plan, ar1 = problem.planned(solver, **layout), problem.plan.spec.ar1 or 0.0
+    plan, errors = problem.planned(solver, **layout), problem.plan.spec.errors
     if solver == "qr":
         shard = GaussianShard(plan, problem.observed, problem.y[:, None])
-        return gaussian_equations(plan, LocalShards([shard]), ar1)
-    return one_pass(plan, problem.observed, problem.y[:, None], [ar1]).equations(plan, ar1)
+        return gaussian_equations(plan, LocalShards([shard]), errors)
+    return one_pass(plan, problem.observed, problem.y[:, None], [errors]).equations(plan, errors)
 
 
 @pytest.fixture

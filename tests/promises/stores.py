@@ -3,6 +3,7 @@
 `python -m tests.promises.stores` writes those of a new format version. Never rewrite an old one.
 """
 
+from mssm_dist.model.model import FittedState
 import json
 import shutil
 from pathlib import Path
@@ -125,7 +126,7 @@ def _on_shared_grids(frame):
     rows = model_table(spec, frame)
     problem = Problem(*make_plan(spec, observe(spec, rows), len(rows), keep_series=True))
     estimate = fit_planned(problem.planned(levels=True, products=True), problem.observed)
-    return md.Model(estimate, rows.copy)
+    return md.Model(FittedState(estimate, rows.copy))
 
 
 if __name__ == "__main__":

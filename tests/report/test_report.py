@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import mssm_dist as md
+from mssm_dist.model.model import state_of
 from mssm_dist.report import sample
 from mssm_dist.report.sheets import Drawer
 from mssm_dist.store.results_format import ResultsWriter
@@ -158,7 +159,7 @@ def test_a_file_is_replaced_only_if_asked_and_a_job_needs_no_model_yet(run, fold
 def test_a_large_study_is_checked_on_whole_series(results, monkeypatch):
     monkeypatch.setattr(sample, "MOST_ROWS", 100)
     monkeypatch.setattr(sample, "_ROWS_AT_ONCE", 64)
-    chosen = sample.Sample.of(results._study(), results[ODD]._estimate.spec)
+    chosen = sample.Sample.of(results._study(), state_of(results[ODD]).estimate.spec)
     _, signal = chosen.signals(["Cz", ODD])
     found = Drawer(results, chosen).model(ODD, signal).residuals("whitened")
     expected = results[ODD].residuals("whitened").reshape(40, 12)[chosen.series]

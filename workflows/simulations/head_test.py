@@ -24,6 +24,7 @@ from mssm_dist.head.resampling import Resampling, Settings
 from mssm_dist.head.sign_flips import METHODS
 from mssm_dist.head.unit_rows import Contrast, Question, UnitRows, Units
 from mssm_dist.linalg.threads import one_blas_thread
+from mssm_dist.model.model import state_of
 from workflows.simulations.head_cases import ON_EEG, SIMULATED, Case, Sample
 
 ALPHA = 0.05
@@ -38,7 +39,10 @@ def fit_channels(case: Case, sample: Sample) -> list[Estimate]:
             md.fit(case.formula, sample.table.assign(eeg=values), case.family, series="series")
             for values in sample.signal.T
         ]
-    return [replace(model._estimate, design=models[0]._estimate.design) for model in models]
+    return [
+        replace(state_of(model).estimate, design=state_of(models[0]).estimate.design)
+        for model in models
+    ]
 
 
 class Tester:

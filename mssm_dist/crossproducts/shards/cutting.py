@@ -10,7 +10,6 @@ from mssm_dist.crossproducts.shards.joint import JointShard
 from mssm_dist.design.observations import Observations
 from mssm_dist.design.plan import Plan
 from mssm_dist.design.response_summary import ResponseSummary
-from mssm_dist.families.family import JointFamily
 
 _ROWS_PER_SHARD = 2**16
 
@@ -25,7 +24,7 @@ def make_shard(
     plan: Plan, observed: Observations, summary: ResponseSummary
 ) -> GaussianShard | FamilyShard | JointShard:
     """`summary` is that of all shards together."""
-    if isinstance(plan.spec.family, JointFamily):
+    if not plan.spec.family.has_independent_rows:
         return JointShard(plan, observed, summary)
     if not plan.spec.is_linear:
         return FamilyShard(plan, observed, summary)

@@ -13,6 +13,7 @@ from mssm_dist.crossproducts.shards.equations import Products
 from mssm_dist.crossproducts.shards.probe import Probe
 from mssm_dist.crossproducts.shards.row_weights import fall, row_weights, safe_changes
 from mssm_dist.crossproducts.statistics import Statistics, pieces_of, qr_root
+from mssm_dist.design.error_model import INDEPENDENT
 from mssm_dist.design.observations import Observations
 from mssm_dist.design.plan import Plan
 from mssm_dist.design.response import response_of
@@ -201,12 +202,12 @@ class FamilyShard:
             pseudo_data = eta - piece.offsets + derivatives.score / weights
             weighted = piece.observed.weighted(Weighting(len(eta), weights[:, 0]))
             parts.append((weighted, pseudo_data))
-        return qr_root(self._plan, parts, 0.0)
+        return qr_root(self._plan, parts, INDEPENDENT)
 
     @cached_property
     def _steady_gram(self) -> Gram:
         """With weights that only change in proportion, equal time grids still share their work."""
-        return Gram.total([p.chunk.gram(p.observed.weighting, 0.0) for p in self.pieces])
+        return Gram.total([p.chunk.gram(p.observed.weighting, INDEPENDENT) for p in self.pieces])
 
 
 class Working(Products):

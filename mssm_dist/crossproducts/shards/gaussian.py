@@ -9,12 +9,11 @@ from mssm_dist.crossproducts.shards.equations import Products, sharded_equations
 from mssm_dist.crossproducts.statistics import (
     Equations,
     Statistics,
-    ar1_nodes,
-    needs_one_pass,
     one_pass,
     pieces_of,
     qr_root,
 )
+from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.observations import Observations
 from mssm_dist.design.plan import Plan
 
@@ -24,8 +23,8 @@ class GaussianShard:
 
     def __init__(self, plan: Plan, observed: Observations, values: Floats) -> None:
         self._plan, self.n_rows = plan, len(values)
-        if needs_one_pass(plan):
-            self._nodes = one_pass(plan, observed, values, ar1_nodes(plan))
+        if plan.nodes:
+            self._nodes = one_pass(plan, observed, values, plan.nodes)
         elif plan.solver == "qr":
             self._pieces, self._weighting = pieces_of(plan, observed, values), observed.weighting
         else:
@@ -34,14 +33,14 @@ class GaussianShard:
                 for part, y in pieces_of(plan, observed, values)
             ]
 
-    def products(self, ar1: float) -> Products:
-        if needs_one_pass(self._plan):
-            return Products(self._nodes.at(ar1))
+    def products(self, errors: ErrorModel) -> Products:
+        if self._plan.nodes:
+            return Products(self._nodes.at(errors))
         if self._plan.solver == "qr":
-            root = qr_root(self._plan, self._pieces, ar1)
-            return Products(root, self._weighting.log_jacobian(ar1))
-        return Products(Statistics.total([Statistics.of(*each, [ar1]) for each in self._chunks]))
+            root = qr_root(self._plan, self._pieces, errors)
+            return Products(root, errors.whitening(self._weighting).log_jacobian)
+        return Products(Statistics.total([Statistics.of(*each, [errors]) for each in self._chunks]))
 
 
-def gaussian_equations(plan: Plan, shards: Shards[GaussianShard], ar1: float) -> Equations:
-    return sharded_equations(plan, shards.map(methodcaller("products", ar1), "cross-products"))
+def gaussian_equations(plan: Plan, shards: Shards[GaussianShard], errors: ErrorModel) -> Equations:
+    return sharded_equations(plan, shards.map(methodcaller("products", errors), "cross-products"))

@@ -1,4 +1,4 @@
-"""What stands in for the Hessian of a likelihood that takes all rows at once."""
+"""A sparse approximation to the Hessian of a likelihood that takes all rows at once."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -16,17 +16,15 @@ from mssm_dist.crossproducts.shards.row_weights import (
     safe_for_values,
 )
 from mssm_dist.design.layout import Layout
-from mssm_dist.families.cox import RiskSets, informed_part
+from mssm_dist.families.cox import informed_part
 from mssm_dist.families.family import Joint
-from mssm_dist.families.own import Checked
 from mssm_dist.terms.rows import Rows
 
 
 class HessianApproximation:
     def __init__(self, joint: Joint, layout: Layout, rows: Rows, designs: Sequence[Sparse]) -> None:
-        assert isinstance(joint, RiskSets | Checked)
         self._joint, self._designs, self._chunk = joint, designs, RowChunk(layout, rows)
-        self._has_score = isinstance(joint, RiskSets) or joint.has_score
+        self._has_score = joint.has_score
         penalties = layout.design.penalties
         self._is_free = ~penalties.touched
 
@@ -40,8 +38,8 @@ class HessianApproximation:
 
     def matrix(self, eta: Floats) -> Matrix:
         """X'WX: sparse, positive semi-definite, and about the Hessian."""
-        if isinstance(self._joint, RiskSets):
-            return self._centred(self._joint.expected(eta))
+        if (expected := self._joint.expected(eta)) is not None:
+            return self._centred(expected)
         if not self._has_score:
             weights = matching_weights(self._joint.value, eta, self._designs)
         else:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -26,8 +27,7 @@ class JointShard:
     """It answers as a `FamilyShard` does."""
 
     def __init__(self, plan: Plan, observed: Observations, summary: ResponseSummary) -> None:
-        design, family = plan.design, plan.spec.family
-        assert isinstance(family, JointFamily)
+        design, family = plan.design, cast(JointFamily, plan.spec.family)
         self.n_rows, self._owners = len(observed.rows), design.parameters
         self._response = response_of(plan.spec, plan.classes, observed)
         self._joint = family.given(self._response)
@@ -73,7 +73,7 @@ class JointShard:
         if self._hessian_approximation is not None:
             return JointWorking(self, family, at, self._hessian_approximation.matrix(self._eta(at)))
         matrix = self._joint.information(self._eta(at), self._designs)
-        if coef is None and not isinstance(self._joint, RiskSets):
+        if coef is None and family.is_user_defined:
             sizes = self._typical_weights(matrix)
             grams = [size * (x.T @ x) for size, x in zip(sizes, self._designs, strict=True)]
             matrix = sparse.block_diag(grams, format="csr")
@@ -89,8 +89,7 @@ class JointShard:
         return np.full(len(scales), -self.deviance(family, coef) / 2)
 
     def baseline(self, coef: Floats) -> Baseline:
-        assert isinstance(self._joint, RiskSets)
-        return self._joint.baseline(self._eta(coef), self._designs[0])
+        return cast(RiskSets, self._joint).baseline(self._eta(coef), self._designs[0])
 
     def _eta(self, coef: Floats) -> Floats:
         return self.times(coef) + self._offsets

@@ -20,7 +20,7 @@ from mssm_dist.crossproducts.shards.probe import Probe
 from mssm_dist.fitting.reml import Evaluation, Reml
 from mssm_dist.fitting.steps.line_search import Step, search_line, search_plane
 from mssm_dist.fitting.steps.shapes import Shapes, ShapeScores
-from mssm_dist.linalg.system import Solution
+from mssm_dist.linalg.system import Solution, System
 
 TO_CONVERGENCE = 100
 _WARM_UP = 20
@@ -89,6 +89,19 @@ class Pirls:
     @property
     def converged(self) -> bool:
         return self._decrement < max(self._tolerance, _HIDDEN_DECREMENT)
+
+    @property
+    def has_ridge(self) -> bool:
+        """Whether the true Hessian needed a ridge at the latest coefficients."""
+        return bool(self.ridge)
+
+    def worst_ratio(self, smoothing: Floats) -> float:
+        """About the largest factor by which an approximate Hessian misjudges a standard error."""
+        return 1.0
+
+    def approximate_curvature(self) -> System | None:
+        """Among the unpenalized coefficients, if the step does without the true Hessian."""
+        return None
 
     def start(self, log_smoothing: Floats, tolerance: float) -> Evaluation:
         """Come within about a standard error of each coefficient, so that λ is not led astray."""

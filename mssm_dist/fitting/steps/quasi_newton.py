@@ -148,8 +148,14 @@ class QuasiNewton(Pirls):
         shapes = Shapes.starting(np.empty(0), np.empty((0, 3)))
         super().__init__(self._learner, coef, shapes, smoothing, control.max_steps)
 
+    @property
+    def has_ridge(self) -> bool:
+        return False
+
+    def approximate_curvature(self) -> CholeskySystem:
+        return self.working.system.unpenalized_part()
+
     def worst_ratio(self, smoothing: Floats) -> float:
-        """About the largest factor by which the approximation misjudges a standard error."""
         ratios = 1 + self._learner.explore(self.working.system, smoothing, _CHECKING_STEPS).errors
         return float(np.exp(np.abs(np.log(np.maximum(ratios, 1e-12))).max(initial=0) / 2))
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mssm_dist.crossproducts.statistics import needs_one_pass
 from mssm_dist.design.plan import Plan
 from mssm_dist.store.study_format import EEG
 
@@ -26,7 +25,7 @@ class Strategy:
 
 def shares_a_pass(plan: Plan) -> bool:
     """Whether the channels' fits need nothing but the sums from one common pass over the rows."""
-    return plan.spec.response.column == EEG and needs_one_pass(plan)
+    return plan.spec.response.column == EEG and bool(plan.nodes)
 
 
 def choose_strategy(

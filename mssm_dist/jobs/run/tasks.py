@@ -19,7 +19,6 @@ from mssm_dist.crossproducts.shards.gaussian import GaussianShard
 from mssm_dist.crossproducts.shards.joint import JointShard
 from mssm_dist.crossproducts.statistics import (
     Statistics,
-    ar1_nodes,
     one_pass,
     total_grams,
     total_responses,
@@ -113,7 +112,7 @@ def cross_products(
     if plan.design.offsets:
         values -= plan.design.offset(observed.rows)[:, None]
     with one_blas_thread():
-        statistics = one_pass(plan, observed, values, ar1_nodes(plan))
+        statistics = one_pass(plan, observed, values, plan.nodes)
     by_batch = [[responses[batch] for responses in statistics.responses] for batch in batches]
     return ChunkProducts(statistics.grams, by_batch)
 
