@@ -120,6 +120,7 @@ def fit_warnings(plan: Plan, health: Health, errors: ErrorModel) -> list[str]:
     if plan.spec.errors.is_estimated and abs(errors.correlation or 0) > LARGEST_CORRELATION - 1e-6:
         found.append(
             f"The estimate of {errors.name} stopped at its limit, {errors.correlation:.3f}: the "
-            "errors drift like a random walk. Consider a high-pass filter, or a lower sampling rate."
+            "errors drift like a random walk. Consider a high-pass filter, or a lower "
+            "sampling rate."
         )
     return found

@@ -106,11 +106,13 @@ def _of_stores(
 
 def _opened(stores: Sequence["Results"], channel: str) -> tuple[list[Model], bool]:
     """The channel's models, and whether their rows are known to be the same without a look."""
+    from mssm_dist.head.results import store_of
+
     models = [store[channel] for store in stores]
     specs = [state_of(model).estimate.spec for model in models]
     sources = {
         (
-            store._origin.study_fingerprint,
+            store_of(store).origin.study_fingerprint,
             spec.response,
             spec.parsed.failures,
             spec.weights,

@@ -14,26 +14,23 @@ from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError, ModelWarning, suggestion
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.evoked import as_evoked
+from mssm_dist.head.multiplicity import over_channels
 from mssm_dist.model.display import results_html
 from mssm_dist.model.model import FittedState, Model, state_of
 from mssm_dist.model.prediction import COLUMNS, Request, predict, refuse_unknown
 from mssm_dist.model.quantities import DIFFERENCE_IN, describe
-from mssm_dist.model.summary import over_channels
-from mssm_dist.store import archive, files
+from mssm_dist.store import files
 from mssm_dist.store.results_format import (
     COUNTS,
     HAS_MODEL,
     HAS_POSITIONS,
-    MODELS,
-    RESULTS,
     STATISTIC,
     SUMMARY,
     TEXTS,
     UNITS,
-    Origin,
 )
-from mssm_dist.store.study import Study
-from mssm_dist.store.study_format import CHANNEL, EEG, MICROVOLTS, POSITIONS, STUDY
+from mssm_dist.store.results_store import ResultsStore
+from mssm_dist.store.study_format import CHANNEL, EEG, MICROVOLTS, POSITIONS
 
 if TYPE_CHECKING:
     import xarray
@@ -56,16 +53,13 @@ class Results:
     """
 
     def __init__(self, path: files.Location) -> None:
-        self._group = files.open_store(path, RESULTS)
-        self._origin = Origin.of(self._group)
-        self._reader = archive.Reader(self._group)
-        self.path = files.locate(path)
-        self.channels: tuple[str, ...] = tuple(self._read(CHANNEL))
-        self.job = dict(self._origin.job)
-        attrs: dict[str, Any] = self._group.attrs.asdict()
-        self.units: dict[str, str] = dict(attrs.get(UNITS, {}))
+        self._store = store = ResultsStore(path)
+        self.path = store.path
+        self.channels: tuple[str, ...] = tuple(store.read(CHANNEL))
+        self.job = dict(store.origin.job)
+        self.units: dict[str, str] = dict(store.attrs.get(UNITS, {}))
         self.positions: Floats | None = (
-            self._read(POSITIONS.name) if attrs.get(HAS_POSITIONS) else None
+            self._store.read(POSITIONS.name) if store.attrs.get(HAS_POSITIONS) else None
         )
 
     def __repr__(self) -> str:
@@ -89,12 +83,12 @@ class Results:
                 f"There is no channel {channel!r}. {suggestion(channel, self.channels)}"
             )
         slot = self.channels.index(channel)
-        (status,) = self._read("status", slice(slot, slot + 1))
+        (status,) = self._store.read("status", slice(slot, slot + 1))
         if status not in HAS_MODEL:
-            (message,) = self._read("message", slice(slot, slot + 1))
+            (message,) = self._store.read("message", slice(slot, slot + 1))
             reason = message or "Wait for the job, or run it again to finish it."
             raise InputError(f"{channel!r} has no model: its status is {status}. {reason}")
-        estimate = self._reader.read(f"{MODELS}/{slot}")
+        estimate = self._store.estimate(slot)
         return Model(FittedState(estimate, partial(self._rows, channel, estimate), self.units))
 
     def model(self) -> Model:
@@ -109,8 +103,8 @@ class Results:
     def table(self) -> pd.DataFrame:
         """Each channel's status (pending, ok, not_converged or failed), message and numbers."""
         # The status is written last and read first, so a finished channel's numbers are there.
-        texts = pd.DataFrame({name: self._read(name) for name in reversed(TEXTS)})
-        numbers = pd.DataFrame(self._read(SUMMARY), columns=self._read(STATISTIC))
+        texts = pd.DataFrame({name: self._store.read(name) for name in reversed(TEXTS)})
+        numbers = pd.DataFrame(self._store.read(SUMMARY), columns=self._store.read(STATISTIC))
         numbers = numbers.where(texts.status.isin(HAS_MODEL), axis=0)
         numbers[list(COUNTS)] = numbers[list(COUNTS)].fillna(0).astype(int)
         table = pd.concat([texts[["status", "message"]], numbers, texts.solver], axis=1)
@@ -119,7 +113,7 @@ class Results:
     @property
     def fitted_channels(self) -> list[str]:
         """Those that have a model, converged or not."""
-        pairs = zip(self.channels, self._read("status"), strict=True)
+        pairs = zip(self.channels, self._store.read("status"), strict=True)
         return [channel for channel, status in pairs if status in HAS_MODEL]
 
     def summary(self) -> pd.DataFrame:
@@ -128,7 +122,7 @@ class Results:
         Both correct each term's p-values for the number of channels. A channel that is not `ok` is
         left out, and listed in `attrs["left_out"]`.
         """
-        is_ok = dict(zip(self.channels, self._read("status") == "ok", strict=True))
+        is_ok = dict(zip(self.channels, self._store.read("status") == "ok", strict=True))
         if not any(is_ok.values()):
             raise InputError(f"No channel in {self.path} is ok, so there is nothing to test.")
         table = over_channels({name: self[name].summary() for name, ok in is_ok.items() if ok})
@@ -217,7 +211,7 @@ class Results:
         from mssm_dist.head.study_rows import head_test_on_study
 
         settings = Settings(over, method, n_resamples, seed, level, threshold)
-        study, frames = self._study(), (as_frame(a, "a"), as_frame(b, "b"))
+        study, frames = self._store.study(), (as_frame(a, "a"), as_frame(b, "b"))
         adjacent = channel_neighbours(adjacency, self.channels, self.positions)
         curves = self.difference(a, b, random=False, level=level)
         return head_test_on_study(
@@ -232,7 +226,7 @@ class Results:
         marked as bad.
         """
         slots = map(self.channels.index, self.fitted_channels)
-        labels = (self._reader.read(f"{MODELS}/{slot}").spec.response.label for slot in slots)
+        labels = (self._store.estimate(slot).spec.response.label for slot in slots)
         response = next(labels, EEG)
         if response != EEG or self.units.get(EEG) != MICROVOLTS:
             raise InputError(
@@ -244,7 +238,7 @@ class Results:
     def _over_channels(self, frames: dict[str, object], request: Request) -> "xarray.Dataset":
         import xarray
 
-        status = self._read("status")
+        status = self._store.read("status")
         found: dict[int, pd.DataFrame] = {}
         refusals: dict[str, InputError] = {}
         for slot in np.flatnonzero(np.isin(status, HAS_MODEL)).tolist():
@@ -275,34 +269,8 @@ class Results:
         prefix = DIFFERENCE_IN if len(frames) > 1 else ""
         return describe(head, model, prefix, request.type, request.parameter)
 
-    def _read(self, name: str, *window: slice) -> Any:
-        if Origin.of(files.open_store(self.path, RESULTS)).identity != self._origin.identity:
-            raise InputError(f"{self.path} has been replaced since it was opened. Open it again.")
-        return files.read(files.open_array(self._group, name), *window)
-
     def _rows(self, channel: str, estimate: Estimate) -> pd.DataFrame:
-        return self._study().table(estimate.spec.columns_with_time, channel)
-
-    def _study(self) -> Study:
-        origin = self._origin
-        beside = files.beside(self.path, origin.study_from_here or origin.study_path)
-        changed = None
-        # The neighbour comes first: the recorded place may be a server that is out of reach.
-        for place in dict.fromkeys([beside, origin.study_path]):
-            if files.kind_at(place) == STUDY.kind:
-                study = Study.open(place)
-                if study.fingerprint() == origin.study_fingerprint:
-                    return study
-                changed = place
-        if changed:
-            raise InputError(
-                f"The study {changed} has changed since the fit, so its rows no longer "
-                "belong to these models. Restore it, or fit again. Predictions do not need it."
-            )
-        raise InputError(
-            f"This needs the study, which has moved: it is no longer at {origin.study_path}. Move "
-            "it back, or run the job again with its new path. Predictions do not need it."
-        )
+        return self._store.study().table(estimate.spec.columns_with_time, channel)
 
 
 def open_results(path: files.Location) -> Results:
@@ -310,14 +278,6 @@ def open_results(path: files.Location) -> Results:
     return Results(path)
 
 
-def unfinished(results: Results) -> list[int]:
-    """The slots that are pending, failed or damaged."""
-    return [slot for slot in range(len(results)) if not _is_whole(results, slot)]
-
-
-def _is_whole(results: Results, slot: int) -> bool:
-    try:
-        row = {name: results._read(name, slice(slot, slot + 1))[0] for name in (*TEXTS, SUMMARY)}
-        return row["status"] in HAS_MODEL and bool(results._reader.read(f"{MODELS}/{slot}"))
-    except files.DamagedStoreError:
-        return False
+def store_of(results: Results) -> ResultsStore:
+    """For the report and for comparisons. It is no attribute, so that it stays internal."""
+    return results._store

@@ -1,16 +1,12 @@
 """A model's tests and key figures, laid out as R's summary of a gam."""
 
-import warnings
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from mssm_dist.errors import ModelWarning, listing
 from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.head.multiplicity import false_discovery_rate, holm
 from mssm_dist.inference.significance import MOST_TESTED, parametric_table, smooth_table
 from mssm_dist.linalg.threads import one_blas_thread
 from mssm_dist.text import one_line
@@ -74,27 +70,6 @@ def summarize(estimate: Estimate) -> Summary:
         estimate.scale,
         estimate.n_obs,
         "\n\n".join(filter(None, sections)),
-    )
-
-
-def over_channels(summaries: Mapping[str, Summary]) -> pd.DataFrame:
-    """A row for each term and channel, with the p-values of each term corrected over channels."""
-    names = {name: tuple(each.parametric.index) for name, each in summaries.items()}
-    usual = Counter(names.values()).most_common(1)[0][0]
-    if unlike := [name for name, own in names.items() if own != usual]:
-        warnings.warn(
-            f"The coefficients of {listing(unlike, 300)} differ from the other channels', for lack "
-            "of some level, and one name may stand for another contrast there. Use difference().",
-            ModelWarning,
-            stacklevel=3,
-        )
-    tests = {name: pd.concat([each.parametric, each.smooth]) for name, each in summaries.items()}
-    table = pd.concat(tests, names=["channel", "term"]).swaplevel()
-    table = table.iloc[np.argsort(pd.factorize(table.index.get_level_values(0))[0], kind="stable")]
-    by_term = table.p_value.groupby(level="term", sort=False)
-    return table[["estimate", "se", "edf", "ref_df", "statistic", "p_value"]].assign(
-        p_holm=by_term.transform(lambda p: holm(p.to_numpy())),
-        p_fdr=by_term.transform(lambda p: false_discovery_rate(p.to_numpy())),
     )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from mssm_dist import __version__
 from mssm_dist.design.specification import Specification
 from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.head.results import Results
+from mssm_dist.head.results import Results, store_of
 from mssm_dist.store.results_format import HAS_MODEL
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
@@ -30,7 +30,8 @@ def methods(
     fitted = table[table["status"].isin(HAS_MODEL)]
     software = ", ".join(f"{name} {version(package)}" for name, package in _LIBRARIES.items())
     versions = (
-        f"The job ran with mssm-dist {results._origin.package_version}. This report was made with "
+        f"The job ran with mssm-dist {store_of(results).origin.package_version}. "
+        "This report was made with "
         f"mssm-dist {__version__}, Python {platform.python_version()}, {software}."
     )
     if estimate is None:

@@ -11,9 +11,9 @@ import xarray
 
 from mssm_dist import plot
 from mssm_dist.arrays import Floats
+from mssm_dist.head.multiplicity import over_channels
 from mssm_dist.model.model import state_of
 from mssm_dist.model.quantities import DIFFERENCE_IN, describe
-from mssm_dist.model.summary import over_channels
 from mssm_dist.plot import labels
 from mssm_dist.plot.head import inches_for
 from mssm_dist.plot.population import contrast
@@ -70,7 +70,7 @@ class Overview(Section):
         heads = {}
         for caption, prefix, fit in maps:
             head = xarray.Dataset({"fit": (("channel", "row"), fit)}, {"channel": list(curves)})
-            heads[caption] = describe(head, subject.model, prefix, subject.type)
+            heads[caption] = describe(head, subject.model, prefix, subject.type, 0)
             self.draw(caption, partial(plot.channel_time, head, time), inches_for(len(curves)))
         for caption, head in heads.items() if positions is not None else ():
             self.draw(

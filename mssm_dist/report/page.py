@@ -15,7 +15,7 @@ import pandas as pd
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing
 from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.head.results import Results
+from mssm_dist.head.results import Results, store_of
 from mssm_dist.model.display import problems_first, tally
 from mssm_dist.model.model import state_of
 from mssm_dist.report.methods import methods
@@ -91,7 +91,7 @@ class _Report:
     def _read_study(self, channels: list[str]) -> tuple[Drawer, list[Floats | None]]:
         if self.estimate is not None:
             with self.general.attempt(_WITHOUT_STUDY):
-                sample = Sample.of(self.results._study(), self.estimate.spec)
+                sample = Sample.of(store_of(self.results).study(), self.estimate.spec)
                 found = Drawer(self.results, sample), sample.signals(channels)
                 self.sample = sample
                 return found

@@ -45,6 +45,10 @@ class Folder(Protocol):
     def write(self, key: str, content: bytes) -> None:
         """Replace a file, so that a reader gets either the old or the new content."""
 
+    def below(self, prefix: str) -> Self: ...
+
+    def remove(self, key: str) -> None: ...
+
     def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Apply `work`, which reads or writes here, to as many items at once as pays."""
 
@@ -111,6 +115,12 @@ class LocalFolder:
         except BaseException:
             unfinished.unlink(missing_ok=True)
             raise
+
+    def below(self, prefix: str) -> "LocalFolder":
+        return LocalFolder(self.root / prefix)
+
+    def remove(self, key: str) -> None:
+        (self.root / key).unlink(missing_ok=True)
 
     def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         return [work(item) for item in items]

@@ -2,14 +2,11 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
-from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
-if TYPE_CHECKING:
-    from mssm_dist.store.remote_folder import RemoteFolder
+from mssm_dist.store.folder import Folder
 
 
 class FolderStore(Store):
@@ -17,7 +14,7 @@ class FolderStore(Store):
     supports_deletes = True
     supports_listing = True
 
-    def __init__(self, folder: "RemoteFolder", *, read_only: bool = False) -> None:
+    def __init__(self, folder: Folder, *, read_only: bool = False) -> None:
         super().__init__(read_only=read_only)
         self.folder = folder
 
@@ -58,15 +55,12 @@ class FolderStore(Store):
         return self.list_prefix("")
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        for key in await asyncio.to_thread(self._below(prefix).keys):
+        for key in await asyncio.to_thread(self.folder.below(prefix).keys):
             yield f"{prefix.rstrip('/')}/{key}".lstrip("/")
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        for name in await asyncio.to_thread(self._below(prefix).children):
+        for name in await asyncio.to_thread(self.folder.below(prefix).children):
             yield name
-
-    def _below(self, prefix: str) -> "RemoteFolder":
-        return replace(self.folder, url=f"{self.folder.url}/{prefix}".rstrip("/"))
 
 
 def _as_slice(request: ByteRequest | None) -> slice:

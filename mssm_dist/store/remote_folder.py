@@ -4,7 +4,7 @@ import posixpath
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,9 @@ class RemoteFolder:
 
     def remove(self, key: str) -> None:
         self._request(key, lambda system, path: system.rm_file(path))
+
+    def below(self, prefix: str) -> "RemoteFolder":
+        return replace(self, url=f"{self.url}/{prefix}".rstrip("/"))
 
     def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         listed = list(items)

@@ -6,6 +6,7 @@ last, so that a channel is either whole or pending.
 
 import uuid
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, TypeAlias
 
@@ -13,20 +14,26 @@ import numpy as np
 import zarr
 
 from mssm_dist import __version__
+from mssm_dist.design.design import Design
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.estimate import Estimate, not_converged
-from mssm_dist.store import archive, files
+from mssm_dist.store import files
+from mssm_dist.store.entries import SHARED, Entries
+from mssm_dist.store.fit_records import read_fit, write_fit
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import CHANNEL
 from mssm_dist.store.study_writer import write_positions
 
-RESULTS = files.Format("results", 1)
+RESULTS = files.Format("results", 2)
 
 Status: TypeAlias = Literal["pending", "ok", "not_converged", "failed"]
 HAS_MODEL = ("ok", "not_converged")
 STATISTIC = "statistic"
 SUMMARY = "summary"
-MODELS = "models"
+FITS = "fits"
+COEF, COEFFICIENT = "coef", "coefficient"
+SMOOTHING, PENALTY = "smoothing", "penalty"
+REFERENCE_LEVELS = "reference_levels"
 UNITS = "units"
 HAS_POSITIONS = "has_positions"
 TEXTS = ("solver", "message", "status")
@@ -60,7 +67,13 @@ def study_places(study: str, output: str) -> dict[str, Any]:
 
 
 def create_results(
-    path: str, origin: Origin, study: Study, channels: Sequence[str], *, overwrite: bool
+    path: str,
+    origin: Origin,
+    study: Study,
+    channels: Sequence[str],
+    design: Design,
+    *,
+    overwrite: bool,
 ) -> None:
     """A store in which every channel is pending. It keeps the study's units and positions."""
     with files.building(path, RESULTS, overwrite=overwrite) as group:
@@ -73,14 +86,54 @@ def create_results(
         for name in TEXTS:
             text = np.full(len(channels), "pending" if name == "status" else "", dtype=object)
             files.write_array(group, name, text, dims=[CHANNEL], chunks=[1])
-        group.create_group(MODELS)
-        group.create_group(archive.PARTS)
+        create_fit_arrays(group, design)
         positions = study.positions if set(channels) <= set(study.channels) else None
         if positions is not None:
             write_positions(group, positions[[study.channels.index(name) for name in channels]])
         group.update_attributes(
             asdict(origin) | {UNITS: study.units, HAS_POSITIONS: positions is not None}
         )
+
+
+def create_fit_arrays(group: zarr.Group, design: Design) -> None:
+    """Room for the fits, and for those of their numbers that xarray shows with labels."""
+    n_channels, attrs = files.open_array(group, CHANNEL).shape[0], _reference_levels(design)
+    for name, dim, labels in (
+        (COEF, COEFFICIENT, list(_fixed_coefficients(design))),
+        (SMOOTHING, PENALTY, design.smoothing_names),
+    ):
+        blank = np.full((n_channels, len(labels)), np.nan)
+        files.write_array(group, dim, np.array(labels, dtype=object), dims=[dim])
+        files.write_array(group, name, blank, dims=[CHANNEL, dim], chunks=[1, len(labels)])
+    group[COEF].update_attributes({REFERENCE_LEVELS: attrs})
+    for name in (FITS, SHARED):
+        group.require_group(name)
+
+
+def _fixed_coefficients(design: Design) -> dict[str, int]:
+    """The place of each coefficient outside of the random terms, by a label that is unique."""
+    found: dict[str, int] = {}
+    for term, start in zip(design.terms, design.starts, strict=False):
+        for place, name in enumerate(() if term.random else term.coefficient_names(), start):
+            found[f"{name} in {term.label}" if name in found else name] = place
+    return found
+
+
+def _reference_levels(design: Design) -> dict[str, str]:
+    factors = (factor for term in design.terms for factor in term.factors)
+    return {factor.variable: factor.levels[0] for factor in factors if factor.skips_first}
+
+
+def finished_slots(group: zarr.Group, entries: Entries) -> list[int]:
+    """Those with a model, of which nothing is damaged."""
+    found = []
+    for slot in range(files.open_array(group, CHANNEL).shape[0]):
+        with suppress(files.DamagedStoreError):
+            names = [*TEXTS, SUMMARY, *(name for name in (COEF, SMOOTHING) if name in group)]
+            row = {n: files.read(files.open_array(group, n), slice(slot, slot + 1)) for n in names}
+            if row["status"][0] in HAS_MODEL and read_fit(entries, f"{FITS}/{slot}"):
+                found.append(slot)
+    return found
 
 
 @dataclass(frozen=True)
@@ -104,17 +157,36 @@ class ResultsWriter:
         outcome = Outcome(
             "ok" if estimate.converged else "not_converged", message, estimate.warnings
         )
-        group = self._open()
-        archive.write_entry(group, f"{MODELS}/{slot}", estimate, self.session)
-        values = vars(estimate) | {"edf": estimate.term_edf.sum()}
+        group = self.open()
+        write_fit(Entries(group, self.session), f"{FITS}/{slot}", estimate)
+        self.write_coefficients(group, slot, estimate)
+        values = vars(estimate) | {
+            "edf": estimate.term_edf.sum(),
+            "ar1": estimate.errors.correlation,
+        }
         self._write_row(group, slot, outcome, estimate.solver, [values[name] for name in NUMBERS])
         return outcome
 
     def write_state(self, slot: int, status: Status, message: str = "") -> Outcome:
         """Mark a channel as failed or pending."""
-        outcome = Outcome(status, message)
-        self._write_row(self._open(), slot, outcome, "", [None] * len(NUMBERS))
+        outcome, group = Outcome(status, message), self.open()
+        self._write_row(group, slot, outcome, "", [None] * len(NUMBERS))
+        self.write_coefficients(group, slot, None)
         return outcome
+
+    def write_coefficients(self, group: zarr.Group, slot: int, estimate: Estimate | None) -> None:
+        """A channel that lacks a reference level gets no `coef`: the labels would mislead."""
+        coef, smoothing = {}, {}
+        if estimate is not None:
+            design, stated = estimate.design, files.open_array(group, COEF).attrs[REFERENCE_LEVELS]
+            smoothing = dict(zip(design.smoothing_names, estimate.smoothing, strict=True))
+            if _reference_levels(design) == stated:
+                coef = {name: estimate.coef[i] for name, i in _fixed_coefficients(design).items()}
+        for name, dim, values in ((COEF, COEFFICIENT, coef), (SMOOTHING, PENALTY, smoothing)):
+            if labels := files.read(files.open_array(group, dim)).tolist():
+                files.write_part(
+                    group, name, slot, np.array([[values.get(k, np.nan) for k in labels]])
+                )
 
     def _write_row(
         self, group: zarr.Group, slot: int, outcome: Outcome, solver: str, numbers: Sequence[Any]
@@ -123,7 +195,7 @@ class ResultsWriter:
         for name, text in zip(TEXTS, (solver, outcome.message, outcome.status), strict=True):
             files.write_part(group, name, slot, np.array([text], dtype=object))
 
-    def _open(self) -> zarr.Group:
+    def open(self) -> zarr.Group:
         group = files.open_store(self.path, RESULTS, writable=True)
         if Origin.of(group).identity != self.identity:
             raise InputError(f"{self.path} has been replaced by another job's results.")

@@ -1,7 +1,6 @@
 """Saving one model with the rows that it was fitted to, and loading it again."""
 
 import uuid
-from collections.abc import Mapping
 from decimal import Decimal
 from functools import cache
 from typing import Any
@@ -12,10 +11,13 @@ import pandas as pd
 from mssm_dist import __version__
 from mssm_dist.errors import InputError
 from mssm_dist.model.model import FittedState, Model, state_of
-from mssm_dist.store import archive, files
+from mssm_dist.store import files, schema
+from mssm_dist.store.entries import SHARED, Entries
+from mssm_dist.store.fit_records import read_fit, write_fit
+from mssm_dist.store.format_1 import entries_of
 from mssm_dist.terms.series import level_name
 
-SAVED_MODEL = files.Format("model", 1)
+SAVED_MODEL = files.Format("model", 2)
 
 
 def save(model: Model, path: files.Location, *, overwrite: bool = False) -> None:
@@ -23,29 +25,28 @@ def save(model: Model, path: files.Location, *, overwrite: bool = False) -> None
     if not isinstance(model, Model):
         raise InputError(f"save(model, path) takes a Model first, not a {type(model).__name__}.")
     with files.building(path, SAVED_MODEL, overwrite=overwrite) as group:
-        session = uuid.uuid4().hex
-        group.create_group(archive.PARTS)
-        archive.write_entry(group, "estimate", state_of(model).estimate, session)
-        table = state_of(model).table()
-        archive.write_entry(group, "table", {name: _plain(table[name]) for name in table}, session)
+        entries, state = Entries(group, uuid.uuid4().hex), state_of(model)
+        group.create_group(SHARED)
+        write_fit(entries, "fit", state.estimate)
+        columns = {name: _plain(column) for name, column in state.table().items()}
+        entries.write("table", schema.Table(columns=columns))
         group.update_attributes({"formula": model.formula, "package_version": __version__})
 
 
 def load(path: files.Location) -> Model:
     """Read a model that `save` wrote."""
-    reader = archive.Reader(files.open_store(path, SAVED_MODEL))
-    columns = reader.read("table")
+    entries = entries_of(files.open_store(path, SAVED_MODEL))
+    columns = entries.read("table", schema.Table).columns
     table = cache(lambda: pd.DataFrame({name: _column(c) for name, c in columns.items()}))
-    return Model(FittedState(reader.read("estimate"), table))
+    return Model(FittedState(read_fit(entries, "fit"), table))
 
 
-def _plain(column: pd.Series) -> dict[str, Any]:
-    """A column as an array, or else as codes and levels."""
+def _plain(column: pd.Series) -> schema.Column:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        return {"values": column.to_numpy()}
+        return schema.Column(values=column.to_numpy())
     codes, distinct = pd.factorize(column)
-    levels = [_plain_value(value) for value in distinct.tolist()]
-    return {"codes": codes, "levels": levels, "categorical": column.dtype == "category"}
+    levels = tuple(map(_plain_value, distinct.tolist()))
+    return schema.Column(values=codes, levels=levels, categorical=column.dtype == "category")
 
 
 def _plain_value(value: object) -> object:
@@ -54,11 +55,9 @@ def _plain_value(value: object) -> object:
     return value if isinstance(value, int | float | np.number | np.bool_) else level_name(value)
 
 
-def _column(stored: Mapping[str, Any]) -> Any:
-    if "values" in stored:
-        return stored["values"]
-    if stored["categorical"]:
-        return pd.Categorical.from_codes(stored["codes"], list(stored["levels"]))
-    return pd.Series(
-        np.array([*stored["levels"], None], dtype=object)[stored["codes"]], dtype=object
-    )
+def _column(stored: schema.Column) -> Any:
+    if stored.levels is None:
+        return stored.values
+    if stored.categorical:
+        return pd.Categorical.from_codes(stored.values, list(stored.levels))
+    return pd.Series(np.array([*stored.levels, None], dtype=object)[stored.values], dtype=object)

@@ -6,7 +6,7 @@ where it cannot swamp the directions that it leaves free.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
@@ -27,7 +27,9 @@ class Polynomials:
 
 
 class Functions(Protocol):
-    """`width` functions of one or more numeric variables."""
+    """`width` functions of one or more numeric variables. Stores keep the fields under `name`."""
+
+    name: ClassVar[str]
 
     @property
     def width(self) -> int: ...
@@ -47,6 +49,8 @@ class Linear:
     """Multiples of a variable itself."""
 
     weights: Floats
+
+    name: ClassVar[str] = "linear"
 
     @property
     def width(self) -> int:

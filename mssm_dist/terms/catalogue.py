@@ -5,9 +5,11 @@ import numpy as np
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
 from mssm_dist.formula import MarginSpec
-from mssm_dist.terms.basis import Basis, Sample
-from mssm_dist.terms.splines import cubic_spline, p_spline
-from mssm_dist.terms.thin_plate import MAX_KNOTS, null_dimension, thin_plate
+from mssm_dist.terms.basis import Basis, Linear, Sample
+from mssm_dist.terms.splines import Spline, cubic_spline, p_spline
+from mssm_dist.terms.thin_plate import MAX_KNOTS, ThinPlate, null_dimension, thin_plate
+
+FUNCTIONS = {kind.name: kind for kind in (Linear, Spline, ThinPlate)}
 
 MAX_K = MAX_KNOTS
 MAX_THIN_PLATE_VARIABLES = 6

@@ -1,6 +1,7 @@
 """Splines of one variable: P-splines, and cubic regression splines, natural or cyclic."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
@@ -17,6 +18,8 @@ class Spline:
     weights: Floats
     degree: int
     periodic: bool
+
+    name: ClassVar[str] = "spline"
 
     @property
     def width(self) -> int:

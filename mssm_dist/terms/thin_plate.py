@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from math import comb
+from typing import ClassVar
 
 import numpy as np
 from scipy import linalg
@@ -28,6 +29,8 @@ class ThinPlate:
     order: int
     radial: Floats
     polynomial: Floats
+
+    name: ClassVar[str] = "thin_plate"
 
     @property
     def width(self) -> int:

@@ -1,6 +1,5 @@
 """The criterion against dense algebra, and its derivatives against finite differences."""
 
-from mssm_dist.design.error_model import AR1
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mssm_dist.crossproducts.statistics import one_pass
+from mssm_dist.design.error_model import AR1
 from mssm_dist.fitting.reml import Reml
 from tests.linalg.dense import Problem, study
 
@@ -22,7 +22,9 @@ LAYOUTS = [{}, {"levels": True}, {"levels": True, "products": True}]
 def reml_of(formula, **layout):
     problem = Problem.of(formula, study(gaps=True), weights="weight", ar1=0.5, select=True)
     plan, design = problem.planned(**layout), problem.plan.design
-    equations = one_pass(plan, problem.observed, problem.y[:, None], [AR1(0.5)]).equations(plan, AR1(0.5))
+    equations = one_pass(plan, problem.observed, problem.y[:, None], [AR1(0.5)]).equations(
+        plan, AR1(0.5)
+    )
     n_unpenalized = design.n_coef - design.penalties.rank
     reml = Reml(equations.system, design.links, plan.n_rows, n_unpenalized, equations.log_jacobian)
     return problem, reml, np.random.default_rng(0).uniform(-2, 2, design.links.shape[1])

@@ -1,6 +1,5 @@
 """The statistic of the whole-head test and its resamples, against dense algebra."""
 
-from mssm_dist.model.model import state_of
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +7,7 @@ from scipy import linalg, stats
 
 import mssm_dist as md
 from mssm_dist.head.unit_rows import Contrast, Question, UnitRows, Units
+from mssm_dist.model.model import state_of
 from mssm_dist.terms.rows import Rows
 
 FIXED = 'eeg ~ type + s(time, by=type, bs="ps", k=5)'

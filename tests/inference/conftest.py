@@ -1,11 +1,10 @@
-from mssm_dist.model.model import FittedState
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 
 from mssm_dist.fitting.routes import fit_planned
-from mssm_dist.model.model import Model, state_of
+from mssm_dist.model.model import FittedState, Model, state_of
 from tests.linalg.dense import Problem, study
 
 FORMULA = (
@@ -43,7 +42,9 @@ class Case:
 def case(request):
     problem = Problem.of(FORMULA, study(n_trials=24))
     plan = problem.planned(**PLANS[request.param])
-    model = Model(FittedState(fit_planned(plan, problem.observed), problem.observed.rows.frame.copy))
+    model = Model(
+        FittedState(fit_planned(plan, problem.observed), problem.observed.rows.frame.copy)
+    )
     smoothing = plan.design.links @ model.smoothing.to_numpy()
     penalties = smoothing[:, None, None] * problem.penalties
     return Case(problem, model, problem.matrix.T @ problem.matrix, penalties)

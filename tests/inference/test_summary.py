@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import mssm_dist as md
+from mssm_dist.head.multiplicity import over_channels
 from mssm_dist.inference import significance
 from mssm_dist.model import summary
 from tests.linalg.dense import study
@@ -80,4 +81,4 @@ def test_a_channel_whose_coefficients_mean_something_else_is_named():
     frame = study().assign(g=lambda f: np.array(list("abc"))[np.arange(len(f)) % 3])
     whole, part = (md.fit("y ~ g", rows).summary() for rows in (frame, frame[frame.g != "a"]))
     with pytest.warns(md.ModelWarning, match="coefficients of 'Oz' differ"):
-        summary.over_channels({"Oz": part, "Cz": whole, "Pz": whole})
+        over_channels({"Oz": part, "Cz": whole, "Pz": whole})

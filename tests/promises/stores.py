@@ -3,7 +3,6 @@
 `python -m tests.promises.stores` writes those of a new format version. Never rewrite an old one.
 """
 
-from mssm_dist.model.model import FittedState
 import json
 import shutil
 from pathlib import Path
@@ -17,6 +16,7 @@ from mssm_dist.design.observations import model_table, observe
 from mssm_dist.design.plan import make_plan
 from mssm_dist.design.specification import Specification
 from mssm_dist.fitting.routes import fit_planned
+from mssm_dist.model.model import FittedState
 from mssm_dist.store.results_format import RESULTS
 from mssm_dist.store.saved_model import SAVED_MODEL
 from mssm_dist.store.study_format import STUDY

@@ -1,11 +1,17 @@
+import io
 import json
 import shutil
 
 import numpy as np
 import pytest
+import xarray
+import zarr
 
 import mssm_dist as md
-from mssm_dist.store import archive
+from mssm_dist.design.error_model import ERROR_MODELS
+from mssm_dist.families.catalogue import BY_NAME
+from mssm_dist.store import schema
+from mssm_dist.terms.catalogue import FUNCTIONS
 from tests.promises.stores import FOLDER, HEAD, RESULTS, SAVED_MODEL, STUDY, readings
 
 CURRENT = f"format-{STUDY.version}-{RESULTS.version}-{SAVED_MODEL.version}.zip"
@@ -24,6 +30,7 @@ def test_stores_of_every_release_give_what_they_gave(folder):
         np.testing.assert_allclose(found[name], values, rtol=1e-9, atol=1e-12, err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_job_of_every_release_resumes_and_keeps_its_channels(folder):
     before = md.open_results(folder / "results.zarr").table()
     job = md.Job(
@@ -32,18 +39,40 @@ def test_a_job_of_every_release_resumes_and_keeps_its_channels(folder):
     assert job.run(workers=1).table().equals(before)
 
 
-def test_the_current_stores_hold_every_class_of_the_format(tmp_path, monkeypatch):
-    shutil.unpack_archive(FOLDER / CURRENT, tmp_path)
-    unseen = set(archive._CLASSES)
+@pytest.mark.slow
+def test_a_half_done_job_of_every_release_fits_the_rest(folder):
+    output, job = folder / "results.zarr", {"formula": HEAD, "ar1": "estimate"}
+    opened_before = md.open_results(output)
+    expected = {name: opened_before[name] for name in ("Cz", "Pz")}
+    fitted = expected["Pz"].fitted()
+    zarr.open_array(output / "status")[1:2] = np.array(["pending"], dtype=object)
 
-    class Watched(dict):
-        def __getitem__(self, tag):
-            unseen.discard(tag)
-            return super().__getitem__(tag)
+    results = md.Job(study=folder / "study.zarr", output=output, **job).run(workers=1)
 
-    monkeypatch.setattr(archive, "_CLASSES", Watched(archive._CLASSES))
-    readings(tmp_path)
-    assert not unseen
+    assert results["Cz"].coef.equals(expected["Cz"].coef)
+    assert opened_before["Cz"].coef.equals(expected["Cz"].coef)
+    np.testing.assert_allclose(results["Pz"].fitted(), fitted, atol=1e-6)
+    plain = xarray.open_zarr(output, consolidated=False)
+    assert plain.attrs["format_version"] == RESULTS.version
+    for name in expected:
+        assert (
+            plain.coef.sel(channel=name, coefficient="typeword") == results[name].coef["typeword"]
+        )
+
+
+def test_the_current_stores_hold_every_kind_of_the_schema(tmp_path):
+    for release in FOLDER.glob(f"{CURRENT.removesuffix('.zip')}*.zip"):
+        shutil.unpack_archive(release, tmp_path / release.stem)
+    text = "".join(
+        np.load(io.BytesIO(zarr.open_array(path.parent)[:].tobytes()))["record"].tobytes().decode()
+        for path in tmp_path.rglob("zarr.json")
+        if json.loads(path.read_text()).get("dimension_names") == ["byte"]
+    )
+    records = [each for each in vars(schema).values() if hasattr(each, "model_fields")]
+    kinds = [each.model_fields["kind"].default for each in records if "kind" in each.model_fields]
+    names = [*BY_NAME, "likelihood", *ERROR_MODELS, *FUNCTIONS]
+    wanted = [*(f'"kind":"{kind}"' for kind in kinds), *(f'"name":"{name}"' for name in names)]
+    assert [each for each in wanted if each not in text] == []
 
 
 @pytest.mark.parametrize(

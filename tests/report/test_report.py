@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import mssm_dist as md
+from mssm_dist.head.results import store_of
 from mssm_dist.model.model import state_of
 from mssm_dist.report import sample
 from mssm_dist.report.sheets import Drawer
@@ -46,7 +47,7 @@ def results(folder, client):
     formula = "eeg ~ kind + s(time_ms, by=kind, k=5)"
     job = md.Job(study=folder / "study.zarr", output=folder / "fits.zarr", formula=formula, ar1=0.2)
     results = job.run(client=client)
-    ResultsWriter(results.path, results._origin.identity).write_state(3, "pending")
+    ResultsWriter(results.path, store_of(results).origin.identity).write_state(3, "pending")
     return results
 
 
@@ -159,7 +160,7 @@ def test_a_file_is_replaced_only_if_asked_and_a_job_needs_no_model_yet(run, fold
 def test_a_large_study_is_checked_on_whole_series(results, monkeypatch):
     monkeypatch.setattr(sample, "MOST_ROWS", 100)
     monkeypatch.setattr(sample, "_ROWS_AT_ONCE", 64)
-    chosen = sample.Sample.of(results._study(), state_of(results[ODD]).estimate.spec)
+    chosen = sample.Sample.of(store_of(results).study(), state_of(results[ODD]).estimate.spec)
     _, signal = chosen.signals(["Cz", ODD])
     found = Drawer(results, chosen).model(ODD, signal).residuals("whitened")
     expected = results[ODD].residuals("whitened").reshape(40, 12)[chosen.series]

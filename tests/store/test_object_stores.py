@@ -101,10 +101,10 @@ def test_a_job_on_s3_resumes_gives_residuals_and_records_no_credentials(lab, fra
     results = job.run(client=client)
     assert list(results.table().status) == ["ok", "ok"]
 
-    kept = {"Bucket": lab.name, "Key": "fits.zarr/models/0/c/0"}
+    kept = {"Bucket": lab.name, "Key": "fits.zarr/fits/0/c/0"}
     lab.s3.put_object_tagging(**kept, Tagging={"TagSet": [{"Key": "first", "Value": "run"}]})
-    lab.delete("fits.zarr/models/1/c/0")
-    with pytest.raises(files.DamagedStoreError, match="models/1/c/0 is missing"):
+    lab.delete("fits.zarr/fits/1/c/0")
+    with pytest.raises(files.DamagedStoreError, match="fits/1/c/0 is missing"):
         results["Pz"]
     job.run(client=client)
     assert lab.s3.get_object_tagging(**kept)["TagSet"]

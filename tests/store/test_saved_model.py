@@ -27,7 +27,7 @@ def data():
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        ('y ~ word + flag + s(time, series, bs="fs", m=1, k=4)', {"ar1": "estimate"}),
+        ('y ~ word + flag + s(time, series, bs="fs", m=1, k=4)', {"ar1": "fit"}),
         ('y ~ dose + s(x, by=dose) + te(time, x, bs=c("cc", "ps")) + (1 | trial)', {}),
         ('y ~ s(time, word, bs="sz", k=4) + (1 | trial) + offset(x)', {"solver": "sparse"}),
         ("y ~ s(time, x, k=12)", {"solver": "qr", "control": md.Control(start_smoothing=[2.0])}),
@@ -58,7 +58,7 @@ def test_saving_replaces_a_model_only_when_asked(data, tmp_path):
 
 def test_a_corrupt_model_is_refused(data, tmp_path):
     md.save(md.fit("y ~ x", data), tmp_path / "model.zarr")
-    chunk = tmp_path / "model.zarr/estimate/c/0"
+    chunk = tmp_path / "model.zarr/fit/c/0"
     chunk.write_bytes(chunk.read_bytes()[::-1])
-    with pytest.raises(md.InputError, match="estimate/c/0 is corrupt"):
+    with pytest.raises(md.InputError, match="fit/c/0 is corrupt"):
         md.load(tmp_path / "model.zarr")

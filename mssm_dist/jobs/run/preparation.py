@@ -8,11 +8,12 @@ from mssm_dist.design.plan import Plan, make_plan
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.design.specification import Specification
 from mssm_dist.errors import InputError, listing
-from mssm_dist.head.results import Results, unfinished
+from mssm_dist.head.results import Results, store_of
 from mssm_dist.jobs.cluster.interrupts import uninterrupted
 from mssm_dist.jobs.settings import JobSettings
 from mssm_dist.store import files
 from mssm_dist.store.channel_names import channel_range, find_channel
+from mssm_dist.store.format_1 import upgrade
 from mssm_dist.store.results_format import (
     RESULTS,
     Origin,
@@ -119,14 +120,18 @@ def open_output(prepared: Prepared, *, overwrite: bool) -> tuple[ResultsWriter, 
     origin = Origin(record, study_fingerprint=study.fingerprint(), **places)
     if overwrite or files.kind_at(path) != RESULTS.kind:
         with uninterrupted():
-            create_results(path, origin, study, prepared.channels, overwrite=overwrite)
+            create_results(
+                path, origin, study, prepared.channels, prepared.plan.design, overwrite=overwrite
+            )
         return ResultsWriter(path, origin.identity), list(range(len(prepared.channels)))
     results = Results(path)
     earlier = Origin.of(files.open_store(path, RESULTS))
     require_same(prepared, origin, earlier, results)
     if earlier.study_path != study.path:
         files.open_store(path, RESULTS, writable=True).update_attributes(places)
-    writer, slots = ResultsWriter(path, earlier.identity), unfinished(results)
+    writer = ResultsWriter(path, earlier.identity)
+    if slots := sorted(set(range(len(results))) - set(store_of(results).finished())):
+        upgrade(writer, prepared.plan.design)
     for slot in slots:
         writer.write_state(slot, "pending")
     return writer, slots
