@@ -124,10 +124,10 @@ def _add_by_unit(
             for a in range(count):
                 for v in range(n_vectors):
                     in_time[time + a, v] += constants[entry] * vectors[column + a, v]
-        pulled = kernels[grid[j]] @ in_time
-        pulled[:, 0] += products[j]
+        weighted = kernels[grid[j]] @ in_time
+        weighted[:, 0] += products[j]
         for entry in range(starts[j], starts[j + 1]):
             column, time, count = places[which[entry]]
             for a in range(count):
                 for v in range(n_vectors):
-                    sums[column + a, units[j], v] += constants[entry] * pulled[time + a, v]
+                    sums[column + a, units[j], v] += constants[entry] * weighted[time + a, v]

@@ -30,6 +30,13 @@ class Control:
         The most steps of the coefficients between two updates of the smoothing parameters.
     quasi_newton, memory
         For the method "lqefs": its update, "sr1" or "bfgs", and how many steps it remembers.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"x": np.arange(30.0), "y": np.sin(np.arange(30) / 4)})
+    >>> control = md.Control(fixed_smoothing={"s(x)": 2.0})
+    >>> md.fit("y ~ s(x)", data, control=control).smoothing.round(6).to_dict()
+    {'s(x)': 2.0}
     """
 
     max_iter: int = 200

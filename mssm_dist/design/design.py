@@ -79,7 +79,7 @@ class Design:
         return list(dict.fromkeys(p.name for term in self.terms for p in term.penalties))
 
     @cached_property
-    def links(self) -> Floats:
+    def penalty_map(self) -> Floats:
         """1 where a penalty (row) has a smoothing parameter (column), else 0."""
         number = {name: index for index, name in enumerate(self.smoothing_names)}
         owners = [number[penalty.name] for term in self.terms for penalty in term.penalties]

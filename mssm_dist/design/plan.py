@@ -14,7 +14,7 @@ from mssm_dist.design.specification import Specification
 from mssm_dist.errors import InputError, listing
 from mssm_dist.linalg.matrices import DENSE_GRAM
 from mssm_dist.memory import dense_bytes, require_memory
-from mssm_dist.terms.build import build_terms, doubts
+from mssm_dist.terms.build import build_terms, data_warnings
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SERIES
 
@@ -101,7 +101,9 @@ def make_plan(
         interval=observed.interval,
         has_gaps=gaps is not None and bool(gaps.max() > 1),
         has_own_grids=layout.shared and (spec.weights_vary or _differ_by_series(layout, observed)),
-        warnings=tuple(dict.fromkeys(w for each in spec.formulas for w in doubts(each, rows))),
+        warnings=tuple(
+            dict.fromkeys(w for each in spec.formulas for w in data_warnings(each, rows))
+        ),
         classes=classes_of(spec, rows),
     )
     if not spec.family.has_independent_rows:

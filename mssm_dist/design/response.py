@@ -16,7 +16,7 @@ from mssm_dist.terms.term import Factor
 
 
 @dataclass(frozen=True)
-class Extent:
+class ResponseRange:
     """A response's count and range, and its sum less the offsets."""
 
     count: int
@@ -25,15 +25,15 @@ class Extent:
     high: float
 
     @staticmethod
-    def of(values: Floats, offset: Floats) -> "Extent":
+    def of(values: Floats, offset: Floats) -> "ResponseRange":
         low, high = np.min(values, initial=np.inf), np.max(values, initial=-np.inf)
-        return Extent(
+        return ResponseRange(
             len(values), float(values.sum(dtype=np.float64) - offset.sum()), float(low), float(high)
         )
 
     @staticmethod
-    def total(parts: Sequence["Extent"]) -> "Extent":
-        return Extent(
+    def total(parts: Sequence["ResponseRange"]) -> "ResponseRange":
+        return ResponseRange(
             sum(part.count for part in parts),
             sum(part.sum for part in parts),
             min(part.low for part in parts),

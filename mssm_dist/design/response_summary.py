@@ -8,30 +8,30 @@ import numpy as np
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.design.observations import Observations
 from mssm_dist.design.plan import Plan
-from mssm_dist.design.response import Extent, response_of
+from mssm_dist.design.response import ResponseRange, response_of
 from mssm_dist.errors import InputError
 from mssm_dist.families.family import Moments
 from mssm_dist.text import counted
 
 
 @dataclass(frozen=True)
-class Offenders:
+class Violations:
     """How many rows break a rule, and the first of them in words."""
 
     count: int = 0
     first: str = ""
 
     @staticmethod
-    def among(observed: Observations, y: Floats, offends: Bools) -> "Offenders":
-        if not offends.any():
-            return Offenders()
-        row = np.flatnonzero(offends)[np.argmin(observed.positions[offends])]
-        return Offenders(int(offends.sum()), f"row {observed.rows.frame.index[row]} ({y[row]:g})")
+    def among(observed: Observations, y: Floats, violates: Bools) -> "Violations":
+        if not violates.any():
+            return Violations()
+        row = np.flatnonzero(violates)[np.argmin(observed.positions[violates])]
+        return Violations(int(violates.sum()), f"row {observed.rows.frame.index[row]} ({y[row]:g})")
 
     @staticmethod
-    def total(parts: Sequence["Offenders"]) -> "Offenders":
+    def total(parts: Sequence["Violations"]) -> "Violations":
         first = next((part.first for part in parts if part.count), "")
-        return Offenders(sum(part.count for part in parts), first)
+        return Violations(sum(part.count for part in parts), first)
 
     def __str__(self) -> str:
         return f"{counted(self.count, 'row')}, first in {self.first}"
@@ -41,12 +41,12 @@ class Offenders:
 class ResponseSummary:
     """`weight` sums the prior weights, and `offsets` are the mean offsets of the predictors."""
 
-    extent: Extent
+    extent: ResponseRange
     weight: float
     moments: Moments
     offsets: Floats
-    outside: Offenders
-    fractional: Offenders
+    outside: Violations
+    fractional: Violations
 
     @staticmethod
     def of(plan: Plan, observed: Observations) -> "ResponseSummary":
@@ -56,12 +56,12 @@ class ResponseSummary:
         mean = float(weights @ y / weight)
         sd = float(np.sqrt(weights @ (y - mean) ** 2 / weight))
         return ResponseSummary(
-            Extent.of(y, offsets[:, 0]),
+            ResponseRange.of(y, offsets[:, 0]),
             weight,
             Moments(mean, sd, family.averages(response).tolist()),
             weights @ offsets / weight,
-            Offenders.among(observed, y, family.is_outside(y)),
-            Offenders.among(observed, y, family.is_fractional(response)),
+            Violations.among(observed, y, family.is_outside(y)),
+            Violations.among(observed, y, family.is_fractional(response)),
         )
 
     @staticmethod
@@ -72,12 +72,12 @@ class ResponseSummary:
         mean = float(shares @ means)
         sd = float(np.sqrt(shares @ (sds**2 + (means - mean) ** 2)))
         return ResponseSummary(
-            Extent.total([part.extent for part in parts]),
+            ResponseRange.total([part.extent for part in parts]),
             weight,
             Moments(mean, sd, (shares @ np.array([p.moments.averages for p in parts])).tolist()),
             shares @ np.array([part.offsets for part in parts]),
-            Offenders.total([part.outside for part in parts]),
-            Offenders.total([part.fractional for part in parts]),
+            Violations.total([part.outside for part in parts]),
+            Violations.total([part.fractional for part in parts]),
         )
 
     def require_fit(self, plan: Plan, name: str) -> None:
@@ -99,7 +99,7 @@ class ResponseSummary:
         has_constant = [plan.design.constant_of(k) is not None for k in range(len(typical))]
         return np.where(has_constant, typical, 0.0)
 
-    def doubts(self) -> list[str]:
+    def data_warnings(self) -> list[str]:
         if not self.fractional.count:
             return []
         return [

@@ -15,7 +15,7 @@ from mssm_dist import families
 from mssm_dist.errors import InputError, suggestion
 from mssm_dist.families.family import Family
 from mssm_dist.families.likelihood import Likelihood
-from mssm_dist.families.own import Own
+from mssm_dist.families.user_defined import UserFamily
 
 BY_NAME: dict[str, Any] = {
     kind.name: kind
@@ -40,7 +40,7 @@ def resolve(given: object, link: object = None) -> Family:
     if isinstance(given, type) and issubclass(given, Family | Likelihood):
         raise InputError(f"family={given.__name__} is a class. Write {given.__name__}().")
     if isinstance(given, Likelihood):
-        given = Own.of(given)
+        given = UserFamily.of(given)
     family = given if isinstance(given, Family) else _from_plain(given)
     return family if link is None else family.with_link(link)
 
@@ -50,14 +50,14 @@ def as_plain(family: Any) -> str | dict[str, Any]:
     if not isinstance(family, Likelihood):
         settings = {key: value for key, value in asdict(family).items() if value is not None}
         return {"name": family.name, **settings}
-    kind, path, state = type(family), Own.of(family).path, vars(family)
+    kind, path, state = type(family), UserFamily.of(family).path, vars(family)
     is_importable = getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind
     if is_importable and kind.__module__ != "__main__" and not state:
         return path
     digest = hashlib.sha256(cloudpickle.dumps(state))
     with suppress(OSError, TypeError):
         digest.update(inspect.getsource(kind).encode())
-    return {"name": Own.name, "class": path, "digest": digest.hexdigest()[:16]}
+    return {"name": UserFamily.name, "class": path, "digest": digest.hexdigest()[:16]}
 
 
 def _from_plain(given: object) -> Family:
@@ -65,7 +65,7 @@ def _from_plain(given: object) -> Family:
     name = settings.pop("name", None)
     in_mgcv = _IN_MGCV.get(str(name).removesuffix("()"))
     if isinstance(name, str) and not in_mgcv and {":", "."} & set(name):
-        return Own.of(_imported(name, settings))
+        return UserFamily.of(_imported(name, settings))
     if not isinstance(name, str) or name not in BY_NAME:
         raise InputError(
             f"family={name!r} is not supported. {suggestion(in_mgcv or name, BY_NAME)}"

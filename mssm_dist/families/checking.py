@@ -10,7 +10,7 @@ from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
 from mssm_dist.families.differences import differences, natural_sizes
 from mssm_dist.families.likelihood import Likelihood, has_method
-from mssm_dist.families.own import Checked, Own
+from mssm_dist.families.user_defined import CheckedLikelihood, UserFamily
 from mssm_dist.linalg.matrices import dense
 
 _COLUMNS = 4
@@ -38,7 +38,10 @@ def check_derivatives(
     y, random = np.asarray(y, dtype=float), np.random.default_rng(seed)
     if y.ndim != 1 or not len(y) or not np.isfinite(y).all():
         raise InputError("y must be one column of finite numbers. Drop its missing values.")
-    shape, checked = (len(y), Own.of(likelihood).n_parameters), Checked(likelihood, y)
+    shape, checked = (
+        (len(y), UserFamily.of(likelihood).n_parameters),
+        CheckedLikelihood(likelihood, y),
+    )
     if eta is None:
         eta = np.tile(checked.start(), (len(y), 1))
         eta = eta + natural_sizes(checked.value, eta).clip(max=1) * random.normal(0, 0.1, shape)

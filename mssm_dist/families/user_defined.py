@@ -18,7 +18,7 @@ from mssm_dist.families.likelihood import Likelihood, has_method
 _FIRST_STEP, _SECOND_STEP = 1e-5, 3e-4
 
 
-class Checked:
+class CheckedLikelihood:
     """A likelihood with its response."""
 
     def __init__(self, likelihood: Likelihood, y: Floats) -> None:
@@ -89,7 +89,7 @@ class Checked:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Own(JointFamily):
+class UserFamily(JointFamily):
     """A stored model keeps the `path` of the user's class as text, and never imports it."""
 
     path: str
@@ -102,13 +102,13 @@ class Own(JointFamily):
     is_user_defined = True
 
     @staticmethod
-    def of(likelihood: Likelihood) -> "Own":
+    def of(likelihood: Likelihood) -> "UserFamily":
         kind, count = type(likelihood), likelihood.n_parameters
         if not has_method(likelihood, "log_likelihood"):
             raise InputError(f"{kind.__name__} has no method log_likelihood(self, eta, y). Add it.")
         if not isinstance(count, Integral) or count < 1:
             raise InputError(f"{kind.__name__}.n_parameters is {count!r}. Use 1, 2 or more.")
-        family = Own(
+        family = UserFamily(
             path=f"{kind.__module__}:{kind.__qualname__}",
             n_parameters=int(count),
             sums_over_rows=bool(likelihood.sums_over_rows),
@@ -135,12 +135,12 @@ class Own(JointFamily):
     def quantity(self, response: Quantity, parameter: int, classes: Sequence[str]) -> Quantity:
         return Quantity(f"linear predictor {parameter}")
 
-    def given(self, response: Response) -> Checked:
+    def given(self, response: Response) -> CheckedLikelihood:
         if self.likelihood is None:
             raise InputError(
                 f"A stored model does not hold the code of {self.path}. Give an instance of it."
             )
-        return Checked(self.likelihood, response.y)
+        return CheckedLikelihood(self.likelihood, response.y)
 
     def averages(self, response: Response) -> Floats:
         return self.given(response).start()

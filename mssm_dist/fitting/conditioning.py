@@ -20,7 +20,7 @@ _FEW_DIGITS = 1e-4
 
 
 @dataclass(frozen=True)
-class Health:
+class Conditioning:
     """`condition` estimates that of X'WX + S with a unit diagonal: it is the trace of its inverse.
 
     `collinear` has the labels of each group of terms that lost coefficients to each other.
@@ -33,7 +33,7 @@ class Health:
     fits_exactly: bool
 
     @classmethod
-    def of(cls, design: Design, reml: Reml, optimum: Optimum, rank: Rank) -> "Health":
+    def of(cls, design: Design, reml: Reml, optimum: Optimum, rank: Rank) -> "Conditioning":
         system, solution = reml.system, optimum.at.solution
         border = system.border
         diagonal = system.diagonal()[1][: len(border)]
@@ -50,7 +50,7 @@ class Health:
             and system.resolution(solution) > _FEW_DIGITS * solution.residual,
         )
 
-    def excusing_condition(self) -> "Health":
+    def excusing_condition(self) -> "Conditioning":
         """For a fit whose poor condition has a known cause, with a warning of its own."""
         return replace(self, worst_terms=[])
 
@@ -94,7 +94,7 @@ def _merged(groups: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
     return merged
 
 
-def fit_warnings(plan: Plan, health: Health, errors: ErrorModel) -> list[str]:
+def numerical_warnings(plan: Plan, conditioning: Conditioning, errors: ErrorModel) -> list[str]:
     offers_qr = plan.spec.allows_qr and plan.solver != "qr"
     doubt = ' If they are only nearly so, use solver="qr".' if offers_qr else ""
     found = [
@@ -103,16 +103,16 @@ def fit_warnings(plan: Plan, health: Health, errors: ErrorModel) -> list[str]:
         if len(labels) > 1
         else f"The data cannot identify some coefficients of {labels[0]!r}, so the fit holds them "
         "at zero. Look for empty cells or constant columns."
-        for labels in health.collinear
+        for labels in conditioning.collinear
     ]
-    if health.is_ill_conditioned:
+    if conditioning.is_ill_conditioned:
         remedy = ' The fit may have lost digits: try solver="qr".' if offers_qr else ""
         found.append(
-            f"The model is ill-conditioned (condition number about {health.condition:.0e}), "
-            f"through {listing(health.worst_terms, most=50)}. Centre numeric columns, or remove "
+            f"The model is ill-conditioned (condition number about {conditioning.condition:.0e}), "
+            f"through {listing(conditioning.worst_terms, most=50)}. Centre numeric columns, or remove "
             f"one of the terms.{remedy}"
         )
-    if health.fits_exactly:
+    if conditioning.fits_exactly:
         found.append(
             "The model reproduces the response to within rounding, so its scale and standard "
             "errors mean little. Check that no term is made from the response."

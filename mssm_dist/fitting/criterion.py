@@ -11,7 +11,7 @@ from mssm_dist.design.design import Design
 from mssm_dist.design.plan import Plan
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.rank import Rank, find_rank
-from mssm_dist.fitting.reml import Reml, Watcher
+from mssm_dist.fitting.reml import Callback, Reml
 from mssm_dist.linalg.system import System
 
 
@@ -34,20 +34,20 @@ def singular(plan: Plan) -> Exception:
 
 @dataclass(frozen=True, eq=False)
 class Criterion:
-    """What the `first` system of a fit settles for all later ones, whatever their weights."""
+    """Makes the REML criterion of each system of a fit. The `first` one decides the rank."""
 
     plan: Plan
     first: System
     rank: Rank
-    watch: Watcher | None
+    callback: Callback | None
 
     @classmethod
-    def of(cls, plan: Plan, first: System, watch: Watcher | None) -> "Criterion":
+    def of(cls, plan: Plan, first: System, callback: Callback | None) -> "Criterion":
         design = plan.design
         columns, root = first.unpenalized_root()
         order = np.argsort(_nesting_depth(design, columns), kind="stable")
         rank = find_rank(columns[order], root[:, order], first.rank_tolerance)
-        criterion = cls(plan, first, rank, watch)
+        criterion = cls(plan, first, rank, callback)
         if plan.n_rows <= criterion.n_unpenalized:
             raise InputError(
                 f"The model has {design.n_coef - design.penalties.rank} unpenalized coefficients, "
@@ -67,12 +67,12 @@ class Criterion:
         )
         return Reml(
             system,
-            plan.design.links,
+            plan.design.penalty_map,
             plan.n_rows,
             self.n_unpenalized,
             equations.log_jacobian,
             known_scale=None if plan.spec.family.has_scale else 1.0,
-            watch=self.watch,
+            callback=self.callback,
         )
 
     def starting_point(self, reml: Reml) -> tuple[Floats, Bools]:

@@ -4,17 +4,17 @@ from functools import partial
 from typing import Any
 
 from mssm_dist.crossproducts.shards.collection import Shards
-from mssm_dist.crossproducts.shards.cutting import local_shards
 from mssm_dist.crossproducts.shards.gaussian import gaussian_equations
+from mssm_dist.crossproducts.shards.partition import local_shards
 from mssm_dist.design.observations import Observations
 from mssm_dist.design.plan import Plan
 from mssm_dist.design.response_summary import ResponseSummary
-from mssm_dist.fitting.collapse import fit_above_zero
 from mssm_dist.fitting.criterion import NeedsQRError
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.fitting.gaussian import fit_gaussian
 from mssm_dist.fitting.generalized import fit_generalized
-from mssm_dist.fitting.reml import Watcher
+from mssm_dist.fitting.reml import Callback
+from mssm_dist.fitting.vanishing_spread import fit_with_positive_spread
 
 
 def fit_planned(plan: Plan, observed: Observations, name: str | None = None) -> Estimate:
@@ -27,10 +27,10 @@ def fit_planned(plan: Plan, observed: Observations, name: str | None = None) -> 
 
 
 def fit_shards(
-    plan: Plan, shards: Shards[Any], summary: ResponseSummary, watch: Watcher | None = None
+    plan: Plan, shards: Shards[Any], summary: ResponseSummary, callback: Callback | None = None
 ) -> Estimate:
     if not plan.spec.is_linear:
-        fit_one = partial(fit_generalized, shards=shards, summary=summary, watch=watch)
-        return fit_above_zero(fit_one, plan, shards, summary)
+        fit_one = partial(fit_generalized, shards=shards, summary=summary, callback=callback)
+        return fit_with_positive_spread(fit_one, plan, shards, summary)
     equations_at = partial(gaussian_equations, plan, shards)
-    return fit_gaussian(plan, equations_at, summary.extent.centre(plan.design), watch)
+    return fit_gaussian(plan, equations_at, summary.extent.centre(plan.design), callback)

@@ -6,14 +6,14 @@ import numpy as np
 
 from mssm_dist.arrays import Floats
 from mssm_dist.crossproducts.shards.collection import Shards, added
-from mssm_dist.crossproducts.shards.family import Tally
+from mssm_dist.crossproducts.shards.family import FitTotals
 from mssm_dist.design.plan import Plan
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.families.family import Family
+from mssm_dist.fitting.conditioning import Conditioning, numerical_warnings
 from mssm_dist.fitting.criterion import Criterion, NeedsQRError
 from mssm_dist.fitting.efs import Optimum
 from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.fitting.health import Health, fit_warnings
 from mssm_dist.fitting.objective import AnyShard
 from mssm_dist.fitting.separation import boundary_warnings
 from mssm_dist.fitting.steps.pirls import TO_CONVERGENCE, Pirls
@@ -21,7 +21,7 @@ from mssm_dist.fitting.steps.pirls import TO_CONVERGENCE, Pirls
 _ROUGH = 1.25
 
 
-def conclude(
+def final_estimate(
     criterion: Criterion,
     shards: Shards[AnyShard],
     summary: ResponseSummary,
@@ -30,24 +30,24 @@ def conclude(
 ) -> Estimate:
     plan, at, reml, coef = criterion.plan, optimum.at, step.working.reml, step.best
     design, family = plan.design, plan.spec.family.with_shapes(step.shapes.values)
-    tally = shards.total(methodcaller("tally", family, coef), Tally.total, "deviance")
-    health = Health.of(design, reml, optimum, criterion.rank)
-    if boundaries := boundary_warnings(criterion, step, summary, tally):
-        health = health.excusing_condition()
-    if plan.may_switch_to_qr and health.calls_for_qr:
+    totals = shards.total(methodcaller("totals", family, coef), FitTotals.total, "deviance")
+    conditioning = Conditioning.of(design, reml, optimum, criterion.rank)
+    if boundaries := boundary_warnings(criterion, step, summary, totals):
+        conditioning = conditioning.excusing_condition()
+    if plan.may_switch_to_qr and conditioning.calls_for_qr:
         raise NeedsQRError
-    doubts = (
-        *summary.doubts(),
+    data_warnings = (
+        *summary.data_warnings(),
         *(boundaries or _of_hessian(family, step, at.solution.smoothing)),
     )
     edf = criterion.term_edf(at.slopes.traces)
     # Each of the two likelihoods takes the scale that about maximizes it.
     penalty = float(coef @ design.penalties.times(at.solution.smoothing, coef))
-    scales = [tally.deviance / plan.n_rows, (tally.deviance + penalty) / at.freedom]
+    scales = [totals.deviance / plan.n_rows, (totals.deviance + penalty) / at.residual_df]
     scales = np.maximum(scales, 1e-300).tolist() if family.has_scale else [1.0, 1.0]
     work = methodcaller("log_likelihoods", family, coef, scales)
     log_likelihood, restricted = shards.total(work, added, "likelihood")
-    null, baseline = tally.null_deviance, None
+    null, baseline = totals.null_deviance, None
     if family.has_baseline:
         baseline = shards.total(methodcaller("baseline", coef), itemgetter(0), "baseline")
     return Estimate(
@@ -59,19 +59,23 @@ def conclude(
         posterior=reml.system.posterior(at.solution),
         smoothing=np.exp(at.log_smoothing),
         term_edf=edf,
-        scale=_scale(family, tally, plan.n_rows, edf.sum()),
+        scale=_scale(family, totals, plan.n_rows, edf.sum()),
         errors=plan.spec.errors,
         reml=reml.laplace(at.solution, restricted, penalty, scales[1]),
         log_likelihood=float(log_likelihood),
-        deviance=tally.deviance,
+        deviance=totals.deviance,
         null_deviance=_null_deviance(plan, shards, family) if null is None else null,
         n_obs=plan.n_rows,
         n_dropped=plan.n_dropped,
         n_iter=optimum.n_iter,
         converged=optimum.converged,
         solver=plan.solver,
-        condition=health.condition,
-        warnings=(*plan.warnings, *doubts, *fit_warnings(plan, health, plan.spec.errors)),
+        condition=conditioning.condition,
+        warnings=(
+            *plan.warnings,
+            *data_warnings,
+            *numerical_warnings(plan, conditioning, plan.spec.errors),
+        ),
         baseline=baseline,
     )
 
@@ -96,11 +100,11 @@ def _null_deviance(plan: Plan, shards: Shards[AnyShard], family: Family) -> floa
     return float(here[0])
 
 
-def _scale(family: Family, tally: Tally, n_rows: int, edf: float) -> float:
+def _scale(family: Family, totals: FitTotals, n_rows: int, edf: float) -> float:
     """Pearson's statistic over the residual degrees of freedom, with Fletcher's correction."""
     if not family.has_scale:
         return 1.0
-    statistic, skew = tally.pearson
+    statistic, skew = totals.pearson
     return float(statistic / max(n_rows - edf, 1) / (1 + max(skew / n_rows, -0.9)))
 
 

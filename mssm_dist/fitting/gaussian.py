@@ -9,12 +9,12 @@ from mssm_dist.crossproducts.statistics import Equations
 from mssm_dist.design.design import Design
 from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.plan import Plan
+from mssm_dist.fitting.conditioning import Conditioning, numerical_warnings
 from mssm_dist.fitting.correlation_search import estimate_correlation
 from mssm_dist.fitting.criterion import Criterion, NeedsQRError, singular
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.fitting.health import Health, fit_warnings
-from mssm_dist.fitting.reml import Reml, Watcher
+from mssm_dist.fitting.reml import Callback, Reml
 from mssm_dist.linalg.system import System
 
 
@@ -22,13 +22,13 @@ def fit_gaussian(
     plan: Plan,
     equations_at: Callable[[ErrorModel], Equations],
     centre: float,
-    watch: Watcher | None = None,
+    callback: Callback | None = None,
 ) -> Estimate:
     """`equations_at` gives the equations of the response less `centre`, for an error model."""
     spec = plan.spec
     equations_at = lru_cache(maxsize=1)(equations_at)
     errors = spec.errors.with_correlation(0.0) if spec.errors.is_estimated else spec.errors
-    criterion = Criterion.of(plan, equations_at(errors).system, watch)
+    criterion = Criterion.of(plan, equations_at(errors).system, callback)
 
     def reml_at(correlation: float) -> Reml:
         return criterion.reml(equations_at(spec.errors.with_correlation(correlation)))
@@ -45,10 +45,10 @@ def fit_gaussian(
             optimum = efs(reml, reml.evaluate(start), estimated, spec.control)
     except np.linalg.LinAlgError as error:
         raise singular(plan) from error
-    health = Health.of(plan.design, reml, optimum, criterion.rank)
-    if plan.may_switch_to_qr and health.calls_for_qr:
+    conditioning = Conditioning.of(plan.design, reml, optimum, criterion.rank)
+    if plan.may_switch_to_qr and conditioning.calls_for_qr:
         raise NeedsQRError
-    return _estimate(criterion, reml, optimum, health, errors, centre)
+    return _estimate(criterion, reml, optimum, conditioning, errors, centre)
 
 
 def _null_squares(design: Design, system: System) -> float:
@@ -61,7 +61,7 @@ def _estimate(
     criterion: Criterion,
     reml: Reml,
     optimum: Optimum,
-    health: Health,
+    conditioning: Conditioning,
     errors: ErrorModel,
     centre: float,
 ) -> Estimate:
@@ -94,6 +94,6 @@ def _estimate(
         n_iter=optimum.n_iter,
         converged=optimum.converged,
         solver=plan.solver,
-        condition=health.condition,
-        warnings=(*plan.warnings, *fit_warnings(plan, health, errors)),
+        condition=conditioning.condition,
+        warnings=(*plan.warnings, *numerical_warnings(plan, conditioning, errors)),
     )

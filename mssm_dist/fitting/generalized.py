@@ -12,13 +12,13 @@ from mssm_dist.design.plan import Plan
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import InputError
 from mssm_dist.families.family import Family
-from mssm_dist.fitting.conclusion import conclude
 from mssm_dist.fitting.criterion import Criterion, singular
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.fitting.final_estimate import final_estimate
 from mssm_dist.fitting.objective import EXPECTED, AnyShard, ShardedObjective, working_parts
 from mssm_dist.fitting.rank import Rank
-from mssm_dist.fitting.reml import Reml, Watcher
+from mssm_dist.fitting.reml import Callback, Reml
 from mssm_dist.fitting.steps.pirls import Pirls
 from mssm_dist.fitting.steps.quasi_newton import QuasiNewton
 from mssm_dist.fitting.steps.shapes import Shapes
@@ -30,23 +30,23 @@ def fit_generalized(
     plan: Plan,
     shards: Shards[AnyShard],
     summary: ResponseSummary,
-    watch: Watcher | None = None,
+    callback: Callback | None = None,
 ) -> Estimate:
-    criterion, step, optimum = _optimize(plan, shards, summary, watch)
+    criterion, step, optimum = _optimize(plan, shards, summary, callback)
     if lower := _rank_at_estimate(criterion, shards, step):
-        reduced, again, best = _optimize(plan, shards, summary, watch, lower)
+        reduced, again, best = _optimize(plan, shards, summary, callback, lower)
         if step.approximate_curvature() or _rank_at_estimate(criterion, shards, again):
-            return conclude(reduced, shards, summary, again, best)
+            return final_estimate(reduced, shards, summary, again, best)
         # What the data cannot identify would still be singular. The first fit has broken down.
         optimum = replace(optimum, converged=False)
-    return conclude(criterion, shards, summary, step, optimum)
+    return final_estimate(criterion, shards, summary, step, optimum)
 
 
 def _optimize(
     plan: Plan,
     shards: Shards[AnyShard],
     summary: ResponseSummary,
-    watch: Watcher | None,
+    callback: Callback | None,
     rank: Rank | None = None,
 ) -> tuple[Criterion, Pirls, Optimum]:
     """`rank` says which coefficients to drop, where the start cannot tell."""
@@ -54,12 +54,12 @@ def _optimize(
     shapes = Shapes.starting(spec.family.shapes, spec.family.shape_ranges(summary.moments))
     family = spec.family.with_shapes(shapes.values)
     guessed = sharded_equations(plan, working_parts(shards, family, None, EXPECTED))
-    criterion = Criterion.of(plan, guessed.system, watch)
+    criterion = Criterion.of(plan, guessed.system, callback)
     criterion = replace(criterion, rank=rank or criterion.rank)
     try:
         reml = criterion.reml(guessed)
         start, estimated = criterion.starting_point(reml)
-        smoothing = plan.design.links @ np.exp(start)
+        smoothing = plan.design.penalty_map @ np.exp(start)
         coef = _first_coefficients(reml, shards, family, smoothing)
         objective = ShardedObjective(criterion, shards)
         repeats = 1 if spec.method == "pql" else spec.control.max_steps

@@ -54,8 +54,8 @@ class ShardedObjective:
         work = methodcaller("gradient", self.criterion.plan.spec.family, coef)
         return self.shards.total(work, added, "gradient")
 
-    def bend(self, coef: Floats, direction: Floats) -> Floats:
-        work = methodcaller("bend", self.criterion.plan.spec.family, coef, direction)
+    def hessian_times(self, coef: Floats, direction: Floats) -> Floats:
+        work = methodcaller("hessian_times", self.criterion.plan.spec.family, coef, direction)
         return self.shards.total(work, added, "secant")
 
     def shape_scores(self, coef: Floats) -> ShapeScores:

@@ -31,7 +31,10 @@ class Rank:
 
 
 def find_rank(columns: Ints, root: Floats, tolerance: float) -> Rank:
-    """Keep each column in turn, unless all but `tolerance` of its length lies in those before."""
+    """Rank detection by QR without pivoting, so that later columns yield to earlier ones.
+
+    A column is dropped if all but `tolerance` of its length lies in the span of those before it.
+    """
     lengths = np.linalg.norm(root, axis=0)
     root = root / np.where(lengths > 0, lengths, 1)
     kept, dependences = np.arange(len(columns)), []

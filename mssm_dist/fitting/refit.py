@@ -10,7 +10,7 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.crossproducts.shards.collection import added
-from mssm_dist.crossproducts.shards.cutting import local_shards
+from mssm_dist.crossproducts.shards.partition import local_shards
 from mssm_dist.design.observations import observe
 from mssm_dist.design.plan import make_plan
 from mssm_dist.design.response_summary import ResponseSummary
@@ -46,7 +46,7 @@ class Refitter:
         """REML, up to a constant, and the coefficients. The scale and the shapes are held."""
         estimate, design = self._estimate, self._estimate.design
         shapes = Shapes.starting(estimate.family.shapes, np.zeros((len(estimate.family.shapes), 3)))
-        smoothing = design.links @ np.exp(log_smoothing)
+        smoothing = design.penalty_map @ np.exp(log_smoothing)
         start = design.shifted(estimate.coef, -self._centres)
         step = Pirls(self._objective, start, shapes, smoothing, TO_CONVERGENCE)
         at = step.start(log_smoothing, _TOLERANCE)

@@ -8,20 +8,24 @@ from typing import TypeAlias
 import numpy as np
 
 from mssm_dist.arrays import Floats
-from mssm_dist.linalg.system import EXACT_PRODUCTS, Slopes, Solution, System
+from mssm_dist.linalg.system import EXACT_PRODUCTS, PenaltyDerivatives, Solution, System
 
 _FEW_COEFFICIENTS = 4000
 
-Watcher: TypeAlias = Callable[[float], None]
+Callback: TypeAlias = Callable[[float], None]
 """Told the criterion at each evaluation."""
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Minus the log restricted likelihood at `log_smoothing`. Its gradient is (used − allowed)/2.
+    """The REML criterion at `log_smoothing`, with the terms of its derivatives in log λ.
 
-    With Sᵣ for λᵣSᵣ: `ranks` is tr(S⁻Sᵣ), `allowed` is tr(S⁻Sᵣ) − tr(H⁻¹Sᵣ), the degrees of
-    freedom under penalty r, and `used` is β'Sᵣβ/φ. The EFS update multiplies λ by their ratio.
+    The criterion is minus the log restricted likelihood, and Sᵣ stands for λᵣSᵣ. `ranks` is
+    tr(S⁻Sᵣ). `edf` is tr(S⁻Sᵣ) − tr(H⁻¹Sᵣ), the effective degrees of freedom that penalty r
+    leaves. `wiggliness` is β'Sᵣβ/φ. The gradient is (wiggliness − edf)/2, and the EFS update
+    multiplies λ by edf/wiggliness.
+
+    Wood and Fasiolo (2017), Biometrics 73, 1071.
     """
 
     log_smoothing: Floats
@@ -29,80 +33,85 @@ class Evaluation:
     rounding: float
     scale: float
     ranks: Floats
-    allowed: Floats
-    used: Floats
-    pulls: Floats
+    edf: Floats
+    wiggliness: Floats
+    gradient_products: Floats
     """β'SᵣH⁻¹Sₛβ/φ."""
     information: Floats
     """β'Sᵣ(S⁻ − H⁻¹)Sₛβ/φ, twice the average information."""
-    bending: Floats
+    trace_products: Floats
     """tr(S⁻SᵣS⁻Sₛ) − tr(H⁻¹SᵣH⁻¹Sₛ), or NaN where it is not affordable."""
-    overlaps: Floats
+    prior_trace_products: Floats
     """tr(S⁻SᵣS⁻Sₛ)."""
-    freedom: float
+    residual_df: float
     """The rows less the unpenalized coefficients, from which φ is estimated. ∞ if φ is known."""
-    balance: Floats
+    balancing_point: Floats
     """log λ at which each penalty is about as large as the data's own curvature."""
     solution: Solution
-    slopes: Slopes
+    slopes: PenaltyDerivatives
 
     @property
     def gradient(self) -> Floats:
-        return (self.used - self.allowed) / 2
+        return (self.wiggliness - self.edf) / 2
 
     @property
-    def through_scale(self) -> Floats:
+    def scale_curvature(self) -> Floats:
         """What profiling out φ takes from twice the Hessian."""
-        return np.outer(self.used, self.used) / self.freedom
+        return np.outer(self.wiggliness, self.wiggliness) / self.residual_df
 
 
 @dataclass(frozen=True, eq=False)
 class Reml:
-    """The criterion of one system, with the scale profiled out unless it is `known_scale`.
+    """The REML criterion of one system, with the scale profiled out unless it is `known_scale`.
 
-    `links` maps the smoothing parameters to the system's penalties.
+    Wood (2017), Generalized Additive Models, section 6.2.
+    `penalty_map` maps the smoothing parameters to the system's penalties.
     """
 
     system: System
-    links: Floats
+    penalty_map: Floats
     n_rows: int
     n_unpenalized: int
     log_jacobian: float = 0.0
     known_scale: float | None = None
-    watch: Watcher | None = None
+    callback: Callback | None = None
 
     def value(self, log_smoothing: Floats) -> float:
-        smoothing = self.links @ np.exp(log_smoothing)
+        smoothing = self.penalty_map @ np.exp(log_smoothing)
         log_penalty = self.system.penalties.determinant(smoothing).log_determinant
         return self._criterion(self.system.solve(smoothing), log_penalty)[0]
 
     def evaluate(self, log_smoothing: Floats) -> Evaluation:
-        system, links = self.system, self.links
-        smoothing = links @ np.exp(log_smoothing)
+        system, penalty_map = self.system, self.penalty_map
+        smoothing = penalty_map @ np.exp(log_smoothing)
         solution, slopes = system.differentiate(smoothing, exact=self._pays_to_be_exact)
         penalty = system.penalties.determinant(smoothing)
         criterion, scale = self._criterion(solution, penalty.log_determinant)
-        if self.watch:
-            self.watch(criterion)
+        if self.callback:
+            self.callback(criterion)
         prior = system.penalties.prior_products(
             smoothing, slopes.wiggliness, system.border, solution.coef
         )
-        bending = links.T @ np.nan_to_num(penalty.trace_products - slopes.trace_products) @ links
-        bending[links.T @ np.isnan(slopes.trace_products) @ links > 0] = np.nan
+        trace_products = (
+            penalty_map.T
+            @ np.nan_to_num(penalty.trace_products - slopes.trace_products)
+            @ penalty_map
+        )
+        trace_products[penalty_map.T @ np.isnan(slopes.trace_products) @ penalty_map > 0] = np.nan
         return Evaluation(
             log_smoothing=log_smoothing,
             criterion=criterion,
             rounding=system.resolution(solution) / scale + 1e-13 * abs(criterion),
             scale=scale,
-            ranks=penalty.traces @ links,
-            allowed=(penalty.traces - slopes.traces) @ links,
-            used=slopes.wiggliness @ links / scale,
-            pulls=links.T @ slopes.pull_products @ links / scale,
-            information=links.T @ (prior - slopes.pull_products) @ links / scale,
-            bending=bending,
-            overlaps=links.T @ penalty.trace_products @ links,
-            freedom=np.inf if self.known_scale else self.n_rows - self.n_unpenalized,
-            balance=self._balance,
+            ranks=penalty.traces @ penalty_map,
+            edf=(penalty.traces - slopes.traces) @ penalty_map,
+            wiggliness=slopes.wiggliness @ penalty_map / scale,
+            gradient_products=penalty_map.T @ slopes.gradient_products @ penalty_map / scale,
+            information=penalty_map.T @ (prior - slopes.gradient_products) @ penalty_map / scale,
+            trace_products=trace_products,
+            prior_trace_products=penalty_map.T @ penalty.trace_products @ penalty_map,
+            residual_df=np.inf if self.known_scale else self.n_rows - self.n_unpenalized,
+            balancing_point=self._balancing_point,
             solution=solution,
             slopes=slopes,
         )
@@ -120,7 +129,7 @@ class Reml:
 
     def start(self) -> Floats:
         """log λ at which each penalty is typically as large as the data's own curvature."""
-        return self._balance.copy()
+        return self._balancing_point.copy()
 
     @property
     def _pays_to_be_exact(self) -> bool:
@@ -129,10 +138,10 @@ class Reml:
         return n_border <= EXACT_PRODUCTS and n_coef <= max(_FEW_COEFFICIENTS, 20 * n_border)
 
     @cached_property
-    def _balance(self) -> Floats:
+    def _balancing_point(self) -> Floats:
         columns, diagonal = self.system.diagonal()
         diagonal = self.system.penalties.mean_over_repeats(columns, diagonal)
-        penalties = self.links.T @ self.system.penalties.diagonals(columns)
+        penalties = self.penalty_map.T @ self.system.penalties.diagonals(columns)
         informed = (penalties > 0) & (
             diagonal > 1e-10 * (np.median(diagonal) if len(diagonal) else 0)
         )
@@ -140,10 +149,10 @@ class Reml:
         return np.log(ratios).sum(axis=1) / np.maximum(informed.sum(axis=1), 1)
 
     def _criterion(self, solution: Solution, log_penalty: float) -> tuple[float, float]:
-        freedom = self.n_rows - self.n_unpenalized
+        residual_df = self.n_rows - self.n_unpenalized
         least = -np.inf if self.known_scale else self.system.resolution(solution)
         residual = max(solution.residual, least)
-        scale = self.known_scale or residual / freedom
-        twice = residual / scale + freedom * np.log(2 * np.pi * scale)
+        scale = self.known_scale or residual / residual_df
+        twice = residual / scale + residual_df * np.log(2 * np.pi * scale)
         twice += solution.log_determinant - log_penalty
         return float(twice / 2 - self.log_jacobian), scale

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from mssm_dist.arrays import Floats
-from mssm_dist.crossproducts.shards.family import Tally
+from mssm_dist.crossproducts.shards.family import FitTotals
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import listing
 from mssm_dist.families.one_mean import MeanFamily
@@ -23,11 +23,11 @@ _MOST_PROBES = 20
 
 
 def boundary_warnings(
-    criterion: Criterion, step: Pirls, summary: ResponseSummary, tally: Tally
+    criterion: Criterion, step: Pirls, summary: ResponseSummary, totals: FitTotals
 ) -> list[str]:
     family = criterion.plan.spec.family
     if family.has_one_mean and _is_at_edge(
-        of_mean := cast(MeanFamily, family), step, summary, tally
+        of_mean := cast(MeanFamily, family), step, summary, totals
     ):
         return [
             f"Some means have reached the edge of what the link {of_mean.link!r} allows, where "
@@ -41,7 +41,7 @@ def boundary_warnings(
     link = family.link_name(0) if family.has_one_mean else None
     if link in ("identity", "sqrt") or not (family.is_discrete or link == "log"):
         return []
-    scale = tally.deviance / criterion.plan.n_rows if family.has_scale else 1.0
+    scale = totals.deviance / criterion.plan.n_rows if family.has_scale else 1.0
     remedy = (
         "The fit is finite only because it stopped, so do not trust those coefficients or their "
         'standard errors. Merge or remove such levels, or make the factor random with bs="re".'
@@ -51,7 +51,7 @@ def boundary_warnings(
             f"Separation through {listing(labels)}: some rows are fitted perfectly, as when a "
             f"level has only zeros, and the coefficients have no finite best value. {remedy}"
         ]
-    if family.is_discrete and not tally.n_mistaken:
+    if family.is_discrete and not totals.n_mistaken:
         return [
             "Complete separation: the model puts every row in its own class, so only the "
             "penalties limit its coefficients, and their standard errors mean little. Check that "
@@ -60,12 +60,14 @@ def boundary_warnings(
     return []
 
 
-def _is_at_edge(family: MeanFamily, step: Pirls, summary: ResponseSummary, tally: Tally) -> bool:
+def _is_at_edge(
+    family: MeanFamily, step: Pirls, summary: ResponseSummary, totals: FitTotals
+) -> bool:
     low, high = family.predictor_range
     if np.isinf([low, high]).all():
         return False
     typical = family.typical(summary.moments)[0]
-    margins = [(tally.low - low, typical - low), (high - tally.high, high - typical)]
+    margins = [(totals.low - low, typical - low), (high - totals.high, high - typical)]
     is_near = any(left < 1e-4 * room for left, room in margins)
     return step.leaves_range or (family.is_discrete and is_near)
 

@@ -38,12 +38,12 @@ class Uncertainty:
     def is_infinite(self) -> Bools:
         """Where an estimated λ has shrunk all that it penalizes to nothing."""
         at = self.at
-        return self.fitted.estimated & (at.allowed < _NO_FREEDOM) & (at.ranks > 2 * _NO_FREEDOM)
+        return self.fitted.estimated & (at.edf < _NO_FREEDOM) & (at.ranks > 2 * _NO_FREEDOM)
 
     @cached_property
     def is_free(self) -> Bools:
         """Where λ lies inside its range. One that others outweigh altogether does not."""
-        return self.fitted.estimated & (self.at.allowed >= _NO_FREEDOM)
+        return self.fitted.estimated & (self.at.edf >= _NO_FREEDOM)
 
     @cached_property
     def trace_products(self) -> Floats:
@@ -53,9 +53,11 @@ class Uncertainty:
     @cached_property
     def hessian(self) -> Floats:
         """Of minus the log restricted likelihood in ρ, with the scale profiled out."""
-        at, links = self.at, self.fitted.design.links
-        bending = at.overlaps - links.T @ self.trace_products @ links
-        return np.diag(at.gradient) - at.pulls + (bending - at.through_scale) / 2
+        at, penalty_map = self.at, self.fitted.design.penalty_map
+        trace_products = at.prior_trace_products - penalty_map.T @ self.trace_products @ penalty_map
+        return (
+            np.diag(at.gradient) - at.gradient_products + (trace_products - at.scale_curvature) / 2
+        )
 
     @cached_property
     def root(self) -> Floats:
@@ -79,7 +81,7 @@ class Uncertainty:
         system, fitted = self.fitted.reml.system, self.fitted
         slopes = np.zeros((self.is_free.sum(), fitted.design.n_coef))
         for row, number in zip(slopes, np.flatnonzero(self.is_free), strict=True):
-            change = _DIFFERENCE * fitted.design.links[:, number]
+            change = _DIFFERENCE * fitted.design.penalty_map[:, number]
             up, down = (system.solve(fitted.by_penalty * np.exp(s * change)) for s in (1, -1))
             row[:] = (system.coefficients(up) - system.coefficients(down)) / (2 * _DIFFERENCE)
         return self.root[self.is_free].T @ slopes
@@ -92,13 +94,16 @@ class Uncertainty:
             s @ fitted.design.penalties.times(fitted.by_penalty, s) for s in self.shifts
         )
         return max(
-            float(np.vdot(self.root, self.at.pulls @ self.root) - penalized / fitted.scale), 0
+            float(
+                np.vdot(self.root, self.at.gradient_products @ self.root) - penalized / fitted.scale
+            ),
+            0,
         )
 
     @cached_property
     def edf_from_root(self) -> float:
         """tr(VᴸX'WX)/φ: an eighth of how Σ cov(ρ)ₖₗ·tr(VSₖVSₗ) grows as all λ grow together."""
-        root, step = self.fitted.design.links @ self.cautious_root, _SECOND_DIFFERENCE
+        root, step = self.fitted.design.penalty_map @ self.cautious_root, _SECOND_DIFFERENCE
         up, down = (self._trace_products(self.fitted.by_penalty * np.exp(s)) for s in (step, -step))
         return max(float(np.vdot(root, (up - down) @ root)) / (16 * step), 0)
 
@@ -121,7 +126,7 @@ class Uncertainty:
         return total
 
     def _sidesteps(self) -> Iterator[tuple[Floats, float]]:
-        for direction in (self.fitted.design.links @ self.cautious_root).T:
+        for direction in (self.fitted.design.penalty_map @ self.cautious_root).T:
             step = _SECOND_DIFFERENCE / float(np.abs(direction).max())
             for sign in (1, -1):
                 yield self.fitted.by_penalty * (1 + sign * step * direction), step

@@ -1,8 +1,9 @@
 """The extended Fellner-Schall update of log λ, plain and accelerated.
 
-EFS multiplies λ by allowed/used, and creeps wherever a penalty already leaves little freedom. That
-ratio is close to linear in the variance 1/λ, so Newton's method on ratio = 1, in the variances,
-lands near the optimum from far away, converges quadratically, and reaches λ = ∞ in a few steps.
+EFS multiplies λ by edf/wiggliness (Wood and Fasiolo, 2017). It is slow wherever a penalty already
+leaves little freedom. But that ratio is close to linear in the variance 1/λ. So Newton's method on
+ratio = 1, in the variances, lands near the optimum from far away, converges quadratically, and
+reaches λ = ∞ in a few steps.
 """
 
 from collections.abc import Iterator
@@ -52,36 +53,36 @@ def propose(at: Evaluation, estimated: Bools) -> Update:
     newton, damped, plain = np.zeros((3, len(free)))
     if not free.any():
         return Update([], plain, 0.0)
-    allowed, is_strong = np.maximum(at.allowed[free], 1e-3 * _NO_FREEDOM), _is_strong(at)[free]
-    ratio = np.clip(at.used[free] / allowed, 1e-12, 1e12)
+    edf, is_strong = np.maximum(at.edf[free], 1e-3 * _NO_FREEDOM), _is_strong(at)[free]
+    ratio = np.clip(at.wiggliness[free] / edf, 1e-12, 1e12)
     plain[free] = -np.clip(np.log(ratio), -_LONGEST_STEP, _LONGEST_STEP)
-    contraction = _contraction(at, free, allowed, allowed * ratio)
+    contraction = _contraction(at, free, edf, edf * ratio)
     newton[free], damped[free] = (
-        _newton_step(matrix, allowed, ratio, is_strong, at.ranks[free] < _OUTWEIGHED)
+        _newton_step(matrix, edf, ratio, is_strong, at.ranks[free] < _OUTWEIGHED)
         for matrix in (contraction, contraction + _DAMPING * np.diag(np.diag(contraction)))
     )
     # Positive where λ leaves the nearer of its two bounds.
     inwards = np.where(is_strong, -newton[free], newton[free])
     reach = np.expm1(np.where(is_strong, inwards, np.abs(inwards)))
     gain = float(np.abs(at.gradient[free] * reach).sum())
-    is_flat = (allowed < 1e-3) & (at.used[free] > 1e-2 * _UNREADABLE * is_strong)
+    is_flat = (edf < 1e-3) & (at.wiggliness[free] > 1e-2 * _UNREADABLE * is_strong)
     changes = [*_together(at, estimated), newton, damped, newton / 3, damped / 3]
     downhill = [change for change in changes if change @ at.gradient < 0]
     return Update(downhill, plain, gain, bool((is_flat & (inwards > 1)).any()))
 
 
 def _newton_step(
-    contraction: Floats, allowed: Floats, ratio: Floats, is_strong: Bools, is_outweighed: Bools
+    contraction: Floats, edf: Floats, ratio: Floats, is_strong: Bools, is_outweighed: Bools
 ) -> Floats:
     """A penalty that others outweigh everywhere acts in proportion to λ, and steps in that."""
     # Ratios far above 1 enter by their logarithm, or they would drag the other parameters along.
     target = np.where(ratio > 1, np.log(ratio), ratio - 1)
     stretch = np.divide(ratio - 1, target, out=np.ones_like(ratio), where=target > 0)
-    rise = np.where(allowed > 0.5, _LONGEST_RISE_WHILE_WIGGLY, _LONGEST_STEP)
-    rise = np.where(is_strong, np.clip(np.log(10 * allowed / _NO_FREEDOM), 1, rise), rise)
+    rise = np.where(edf > 0.5, _LONGEST_RISE_WHILE_WIGGLY, _LONGEST_STEP)
+    rise = np.where(is_strong, np.clip(np.log(10 * edf / _NO_FREEDOM), 1, rise), rise)
     low = np.where(is_outweighed, -np.expm1(rise), np.expm1(-rise))
     high = np.where(is_outweighed, -np.expm1(-_LONGEST_STEP), np.expm1(_LONGEST_STEP) / stretch)
-    root = np.sqrt(allowed)
+    root = np.sqrt(edf)
     change = _solve_in_box(contraction, root * target, root * low, root * high) / root
     relative = np.where(is_outweighed, -change, change * np.where(change > 0, stretch, 1))
     return np.where(is_outweighed, 1, -1) * np.log1p(relative)
@@ -92,9 +93,9 @@ def retreat(at: Evaluation, estimated: Bools) -> Floats:
 
     A term that others make redundant has no freedom at any λ, and so stops at its balance.
     """
-    room = at.log_smoothing - at.balance
-    lost = estimated & _is_strong(at) & (at.allowed < _UNREADABLE) & (room > 1)
-    needed = np.log(0.2 * _NO_FREEDOM / np.maximum(at.allowed, 1e-4 * _UNREADABLE))
+    room = at.log_smoothing - at.balancing_point
+    lost = estimated & _is_strong(at) & (at.edf < _UNREADABLE) & (room > 1)
+    needed = np.log(0.2 * _NO_FREEDOM / np.maximum(at.edf, 1e-4 * _UNREADABLE))
     return np.where(lost, -np.minimum(needed, room), 0.0)
 
 
@@ -104,17 +105,17 @@ def probes(at: Evaluation, estimated: Bools) -> Iterator[Floats]:
     Overlapping penalties that are all infinite hide each other. And a fit that interpolates the
     data does not change when all λ grow together.
     """
-    infinite = _is_strong(at) & (at.allowed < 10 * _NO_FREEDOM)
-    hidden = (at.overlaps - np.diag(np.diag(at.overlaps))) @ infinite > 1e-3
+    infinite = _is_strong(at) & (at.edf < 10 * _NO_FREEDOM)
+    hidden = (at.prior_trace_products - np.diag(np.diag(at.prior_trace_products))) @ infinite > 1e-3
     for number in np.flatnonzero(estimated & infinite & hidden):
-        fall = np.log(0.01 / max(at.allowed[number], _UNREADABLE))
+        fall = np.log(0.01 / max(at.edf[number], _UNREADABLE))
         yield -fall * (np.arange(len(estimated)) == number)
     yield from _together(at, estimated)
 
 
 def _together(at: Evaluation, estimated: Bools) -> Iterator[Floats]:
     """For a fit that nearly interpolates: all λ up, or else all λ down."""
-    if (left := at.freedom - at.allowed.sum()) < 0.01:
+    if (left := at.residual_df - at.edf.sum()) < 0.01:
         yield estimated * np.log(0.1 / max(left, 1e-9))
         if left > _NO_FREEDOM:
             yield estimated * -2.0
@@ -122,23 +123,23 @@ def _together(at: Evaluation, estimated: Bools) -> Iterator[Floats]:
 
 def _is_strong(at: Evaluation) -> Bools:
     """Where a penalty takes away more freedom than it leaves, and no other outweighs it."""
-    return at.ranks - at.allowed > np.maximum(at.allowed, 0.01)
+    return at.ranks - at.edf > np.maximum(at.edf, 0.01)
 
 
 def _at_bound(at: Evaluation) -> Bools:
     """Where λ is infinite and still rising, or counts for nothing and is still falling."""
-    rising = at.used <= np.maximum(at.allowed, 0) + 1e-6 * _NO_FREEDOM
-    infinite = rising & (at.allowed < _NO_FREEDOM) & _is_strong(at)
-    vanished = ~rising & (at.used < _NO_FREEDOM) & (at.ranks - at.allowed < 1e-3)
+    rising = at.wiggliness <= np.maximum(at.edf, 0) + 1e-6 * _NO_FREEDOM
+    infinite = rising & (at.edf < _NO_FREEDOM) & _is_strong(at)
+    vanished = ~rising & (at.wiggliness < _NO_FREEDOM) & (at.ranks - at.edf < 1e-3)
     return infinite | vanished
 
 
-def _contraction(at: Evaluation, free: Bools, allowed: Floats, used: Floats) -> Floats:
+def _contraction(at: Evaluation, free: Bools, edf: Floats, wiggliness: Floats) -> Floats:
     """The share of the way to the optimum that an EFS step covers, made positive definite."""
-    inside, spread = np.ix_(free, free), np.sqrt(np.outer(used, used))
-    average = (at.information - at.through_scale)[inside] / spread
-    observed = at.bending[inside] / np.sqrt(np.outer(allowed, allowed))
-    observed -= (2 * at.pulls + at.through_scale)[inside] / spread
+    inside, spread = np.ix_(free, free), np.sqrt(np.outer(wiggliness, wiggliness))
+    average = (at.information - at.scale_curvature)[inside] / spread
+    observed = at.trace_products[inside] / np.sqrt(np.outer(edf, edf))
+    observed -= (2 * at.gradient_products + at.scale_curvature)[inside] / spread
     trusted = np.diag(observed) > 0.1 * np.diag(average)
     matrix = np.where(np.outer(trusted, trusted), observed, average)
     size = np.sqrt(np.clip(np.diag(matrix), 1e-12, None))

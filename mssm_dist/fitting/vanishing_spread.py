@@ -27,7 +27,7 @@ _STIFF_PER_ROW = 1e5
 _STIFFENINGS = (10, 100, 1e3, 1e5)
 
 
-def fit_above_zero(
+def fit_with_positive_spread(
     fit: Callable[[Plan], Estimate],
     plan: Plan,
     shards: Shards[FamilyShard],
@@ -35,18 +35,18 @@ def fit_above_zero(
 ) -> Estimate:
     family = plan.spec.family
     if family.is_user_defined:
-        return _fit_own(fit, plan)
+        return _fit_user_family(fit, plan)
     if not family.models_spread or family.floor is not None:
         return fit(plan)
-    rescue = _Rescue(fit, plan, cast(LocationScale, family), shards, summary)
+    restarts = _Restarts(fit, plan, cast(LocationScale, family), shards, summary)
     for attempt in _starts(plan):
-        if found := rescue.unless_collapsed(attempt):
+        if found := restarts.unless_collapsed(attempt):
             return replace(found, spec=plan.spec)
-    floored = rescue.floored()
-    return rescue.stiffer_than(floored) or floored
+    floored = restarts.floored()
+    return restarts.stiffer_than(floored) or floored
 
 
-def _fit_own(fit: Callable[[Plan], Estimate], plan: Plan) -> Estimate:
+def _fit_user_family(fit: Callable[[Plan], Estimate], plan: Plan) -> Estimate:
     """Its spread is unknown, so a collapse shows only as a fit that breaks down."""
     *earlier, last = _starts(plan)
     for attempt in earlier:
@@ -58,7 +58,7 @@ def _fit_own(fit: Callable[[Plan], Estimate], plan: Plan) -> Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rescue:
+class _Restarts:
     fit: Callable[[Plan], Estimate]
     plan: Plan
     family: LocationScale

@@ -45,7 +45,7 @@ class WorkingFit:
     @cached_property
     def by_penalty(self) -> Floats:
         """The λ of each penalty. Linked penalties share one smoothing parameter."""
-        return self.design.links @ self.smoothing
+        return self.design.penalty_map @ self.smoothing
 
     @cached_property
     def is_kept(self) -> Bools:
@@ -69,7 +69,7 @@ class WorkingFit:
         system = self._system(residual)
         n_unpenalized = int(self.is_kept.sum()) - design.penalties.rank
         known_scale = None if self.has_scale else self.scale
-        return Reml(system, design.links, self.n_obs, n_unpenalized, known_scale=known_scale)
+        return Reml(system, design.penalty_map, self.n_obs, n_unpenalized, known_scale=known_scale)
 
     def gram(self, columns: Ints) -> Floats:
         """X'WX among fixed terms. It is 0 for a column whose penalty leaves only rounding of it."""
@@ -83,9 +83,11 @@ class WorkingFit:
         if isinstance(factor, LowRankFactor):
             start = self._by_cholesky(factor.base, residual)
             coef, normal = self.penalized_coef[start.border], start.normal
-            pull = factor.update.times(coef)
+            penalty_gradient = factor.update.times(coef)
             normal = Quadratic(
-                normal.matrix, normal.vector + pull, normal.scalar + float(pull @ coef)
+                normal.matrix,
+                normal.vector + penalty_gradient,
+                normal.scalar + float(penalty_gradient @ coef),
             )
             return replace(LowRankSystem.on(start), normal=normal, update=factor.update)
         return self._by_qr(residual) if self.solver == "qr" else self._by_cholesky(factor, residual)

@@ -124,7 +124,7 @@ class UnitRows:
         return estimate.design is self._design and np.array_equal(_present(signal), self._present)
 
     def scores(self, estimate: Estimate, signal: dict[str, Floats]) -> UnitScores:
-        penalty = self._design.links @ estimate.smoothing @ self._diagonals
+        penalty = self._design.penalty_map @ estimate.smoothing @ self._diagonals
         sums = self._sums(estimate, signal, penalty)
         fit = Unpenalized(self._design, self.roles, estimate.coef, penalty, estimate.scale, sums)
         blocks = self._units.blocks[self._series]

@@ -17,10 +17,10 @@ def variance_components(smoothing: Uncertainty, level: float) -> pd.DataFrame:
     """Intervals are normal in the logarithm. A fixed λ has none."""
     fitted, at = smoothing.fitted, smoothing.at
     quantile, count = special.ndtri((1 + level) / 2), len(fitted.smoothing)
-    # The last row is the scale, whose logarithm follows ρ with the slopes used/freedom.
+    # The last row is the scale, whose logarithm follows ρ with the slopes wiggliness/residual_df.
     sd = np.sqrt(fitted.scale / np.r_[fitted.smoothing, 1])
-    slopes = (at.used / at.freedom - np.eye(count + 1, count)) / 2
-    spread = np.sqrt(np.sum((slopes @ smoothing.root) ** 2, axis=1) + 0.5 / at.freedom)
+    slopes = (at.wiggliness / at.residual_df - np.eye(count + 1, count)) / 2
+    spread = np.sqrt(np.sum((slopes @ smoothing.root) ** 2, axis=1) + 0.5 / at.residual_df)
     spread[np.linalg.norm(slopes @ smoothing.ridges, axis=1) > _ALONG_A_RIDGE] = np.inf
     with np.errstate(over="ignore"):
         lower, upper = sd * np.exp(-quantile * spread), sd * np.exp(quantile * spread)
@@ -30,7 +30,7 @@ def variance_components(smoothing: Uncertainty, level: float) -> pd.DataFrame:
             lower[number] = upper[number] = np.nan
         elif not smoothing.is_free[number] and not smoothing.is_infinite[number]:
             lower[number], upper[number] = sd[number] * _reach(smoothing, number, rise, -1), np.inf
-        elif smoothing.is_infinite[number] or (spread[number] > 1 and at.used[number] < 1):
+        elif smoothing.is_infinite[number] or (spread[number] > 1 and at.wiggliness[number] < 1):
             lower[number] = 0.0 if smoothing.is_infinite[number] else lower[number]
             upper[number] = sd[number] * _reach(smoothing, number, rise, 1)
     names = [*fitted.design.smoothing_names, "scale"]
@@ -49,7 +49,7 @@ def _reach(smoothing: Uncertainty, number: int, rise: float, sign: int) -> float
     def excess(fall: float) -> float:
         return reml.value(start - fall * own) - smoothing.at.criterion - rise
 
-    farthest = _FARTHEST + sign * (start - smoothing.at.balance)[number]
+    farthest = _FARTHEST + sign * (start - smoothing.at.balancing_point)[number]
     with suppress(np.linalg.LinAlgError):
         for fall in np.arange(2, farthest, 2):
             if excess(fall) > 0:

@@ -24,7 +24,10 @@ def compiled(function: _Function) -> _Function:
 
 @compiled
 def elimination_tree(starts: Ints, rows: Ints) -> Ints:
-    """The parent of each column of a symmetric pattern, or −1."""
+    """The parent of each column of a symmetric pattern, or −1, by path compression.
+
+    Davis (2006), Direct Methods for Sparse Linear Systems, section 4.1.
+    """
     size = len(starts) - 1
     parent, highest = np.full(size, -1), np.full(size, -1)
     for i in range(size):
@@ -78,7 +81,7 @@ def gather(
 
 @compiled
 def solve_in_place(starts: Ints, rows: Ints, lower: Floats, x: Floats) -> None:
-    """x ← (LL')⁻¹x, for x of shape (size, n_vectors)."""
+    """x ← (LL')⁻¹x by forward and back substitution, for x of shape (size, n_vectors)."""
     size, width = x.shape
     for j in range(size):
         for lane in range(width):
@@ -100,7 +103,7 @@ def solve_in_place(starts: Ints, rows: Ints, lower: Floats, x: Floats) -> None:
 def squared_lengths(
     starts: Ints, rows: Ints, lower: Floats, b_starts: Ints, b_rows: Ints, b: Floats
 ) -> Floats:
-    """‖L⁻¹b‖² for each sparse column b."""
+    """‖L⁻¹b‖² for each sparse column b, by the sparse triangular solve of Davis (2006), ch. 3."""
     size, n_vectors = len(starts) - 1, len(b_starts) - 1
     lengths = np.zeros(n_vectors + _LANES)
     x, pivot = np.zeros((size, _LANES)), np.empty(_LANES)
@@ -131,7 +134,8 @@ def squared_lengths(
 def invert_selected(starts: Ints, rows: Ints, lower: Floats, inverse: Floats, known: int) -> None:
     """Z = (LL')⁻¹ on L's pattern, given its columns from `known` on, which are full.
 
-    ZL = L⁻ᵀ gives Zᵢⱼ = (δᵢⱼ/Lⱼⱼ − Σₖ ZᵢₖLₖⱼ)/Lⱼⱼ, over the rows k > j of column j.
+    ZL = L⁻ᵀ gives Zᵢⱼ = (δᵢⱼ/Lⱼⱼ − Σₖ ZᵢₖLₖⱼ)/Lⱼⱼ, over the rows k > j of column j. This is
+    the selected inversion of Takahashi, Fagan and Chen (1973).
     """
     for j in range(known - 1, -1, -1):
         top, end = starts[j], starts[j + 1]

@@ -1,5 +1,7 @@
 """Eliminating the levels of the largest grouping factor from the normal equations.
 
+This is a blocked Cholesky factorization, as in Bates et al. (2015), J. Stat. Softw. 67(1).
+
 Level j has Dⱼ = Zⱼ'WZⱼ + S, Bⱼ = Zⱼ'WX and zⱼ = Zⱼ'Wy. With Fⱼ = Dⱼ⁻¹Bⱼ and M the border's Schur
 complement, the Gram matrix of its column chunk of L⁻¹ is Dⱼ⁻¹ + FⱼM⁻¹Fⱼ'. All that the fit needs
 of these is a sum over levels of at most the border's size, so the levels can lie anywhere.

@@ -167,8 +167,8 @@ class Penalties:
                 _, root, shares = block.shares(smoothing[numbers])
                 beta = coef[np.searchsorted(columns, block.start + np.flatnonzero(block.touched))]
                 if root.ndim == 1:
-                    pulls = shares * (root * beta)
+                    gradients = shares * (root * beta)
                 else:
-                    pulls = shares.reshape(-1, *root.shape) @ (root @ beta)
-                products[numbers, numbers] = pulls @ pulls.T
+                    gradients = shares.reshape(-1, *root.shape) @ (root @ beta)
+                products[numbers, numbers] = gradients @ gradients.T
         return products

@@ -59,9 +59,9 @@ class Posterior:
         if (levels := self.levels) is not None:
             grid = levels.coupling.grid
             for draw, own in zip(draws, noise, strict=True):
-                pull = times_by_grid(self._roots, levels.coupling.times(draw[self.border]), grid)
+                rhs = times_by_grid(self._roots, levels.coupling.times(draw[self.border]), grid)
                 draw[levels.columns] = times_by_grid(
-                    self._roots.mT, own[levels.columns] - pull, grid
+                    self._roots.mT, own[levels.columns] - rhs, grid
                 )
         return draws
 
@@ -70,9 +70,9 @@ class Posterior:
         total = self.factor.precision_of(vector[self.border])
         if (levels := self.levels) is not None and self.level_penalty is not None:
             own, grid = vector[levels.columns], levels.coupling.grid
-            pull = times_by_grid(levels.blocks, own, grid) + own * self.level_penalty
-            pull += levels.coupling.times(vector[self.border])
-            total += float(np.sum(times_by_grid(self._roots, pull, grid) ** 2))
+            rhs = times_by_grid(levels.blocks, own, grid) + own * self.level_penalty
+            rhs += levels.coupling.times(vector[self.border])
+            total += float(np.sum(times_by_grid(self._roots, rhs, grid) ** 2))
         return total
 
     @cached_property

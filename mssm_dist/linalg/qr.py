@@ -13,11 +13,14 @@ from mssm_dist.linalg.cholesky import DenseFactor
 from mssm_dist.linalg.levels import Quadratic
 from mssm_dist.linalg.penalties import Penalties
 from mssm_dist.linalg.posterior import Posterior
-from mssm_dist.linalg.system import BorderPenalties, Slopes, Solution
+from mssm_dist.linalg.system import BorderPenalties, PenaltyDerivatives, Solution
 
 
 def stacked_root(blocks: Iterable[Floats], width: int) -> Floats:
-    """The square R of a QR decomposition of blocks of rows, one block at a time."""
+    """The square R of a QR decomposition of blocks of rows, one block at a time.
+
+    Wood, Goude and Shaw (2015), Applied Statistics 64, 139.
+    """
     root = np.zeros((width, width), order="F")
     for block in blocks:
         root = linalg.lapack.dtpqrt(0, min(32, width), root, block, overwrite_a=True)[0]
@@ -73,7 +76,9 @@ class QRSystem:
         coef = linalg.solve_triangular(root[:-1, :-1], root[:-1, -1])
         return Solution(smoothing, coef, float(root[-1, -1] ** 2), factor.log_determinant, factor)
 
-    def differentiate(self, smoothing: Floats, *, exact: bool) -> tuple[Solution, Slopes]:
+    def differentiate(
+        self, smoothing: Floats, *, exact: bool
+    ) -> tuple[Solution, PenaltyDerivatives]:
         solution = self.solve(smoothing)
         return solution, self._on_border.slopes(solution, {}, exact=exact)
 

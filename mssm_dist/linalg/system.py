@@ -34,12 +34,12 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Slopes:
+class PenaltyDerivatives:
     traces: Floats
     """tr(H⁻¹Sᵣ)."""
     wiggliness: Floats
     """β'Sᵣβ."""
-    pull_products: Floats
+    gradient_products: Floats
     """β'SᵣH⁻¹Sₛβ."""
     trace_products: Floats
     """tr(H⁻¹SᵣH⁻¹Sₛ). Unless all were asked for of a dense factor, NaN for large penalties."""
@@ -77,7 +77,9 @@ class System(Protocol):
 
     def solve(self, smoothing: Floats) -> Solution: ...
 
-    def differentiate(self, smoothing: Floats, *, exact: bool) -> tuple[Solution, Slopes]: ...
+    def differentiate(
+        self, smoothing: Floats, *, exact: bool
+    ) -> tuple[Solution, PenaltyDerivatives]: ...
 
     def coefficients(self, solution: Solution) -> Floats:
         """All coefficients, those of the levels too."""
@@ -105,7 +107,7 @@ class BorderPenalties:
 
     def slopes(
         self, solution: Solution, eliminated: dict[int, Quadratic], *, exact: bool
-    ) -> Slopes:
+    ) -> PenaltyDerivatives:
         """An `eliminated` penalty acts on the border through the levels' response to it."""
         smoothing, coef, factor = solution.smoothing, solution.coef, solution.factor
         zero = np.zeros(len(coef))
@@ -113,18 +115,20 @@ class BorderPenalties:
         forms |= eliminated
         numbers, matrices = list(forms), [form.matrix for form in forms.values()]
         diagonals = smoothing[:, None] * self.diagonals
-        pulls = diagonals * coef
-        wiggliness = pulls @ coef
+        gradients = diagonals * coef
+        wiggliness = gradients @ coef
         for number, form in forms.items():
-            pulls[number] = form.matrix @ coef - form.vector
-            wiggliness[number] = (pulls[number] - form.vector) @ coef + form.scalar
+            gradients[number] = form.matrix @ coef - form.vector
+            wiggliness[number] = (gradients[number] - form.vector) @ coef + form.scalar
         traces, of_full = np.split(factor.traces(diagonals, matrices), [len(diagonals)])
         traces[numbers] = of_full
         if exact and factor.covariance is not None:
             products = _trace_products(factor.covariance, diagonals, numbers, matrices)
         else:
             products = self._small_trace_products(solution)
-        return Slopes(traces, wiggliness, pulls @ factor.solve(pulls.T), products)
+        return PenaltyDerivatives(
+            traces, wiggliness, gradients @ factor.solve(gradients.T), products
+        )
 
     def _small_trace_products(self, solution: Solution) -> Floats:
         small, columns = self._small
@@ -222,24 +226,30 @@ class CholeskySystem:
     def solve(self, smoothing: Floats) -> Solution:
         if self.levels is None:
             return self._solve_border(smoothing, self.normal, 0.0)
-        gone = self.levels.eliminate(
+        eliminated_sums = self.levels.eliminate(
             self._weights(smoothing), is_dense=self._is_dense, slopes=False
         )
-        return self._solve_border(smoothing, self.normal - gone.explained, gone.log_determinant)
+        return self._solve_border(
+            smoothing, self.normal - eliminated_sums.explained, eliminated_sums.log_determinant
+        )
 
-    def differentiate(self, smoothing: Floats, *, exact: bool) -> tuple[Solution, Slopes]:
+    def differentiate(
+        self, smoothing: Floats, *, exact: bool
+    ) -> tuple[Solution, PenaltyDerivatives]:
         if self.levels is None:
             solution = self.solve(smoothing)
             return solution, self._on_border.slopes(solution, {}, exact=exact)
         numbers, weights = self._on_levels[0], self._weights(smoothing)
-        gone = self.levels.eliminate(weights, is_dense=self._is_dense, slopes=True)
-        solution = self._solve_border(smoothing, self.normal - gone.explained, gone.log_determinant)
-        eliminated = dict(zip(numbers.tolist(), gone.wiggliness, strict=True))
+        eliminated_sums = self.levels.eliminate(weights, is_dense=self._is_dense, slopes=True)
+        solution = self._solve_border(
+            smoothing, self.normal - eliminated_sums.explained, eliminated_sums.log_determinant
+        )
+        eliminated = dict(zip(numbers.tolist(), eliminated_sums.wiggliness, strict=True))
         slopes = self._on_border.slopes(solution, eliminated, exact=exact)
         covariance = solution.factor.covariance if exact else None
         within = self.levels.curvature(weights, solution.coef, covariance)
-        slopes.traces[numbers] += gone.traces
-        slopes.pull_products[np.ix_(numbers, numbers)] += within[0]
+        slopes.traces[numbers] += eliminated_sums.traces
+        slopes.gradient_products[np.ix_(numbers, numbers)] += within[0]
         if covariance is not None:
             slopes.trace_products[np.ix_(numbers, numbers)] += within[1]
         return solution, slopes

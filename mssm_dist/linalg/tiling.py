@@ -1,7 +1,8 @@
 """Columns in product form: a function of time, times a value that is constant within a series.
 
 Series j has the columns Xⱼ[:, c] = Tₚ[:, a(c)]·gⱼ[b(c)], where p is its time grid. A sum over
-series of Xⱼ'AₚXⱼ then needs only Kₚ = Tₚ'AₚTₚ and Gₚ = Σgⱼgⱼ' for each grid.
+series of Xⱼ'AₚXⱼ then needs only Kₚ = Tₚ'AₚTₚ and Gₚ = Σgⱼgⱼ' for each grid. The idea is that of
+discretized covariates: Li and Wood (2020), Statistics and Computing 30, 19.
 """
 
 from collections.abc import Callable

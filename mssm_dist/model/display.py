@@ -35,7 +35,7 @@ def model_html(estimate: Estimate) -> str:
 def results_html(path: str, formula: str | Sequence[str], table: pd.DataFrame) -> str:
     shown = problems_first(table)
     shown = shown.loc[:, (shown.notna() & (shown != "")).any()]
-    return _card(f"Results in {path}", formula, tally(table), [], shown, _MOST_ROWS)
+    return _card(f"Results in {path}", formula, totals(table), [], shown, _MOST_ROWS)
 
 
 def problems_first(table: pd.DataFrame) -> pd.DataFrame:
@@ -44,7 +44,7 @@ def problems_first(table: pd.DataFrame) -> pd.DataFrame:
     return table.iloc[rank.to_numpy().argsort(kind="stable")]
 
 
-def tally(table: pd.DataFrame) -> str:
+def totals(table: pd.DataFrame) -> str:
     counts = problems_first(table)["status"].value_counts(sort=False)
     return ", ".join(f"{n} {status.replace('_', ' ')}" for status, n in counts.items())
 

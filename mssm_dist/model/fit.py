@@ -15,7 +15,7 @@ from mssm_dist.families.catalogue import resolve
 from mssm_dist.families.family import Family
 from mssm_dist.families.likelihood import Likelihood
 from mssm_dist.fitting.estimate import not_converged
-from mssm_dist.fitting.routes import fit_planned
+from mssm_dist.fitting.estimators import fit_planned
 from mssm_dist.linalg.threads import one_blas_thread
 from mssm_dist.model.model import FittedState, Model
 

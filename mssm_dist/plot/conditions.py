@@ -13,7 +13,7 @@ import pandas as pd
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.model.model import Model, state_of
-from mssm_dist.plot.covariates import Covariates, Extent
+from mssm_dist.plot.covariates import Covariates, ResponseRange
 from mssm_dist.terms.rows import expression
 from mssm_dist.terms.series import level_name
 from mssm_dist.terms.term import Factor, Term
@@ -130,7 +130,7 @@ class Conditions:
         low, high = self._range(column)
         return [low + share * (high - low) for share in shares]
 
-    def _range(self, column: str) -> Extent:
+    def _range(self, column: str) -> ResponseRange:
         for variable, ends in state_of(self.model).estimate.design.ranges.items():
             if expression(variable).column == column:
                 return ends

@@ -13,7 +13,7 @@ from mssm_dist.errors import InputError
 from mssm_dist.model.model import FittedState, Model, state_of
 from mssm_dist.terms.rows import Rows, combine_codes, examples
 
-Extent = tuple[float, float]
+ResponseRange = tuple[float, float]
 
 
 class Covariates:
@@ -34,10 +34,10 @@ class Covariates:
 
         return self._kept(("quantiles", column, shares), find)
 
-    def extents(self, variable: str, factors: Sequence[str]) -> dict[Any, Extent] | None:
+    def extents(self, variable: str, factors: Sequence[str]) -> dict[Any, ResponseRange] | None:
         """The least and the largest value for each combination of levels that occurs."""
 
-        def find(rows: Rows) -> dict[Any, Extent]:
+        def find(rows: Rows) -> dict[Any, ResponseRange]:
             levels = [rows.levels(factor) for factor in factors]
             cells = combine_codes([each.codes for each in levels], len(rows))
             ends = pd.Series(rows.numbers(variable)).groupby(cells).agg(["min", "max"])

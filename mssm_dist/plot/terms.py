@@ -19,7 +19,7 @@ from mssm_dist.model.partial import VariableRows
 from mssm_dist.model.prediction import COLUMNS, Limits, Request
 from mssm_dist.model.quantities import quantity
 from mssm_dist.plot import canvas, labels, marks
-from mssm_dist.plot.covariates import Covariates, Extent, covariates_of
+from mssm_dist.plot.covariates import Covariates, ResponseRange, covariates_of
 from mssm_dist.terms.rows import expression
 from mssm_dist.terms.term import Term
 
@@ -118,14 +118,14 @@ class _Effect:
         return list(product(*self.term.levels_in(self.parts).values()))
 
     @cached_property
-    def extents(self) -> dict[Cell, Extent]:
+    def extents(self) -> dict[Cell, ResponseRange]:
         """Of the first variable, in each cell that has data."""
         known = self.covariates.extents(self.ranging[0], self.factors)
         if known is None:
             return dict.fromkeys(self.cells, self.range_of(self.ranging[0]))
         return {cell: known[cell] for cell in self.cells if cell in known}
 
-    def range_of(self, variable: str) -> Extent:
+    def range_of(self, variable: str) -> ResponseRange:
         return state_of(self.model).estimate.design.ranges[variable]
 
     def matrix(self, cells: Sequence[Cell], values: dict[str, Floats]) -> Sparse:

@@ -16,7 +16,7 @@ from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.results import Results, store_of
-from mssm_dist.model.display import problems_first, tally
+from mssm_dist.model.display import problems_first, totals
 from mssm_dist.model.model import state_of
 from mssm_dist.report.methods import methods
 from mssm_dist.report.overview import ALPHA, Overview
@@ -137,7 +137,7 @@ class _Report:
             made=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
             formulas=[formula] if isinstance(formula, str) else formula,
             job=_settings(self.results.job),
-            tally=tally(table),
+            totals=totals(table),
             n_pending=int((table["status"] == "pending").sum()),
             has_ar1=table["ar1"].notna().any(),
             channels=problems_first(table).reset_index().to_dict("records"),

@@ -14,7 +14,7 @@ from mssm_dist.design.error_model import ERROR_MODELS
 from mssm_dist.design.specification import Specification
 from mssm_dist.families.catalogue import BY_NAME
 from mssm_dist.families.cox import Baseline
-from mssm_dist.families.own import Own
+from mssm_dist.families.user_defined import UserFamily
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactor
 from mssm_dist.linalg.coupling import Coupling, GeneralCoupling, SharedCoupling
@@ -28,7 +28,7 @@ from mssm_dist.store.entries import Entries
 from mssm_dist.terms.catalogue import FUNCTIONS
 from mssm_dist.terms.term import Factor, Margin, Penalty, Term
 
-_FAMILIES = BY_NAME | {Own.name: Own}
+_FAMILIES = BY_NAME | {UserFamily.name: UserFamily}
 
 
 def write_fit(entries: Entries, name: str, estimate: Estimate) -> None:

@@ -21,7 +21,22 @@ SAVED_MODEL = files.Format("model", 2)
 
 
 def save(model: Model, path: files.Location, *, overwrite: bool = False) -> None:
-    """Write a model to a Zarr store, with the columns that `fitted` and `residuals` need."""
+    """Write a model to a Zarr store, with the columns that `fitted` and `residuals` need.
+
+    Parameters
+    ----------
+    model
+        From `fit`, or one channel of a job's results.
+    path
+        A folder that does not exist yet, or an fsspec URL.
+    overwrite
+        Replace a model that is already there. Nothing else is ever replaced.
+
+    Examples
+    --------
+    >>> model = md.fit("y ~ x", pd.DataFrame({"x": [1, 2, 3, 4], "y": [2, 1, 4, 5]}))
+    >>> md.save(model, "model.zarr")
+    """
     if not isinstance(model, Model):
         raise InputError(f"save(model, path) takes a Model first, not a {type(model).__name__}.")
     with files.building(path, SAVED_MODEL, overwrite=overwrite) as group:
@@ -34,7 +49,25 @@ def save(model: Model, path: files.Location, *, overwrite: bool = False) -> None
 
 
 def load(path: files.Location) -> Model:
-    """Read a model that `save` wrote."""
+    """Read a model that `save` wrote, in this or an earlier release.
+
+    Parameters
+    ----------
+    path
+        The model's folder or URL.
+
+    Returns
+    -------
+    Model
+        As it was saved. Only the code of a likelihood of your own is missing.
+
+    Examples
+    --------
+    >>> model = md.fit("y ~ x", pd.DataFrame({"x": [1, 2, 3, 4], "y": [2, 1, 4, 5]}))
+    >>> md.save(model, "model.zarr")
+    >>> md.load("model.zarr").coef.equals(model.coef)
+    True
+    """
     entries = entries_of(files.open_store(path, SAVED_MODEL))
     columns = entries.read("table", schema.Table).columns
     table = cache(lambda: pd.DataFrame({name: _column(c) for name, c in columns.items()}))

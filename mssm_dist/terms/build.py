@@ -74,7 +74,7 @@ def _labelled_apart(terms: list[Term]) -> list[Term]:
     return terms
 
 
-def doubts(formula: Formula, rows: Rows) -> tuple[str, ...]:
+def data_warnings(formula: Formula, rows: Rows) -> tuple[str, ...]:
     """Warnings about formulas that are valid, but rarely what was meant."""
     found = []
     for spec in formula.smooths:

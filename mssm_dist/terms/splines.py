@@ -45,7 +45,10 @@ class Spline:
 
 
 def p_spline(x: Floats, k: int, degree: int, differences: int) -> Basis:
-    """B-splines on even knots, with a penalty on the differences of their coefficients."""
+    """B-splines on even knots, with a penalty on the differences of their coefficients.
+
+    Eilers and Marx (1996), Statistical Science 11, 89.
+    """
     low, high = x.min(), x.max()
     margin = 0.001 * (high - low)
     step = (high - low + 2 * margin) / (k - degree)
@@ -56,7 +59,10 @@ def p_spline(x: Floats, k: int, degree: int, differences: int) -> Basis:
 
 
 def cubic_spline(x: Floats, k: int, *, periodic: bool) -> Basis:
-    """A cubic spline through its values at `k` quantiles of `x`, with the penalty ∫f''²."""
+    """A cubic spline through its values at `k` quantiles of `x`, with the penalty ∫f''².
+
+    Wood (2017), Generalized Additive Models, section 5.3.
+    """
     knots = np.quantile(np.unique(x), np.linspace(0, 1, k))
     values = np.eye(k - 1)[np.arange(k) % (k - 1)] if periodic else np.eye(k)
     # Interpolating on the unit interval keeps the end conditions well scaled in any units.

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import optimize
 
 import mssm_dist as md
-from mssm_dist.fitting.routes import fit_planned
+from mssm_dist.fitting.estimators import fit_planned
 from tests.linalg.dense import Problem
 
 FORMULAS = [

@@ -8,7 +8,7 @@ import mssm_dist as md
 from mssm_dist.crossproducts.shards import gaussian
 from mssm_dist.crossproducts.statistics import one_pass
 from mssm_dist.design.error_model import AR1
-from mssm_dist.fitting.routes import fit_planned
+from mssm_dist.fitting.estimators import fit_planned
 from tests.linalg.dense import Problem, study
 
 FORMULA = 'y ~ s(time, k=6) + s(series, bs="re")'

@@ -8,13 +8,13 @@ from scipy import linalg, optimize, sparse
 
 import mssm_dist as md
 from mssm_dist.crossproducts.shards.collection import LocalShards
-from mssm_dist.crossproducts.shards.cutting import make_shard
+from mssm_dist.crossproducts.shards.partition import make_shard
 from mssm_dist.design.response import response_of
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import ModelWarning
 from mssm_dist.families import GaussianLS
 from mssm_dist.families.family import RowFamily
-from mssm_dist.fitting.routes import fit_shards
+from mssm_dist.fitting.estimators import fit_shards
 from tests.families.mine import NormalWithInformation, Student
 from tests.linalg.dense import Problem, study
 
@@ -54,7 +54,7 @@ class Dense:
         self.owners = np.eye(plan.design.n_parameters)[plan.design.parameters]
         self.offsets = plan.design.offsets_of(problem.observed.rows)
         self.response = response_of(plan.spec, plan.classes, problem.observed)
-        smoothing = plan.design.links @ estimate.smoothing
+        smoothing = plan.design.penalty_map @ estimate.smoothing
         self.parts = smoothing[:, None, None] * problem.penalties
         self.penalty = self.parts.sum(axis=0)
 
@@ -127,10 +127,10 @@ def test_estimated_smoothing_is_a_fixed_point_of_efs(family):
     kept = np.flatnonzero(np.diag(dense.penalty))
     prior = np.zeros(dense.penalty.shape)
     prior[np.ix_(kept, kept)] = linalg.inv(dense.penalty[np.ix_(kept, kept)])
-    allowed = np.einsum("rij,ij->r", dense.parts, prior - dense.covariance(coef))
+    edf = np.einsum("rij,ij->r", dense.parts, prior - dense.covariance(coef))
     assert estimate.converged
-    assert allowed.max() > 3
-    assert_allclose(dense.parts @ coef @ coef, allowed, atol=5e-3)
+    assert edf.max() > 3
+    assert_allclose(dense.parts @ coef @ coef, edf, atol=5e-3)
 
 
 def test_random_terms_of_one_factor_share_a_block_across_predictors():

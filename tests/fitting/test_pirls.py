@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 import mssm_dist as md
 from mssm_dist.crossproducts.chunks import cut
 from mssm_dist.crossproducts.shards.collection import LocalShards
-from mssm_dist.crossproducts.shards.cutting import make_shard
+from mssm_dist.crossproducts.shards.partition import make_shard
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.families import NegativeBinomial, ScaledT
-from mssm_dist.fitting.routes import fit_shards
+from mssm_dist.fitting.estimators import fit_shards
 from tests.families import oracle
 from tests.linalg.dense import Problem, study
 from workflows.simulations.data import simulation_1
@@ -110,14 +110,14 @@ def test_the_estimated_smoothing_is_a_fixed_point_of_the_efs_update(family):
     total = dense.penalties.sum(axis=0)
     penalized = np.ix_(*[np.diag(total) > 0] * 2)
     prior = [np.trace(np.linalg.solve(total[penalized], s[penalized])) for s in dense.penalties]
-    allowed = prior - np.einsum("ij,rji->r", np.linalg.inv(dense.hessian), dense.penalties)
-    used = dense.penalties @ dense.coef @ dense.coef
+    edf = prior - np.einsum("ij,rji->r", np.linalg.inv(dense.hessian), dense.penalties)
+    wiggliness = dense.penalties @ dense.coef @ dense.coef
     if family.has_scale:
-        used /= dense.pearson / (len(problem.y) - dense.edf)
+        wiggliness /= dense.pearson / (len(problem.y) - dense.edf)
     assert estimate.converged
-    assert allowed.max() > 1
+    assert edf.max() > 1
     # A gain of 10⁻⁶ in REML, the default tolerance, leaves a gradient of about its root.
-    assert_allclose(used, allowed, atol=5e-3)
+    assert_allclose(wiggliness, edf, atol=5e-3)
 
 
 @usual

@@ -154,11 +154,11 @@ def test_a_poor_approximation_warns_and_more_memory_mends_it(data):
 
 
 def test_approximations_that_never_settle_give_way_to_the_last_acceptable_one(data, monkeypatch):
-    factors, explore = cycle([0.9, 1.1]), quasi_newton.explore
+    factors, lanczos = cycle([0.9, 1.1]), quasi_newton.lanczos
 
-    def noisy(system, smoothing, bend, most):
+    def noisy(system, smoothing, hessian_times, most):
         factor = next(factors)
-        return explore(system, smoothing, lambda step: factor * bend(step), most)
+        return lanczos(system, smoothing, lambda step: factor * hessian_times(step), most)
 
     monkeypatch.setattr(quasi_newton, "explore", noisy)
     found, wanted = both("hit ~ s(x)", data, md.Control(max_iter=25), family="binomial")

@@ -52,7 +52,7 @@ def dense_statistics(frame, estimate, over, signs, nested, crossed=()):
     """By generalized least squares, with each unit's covariance matrix written out."""
     frame, design = frame.dropna(), estimate.design
     X, offset = design.matrix(Rows(frame)).toarray(), design.offset(Rows(frame))
-    S = design.penalties.among(design.links @ estimate.smoothing, np.arange(design.n_coef))
+    S = design.penalties.among(design.penalty_map @ estimate.smoothing, np.arange(design.n_coef))
     labels = np.array([design.label_of(column) for column in range(design.n_coef)])
     is_nested, y = np.isin(labels, nested), frame["eeg"].to_numpy() - offset
     weights = frame["weight"].to_numpy() if estimate.spec.weights else np.ones(len(y))

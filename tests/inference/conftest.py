@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from mssm_dist.fitting.routes import fit_planned
+from mssm_dist.fitting.estimators import fit_planned
 from mssm_dist.model.model import FittedState, Model, state_of
 from tests.linalg.dense import Problem, study
 
@@ -45,6 +45,6 @@ def case(request):
     model = Model(
         FittedState(fit_planned(plan, problem.observed), problem.observed.rows.frame.copy)
     )
-    smoothing = plan.design.links @ model.smoothing.to_numpy()
+    smoothing = plan.design.penalty_map @ model.smoothing.to_numpy()
     penalties = smoothing[:, None, None] * problem.penalties
     return Case(problem, model, problem.matrix.T @ problem.matrix, penalties)

@@ -112,7 +112,7 @@ class Problem:
         freedom = len(y) - (x.shape[1] - len(touched))
 
         def criterion(log_smoothing):
-            smoothing = self.plan.design.links @ np.exp(log_smoothing)
+            smoothing = self.plan.design.penalty_map @ np.exp(log_smoothing)
             stacked = np.vstack([np.sqrt(w) * r for w, r in zip(smoothing, roots, strict=True)])
             root = np.linalg.qr(stacked[np.argsort(-np.abs(stacked).max(axis=1))], mode="r")
             below = np.zeros((len(touched), x.shape[1] + 1))

@@ -108,7 +108,7 @@ def assert_matches_dense(case, equations):
         assert_close(each.residual, np.sum((y - x @ coef) ** 2) + np.sum(pulls @ coef))
     assert_close(slopes.traces, np.einsum("rii->r", shares))
     assert_close(slopes.wiggliness, pulls @ coef)
-    assert_close(slopes.pull_products, pulls @ inverse @ pulls.T)
+    assert_close(slopes.gradient_products, pulls @ inverse @ pulls.T)
     products = np.einsum("rij,sji->rs", shares, shares)
     for found in (slopes, system.differentiate(smoothing, exact=False)[1]):
         known = ~np.isnan(found.trace_products)

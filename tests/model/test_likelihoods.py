@@ -78,7 +78,7 @@ def test_each_form_of_a_users_likelihood_agrees_with_the_family(form, unit, spre
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_likelihood_sees_all_complete_rows_in_their_order_and_units(form, monkeypatch):
-    monkeypatch.setattr("mssm_dist.crossproducts.shards.cutting._ROWS_PER_SHARD", 50)
+    monkeypatch.setattr("mssm_dist.crossproducts.shards.partition._ROWS_PER_SHARD", 50)
     data = DATA.assign(normal=DATA["normal"] * 1000 + 500, x=DATA["x"].mask(DATA.index % 9 == 0))
     complete, calls = data.dropna(), []
     values = complete["normal"].to_numpy()

@@ -15,7 +15,7 @@ import mssm_dist as md
 from mssm_dist.design.observations import model_table, observe
 from mssm_dist.design.plan import make_plan
 from mssm_dist.design.specification import Specification
-from mssm_dist.fitting.routes import fit_planned
+from mssm_dist.fitting.estimators import fit_planned
 from mssm_dist.model.model import FittedState
 from mssm_dist.store.results_format import RESULTS
 from mssm_dist.store.saved_model import SAVED_MODEL

@@ -11,7 +11,11 @@ from mssm_dist.crossproducts.chunks import Chunk, make_chunk
 from mssm_dist.crossproducts.products import Gram, Responses
 from mssm_dist.crossproducts.shards.equations import Products
 from mssm_dist.crossproducts.shards.probe import Probe
-from mssm_dist.crossproducts.shards.row_weights import fall, row_weights, safe_changes
+from mssm_dist.crossproducts.shards.row_weights import (
+    negative_derivative,
+    row_weights,
+    safe_changes,
+)
 from mssm_dist.crossproducts.statistics import Statistics, pieces_of, qr_root
 from mssm_dist.design.error_model import INDEPENDENT
 from mssm_dist.design.observations import Observations
@@ -45,7 +49,7 @@ class _Piece:
 
 
 @dataclass(frozen=True)
-class Tally:
+class FitTotals:
     """Sums over the rows of a finished fit, and the range of its linear predictor."""
 
     deviance: float
@@ -56,8 +60,8 @@ class Tally:
     high: float
 
     @staticmethod
-    def of(family: Family, eta: Floats, constant: Floats, response: Response) -> "Tally":
-        return Tally(
+    def of(family: Family, eta: Floats, constant: Floats, response: Response) -> "FitTotals":
+        return FitTotals(
             family.deviance(eta, response),
             family.null_deviance(eta, constant, response),
             family.pearson_sums(eta, response),
@@ -67,9 +71,9 @@ class Tally:
         )
 
     @staticmethod
-    def total(parts: Sequence["Tally"]) -> "Tally":
+    def total(parts: Sequence["FitTotals"]) -> "FitTotals":
         nulls = [part.null_deviance for part in parts if part.null_deviance is not None]
-        return Tally(
+        return FitTotals(
             sum(part.deviance for part in parts),
             sum(nulls) if nulls else None,
             np.sum([part.pearson for part in parts], axis=0),
@@ -109,13 +113,13 @@ class FamilyShard:
         """Of the log likelihood. The layout must keep no levels apart."""
         return np.sum([p.transposed(p.score(family, p.eta(coef))) for p in self.pieces], axis=0)
 
-    def bend(self, family: RowFamily, coef: Floats, direction: Floats) -> Floats:
+    def hessian_times(self, family: RowFamily, coef: Floats, direction: Floats) -> Floats:
         """The rate at which the gradient falls along a direction."""
         total = np.zeros(len(coef))
         for piece in self.pieces:
             eta, score = piece.eta(coef), partial(piece.score, family)
             change, safe = piece.chunk.times(direction), safe_changes(eta, score(eta))
-            total += piece.transposed(fall(score, eta, change, safe))
+            total += piece.transposed(negative_derivative(score, eta, change, safe))
         return total
 
     def linearize(self, family: RowFamily, coef: Floats | None, ridge: float) -> "Working":
@@ -134,9 +138,9 @@ class FamilyShard:
         etas = [(piece.eta(coef), piece.response) for piece in self.pieces]
         return np.sum([[family.shape_scores(*each) for family in families] for each in etas], 0)
 
-    def tally(self, family: RowFamily, coef: Floats) -> Tally:
-        return Tally.total(
-            [Tally.of(family, p.eta(coef), p.offsets, p.response) for p in self.pieces]
+    def totals(self, family: RowFamily, coef: Floats) -> FitTotals:
+        return FitTotals.total(
+            [FitTotals.of(family, p.eta(coef), p.offsets, p.response) for p in self.pieces]
         )
 
     def log_likelihoods(self, family: RowFamily, coef: Floats, scales: Sequence[float]) -> Floats:

@@ -9,8 +9,8 @@ from scipy import sparse
 from mssm_dist.arrays import Floats, Matrix, Sparse
 from mssm_dist.crossproducts.row_chunk import RowChunk
 from mssm_dist.crossproducts.shards.row_weights import (
-    fall,
     matching_weights,
+    negative_derivative,
     row_weights,
     safe_changes,
     safe_for_values,
@@ -28,11 +28,13 @@ class HessianApproximation:
         penalties = layout.design.penalties
         self._is_free = ~penalties.touched
 
-    def bend(self, eta: Floats, change: Floats) -> Floats:
+    def hessian_times(self, eta: Floats, change: Floats) -> Floats:
         """The rate at which the gradient falls as η changes."""
         if not self._has_score:
             gradient = partial(self._joint.gradient, designs=self._designs)
-            return fall(gradient, eta, change, safe_for_values(self._joint.value, eta))
+            return negative_derivative(
+                gradient, eta, change, safe_for_values(self._joint.value, eta)
+            )
         rates = self._rates(eta, change)
         return np.concatenate([rates[:, k] @ design for k, design in enumerate(self._designs)])
 
@@ -47,7 +49,9 @@ class HessianApproximation:
         return self._chunk.curvature(weights).matrix
 
     def _rates(self, eta: Floats, change: Floats) -> Floats:
-        return fall(self._joint.score, eta, change, safe_changes(eta, self._joint.score(eta)))
+        return negative_derivative(
+            self._joint.score, eta, change, safe_changes(eta, self._joint.score(eta))
+        )
 
     def _calibrated(self, weights: Floats, eta: Floats) -> Floats:
         """Scaled to each predictor's curvature in one direction, as the paper scales its start."""

@@ -10,7 +10,7 @@ from scipy import sparse
 from mssm_dist.arrays import Floats, Matrix
 from mssm_dist.crossproducts.products import Gram, Responses
 from mssm_dist.crossproducts.shards.equations import Products
-from mssm_dist.crossproducts.shards.family import Tally
+from mssm_dist.crossproducts.shards.family import FitTotals
 from mssm_dist.crossproducts.shards.hessian_approximation import HessianApproximation
 from mssm_dist.crossproducts.shards.probe import Probe
 from mssm_dist.crossproducts.statistics import Statistics
@@ -59,10 +59,10 @@ class JointShard:
         """Of the log likelihood."""
         return self._joint.gradient(self._eta(coef), self._designs)
 
-    def bend(self, family: JointFamily, coef: Floats, direction: Floats) -> Floats:
+    def hessian_times(self, family: JointFamily, coef: Floats, direction: Floats) -> Floats:
         """The rate at which the gradient falls along a direction."""
         assert self._hessian_approximation is not None
-        return self._hessian_approximation.bend(self._eta(coef), self.times(direction))
+        return self._hessian_approximation.hessian_times(self._eta(coef), self.times(direction))
 
     def linearize(self, family: JointFamily, coef: Floats | None, ridge: float) -> "JointWorking":
         """Without `coef`, a model at the start that has the right rank and is sure to be solvable.
@@ -82,8 +82,8 @@ class JointShard:
             matrix = matrix + sparse.diags_array(diagonal)
         return JointWorking(self, family, at, matrix)
 
-    def tally(self, family: JointFamily, coef: Floats) -> Tally:
-        return Tally.of(family, self._eta(coef), self._offsets, self._response)
+    def totals(self, family: JointFamily, coef: Floats) -> FitTotals:
+        return FitTotals.of(family, self._eta(coef), self._offsets, self._response)
 
     def log_likelihoods(self, family: JointFamily, coef: Floats, scales: Sequence[float]) -> Floats:
         return np.full(len(scales), -self.deviance(family, coef) / 2)

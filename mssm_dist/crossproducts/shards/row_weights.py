@@ -30,7 +30,7 @@ def safe_changes(eta: Floats, score: Floats) -> Floats:
     return _STEP / np.maximum(1 / sizes, np.sqrt(np.mean(score**2, axis=0)))
 
 
-def fall(function: Score, eta: Floats, change: Floats, safe: Floats) -> Floats:
+def negative_derivative(function: Score, eta: Floats, change: Floats, safe: Floats) -> Floats:
     """Minus the derivative of a function of η along `change`, by a central difference."""
     length = 1 / (float(np.max(np.abs(change) / safe)) or 1.0)
     with np.errstate(all="ignore"):
@@ -45,7 +45,9 @@ def row_weights(score: Score, eta: Floats) -> Floats:
     """
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(eta), 1))
     safe, units = safe_changes(eta, score(eta)), np.eye(eta.shape[1])
-    weights = np.stack([signs * fall(score, eta, signs * unit, safe) for unit in units], axis=1)
+    weights = np.stack(
+        [signs * negative_derivative(score, eta, signs * unit, safe) for unit in units], axis=1
+    )
     diagonals = _positive(np.einsum("ijj->ij", weights))
     if len(units) > 1:
         weights = (weights + weights.transpose(0, 2, 1)) / 2 * (1 - units)

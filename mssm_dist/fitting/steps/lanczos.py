@@ -2,6 +2,7 @@
 
 They are Lanczos vectors of (A + S)⁻¹(H − A). So they find the directions in which the posterior is
 most wrong, and spend nothing on those that the penalty S settles anyway.
+Golub and Van Loan (2013), Matrix Computations, chapter 10.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ _LEAST_COSINE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Exploration:
+class LanczosBasis:
     """Steps that are orthonormal in A + S, with H and (A + S)⁻¹(H − A) times each."""
 
     secants: Secants
@@ -44,40 +45,40 @@ class Exploration:
         return Secants(steps @ mixes, changes @ mixes)
 
 
-def explore(
-    system: LowRankSystem, smoothing: Floats, bend: Callable[[Floats], Floats], most: int
-) -> Exploration:
-    """`bend` multiplies by H. It is called `most` times, unless fewer leave no error."""
+def lanczos(
+    system: LowRankSystem, smoothing: Floats, hessian_times: Callable[[Floats], Floats], most: int
+) -> LanczosBasis:
+    """`hessian_times` multiplies by H. It is called `most` times, unless fewer leave no error."""
     solve, size = system.solve(smoothing).factor.solve, len(system.border)
     random, matrix = np.random.default_rng(0), system.normal.matrix
     spread = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf))
-    steps, pulls, changes, residuals, solved = np.zeros((5, min(most, size), size))
+    steps, duals, changes, residuals, solved = np.zeros((5, min(most, size), size))
 
-    def remainder(pull: Floats, step: Floats) -> tuple[Floats, float]:
+    def remainder(dual: Floats, step: Floats) -> tuple[Floats, float]:
         """What is new in a step, as its pull, which is A + S times it, and its length."""
         for _ in range(2):
-            shares = steps @ pull
-            pull, step = pull - shares @ pulls, step - shares @ steps
-        return pull, float(np.sqrt(max(float(pull @ step), 0.0)))
+            shares = steps @ dual
+            dual, step = dual - shares @ duals, step - shares @ steps
+        return dual, float(np.sqrt(max(float(dual @ step), 0.0)))
 
     count, length, is_fresh = 0, 0.0, False
     while count < len(steps):
         if count:
-            pull, length = remainder(residuals[count - 1], solved[count - 1])
+            dual, length = remainder(residuals[count - 1], solved[count - 1])
         if length > _EXACT:
             is_fresh = False
         elif is_fresh and residuals[count - 1] @ solved[count - 1] < _EXACT**2:
             break
         else:
             is_fresh, fresh = True, matrix @ (random.normal(size=size) / spread)
-            pull, length = remainder(fresh, whole := solve(fresh))
+            dual, length = remainder(fresh, whole := solve(fresh))
             if length**2 <= _EXACT**2 * (fresh @ whole):
                 break
-        pulls[count] = pull / length
-        steps[count] = solve(pulls[count])
-        changes[count] = bend(steps[count])
+        duals[count] = dual / length
+        steps[count] = solve(duals[count])
+        changes[count] = hessian_times(steps[count])
         residuals[count] = changes[count] - system.times(steps[count])
         solved[count] = solve(residuals[count])
         count += 1
     secants = Secants(steps[:count].T, changes[:count].T)
-    return Exploration(secants, residuals[:count].T, solved[:count].T)
+    return LanczosBasis(secants, residuals[:count].T, solved[:count].T)

@@ -47,8 +47,8 @@ def search_line(
             return Step(0.0, 0.0, decrement, leaves_range)
     else:
         return Step(0.0, 0.0, decrement, leaves_range)
-    bend = (2 * share * decrement - gain) / share**2
-    vertex = min(decrement / bend, _LONGEST_SHARE) if bend > 0 else _LONGEST_SHARE
+    curvature = (2 * share * decrement - gain) / share**2
+    vertex = min(decrement / curvature, _LONGEST_SHARE) if curvature > 0 else _LONGEST_SHARE
     if not 0.75 < vertex / share < 1.5 and (further := gain_at(vertex)) > gain:
         share, gain = vertex, further
     return Step(float(share), float(gain), decrement, leaves_range)

@@ -155,7 +155,7 @@ class Pirls:
             with suppress(np.linalg.LinAlgError):
                 if self._is_safe(at := self.evaluate(log_smoothing)):
                     return at
-            self._renew(self.working.reml.links @ np.exp(log_smoothing), larger)
+            self._renew(self.working.reml.penalty_map @ np.exp(log_smoothing), larger)
         return self.evaluate(log_smoothing)
 
     def _is_safe(self, at: Evaluation) -> bool:
@@ -167,17 +167,17 @@ class Pirls:
             return True
         with suppress(np.linalg.LinAlgError):
             self.working.reml.system.solve(at.solution.smoothing / 2)
-            return bool(at.allowed.min(initial=0) > -1e-6)
+            return bool(at.edf.min(initial=0) > -1e-6)
         return False
 
     def _update(self, solution: Solution, at: Evaluation) -> bool:
         """Move towards the working model's solution and renew it, unless nothing is to gain."""
         system, before = self.working.reml.system, self._decrement
         direction = system.coefficients(solution) - self._coef
-        pull = system.penalties.times(solution.smoothing, direction)
-        mixed, square = float(pull @ self._coef), float(pull @ direction)
+        penalty_gradient = system.penalties.times(solution.smoothing, direction)
+        mixed, square = float(penalty_gradient @ self._coef), float(penalty_gradient @ direction)
         step = search_line(self.working.probe, direction, mixed, square)
-        move = self._quickened(step, direction, solution.smoothing)
+        move = self._accelerated(step, direction, solution.smoothing)
         self.best, self.leaves_range = self._coef + move, step.leaves_range
         shapes, shape_gain = self.shapes, 0.0
         if shapes.estimated.any():
@@ -194,7 +194,7 @@ class Pirls:
         self._renew(solution.smoothing, self._ridges)
         return True
 
-    def _quickened(self, step: Step, direction: Floats, smoothing: Floats) -> Floats:
+    def _accelerated(self, step: Step, direction: Floats, smoothing: Floats) -> Floats:
         move, penalties = step.share * direction, self.working.reml.system.penalties
         # With a choice of ridges the information is the observed one, which needs no help.
         if self._n_slow < _SLOW_UPDATES or len(self._objective.ridges) > 1 or step.leaves_range:
@@ -208,4 +208,4 @@ class Pirls:
         return search_plane(gain_of, move, step.gain, slope, self._last_move)
 
     def _edf(self, at: Evaluation) -> float:
-        return float(self.working.reml.n_unpenalized + at.allowed.sum())
+        return float(self.working.reml.n_unpenalized + at.edf.sum())

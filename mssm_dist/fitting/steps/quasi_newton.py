@@ -19,7 +19,7 @@ from mssm_dist.arrays import Bools, Floats
 from mssm_dist.crossproducts.shards.probe import Probe
 from mssm_dist.design.control import Control
 from mssm_dist.fitting.reml import Evaluation, Reml
-from mssm_dist.fitting.steps.lanczos import Exploration, explore
+from mssm_dist.fitting.steps.lanczos import LanczosBasis, lanczos
 from mssm_dist.fitting.steps.pirls import Objective, Pirls, WorkingModel
 from mssm_dist.fitting.steps.shapes import Shapes, ShapeScores
 from mssm_dist.linalg.cholesky import CholeskyFactor
@@ -44,7 +44,7 @@ class GradientObjective(Objective, Protocol):
 
     def gradient(self, coef: Floats) -> Floats: ...
 
-    def bend(self, coef: Floats, direction: Floats) -> Floats:
+    def hessian_times(self, coef: Floats, direction: Floats) -> Floats:
         """The rate at which the gradient falls along a direction."""
 
 
@@ -91,7 +91,7 @@ class _Model:
         return Probe(found.change - point.change, curvature, found.reach)
 
 
-class _Learner:
+class _SecantObjective:
     """An objective that learns its Hessian from the points at which it is linearized."""
 
     ridges = (0.0, 1.0)
@@ -104,7 +104,7 @@ class _Learner:
         assert isinstance(anchor.reml.system, CholeskySystem)
         start, form = LowRankSystem.on(anchor.reml.system), self._control.quasi_newton
         self.point = _Point(coef, self._objective.gradient(coef)[start.border], anchor, coef)
-        queue = self.explore(start, smoothing, self._control.memory).queue(form)
+        queue = self.lanczos(start, smoothing, self._control.memory).queue(form)
         self.hessian = _Hessian(coef, start, _metric(start), queue, form)
 
     def linearize(self, coef: Floats, shapes: Floats, ridge: float) -> _Model:
@@ -119,13 +119,13 @@ class _Learner:
         update = self.hessian.spectrum.update(definite=ridge > 0)
         return _Model(self.point, start.around(coef[start.border], self.point.gradient, update))
 
-    def explore(self, system: LowRankSystem, smoothing: Floats, most: int) -> Exploration:
-        def bend(step: Floats) -> Floats:
+    def lanczos(self, system: LowRankSystem, smoothing: Floats, most: int) -> LanczosBasis:
+        def hessian_times(step: Floats) -> Floats:
             direction = np.zeros(len(self.point.coef))
             direction[system.border] = step
-            return self._objective.bend(self.point.coef, direction)[system.border]
+            return self._objective.hessian_times(self.point.coef, direction)[system.border]
 
-        return explore(system, smoothing, bend, most)
+        return lanczos(system, smoothing, hessian_times, most)
 
     def shape_scores(self, coef: Floats) -> ShapeScores:
         return self._objective.shape_scores(coef)
@@ -142,11 +142,11 @@ class QuasiNewton(Pirls):
         estimated: Bools,
         control: Control,
     ) -> None:
-        self._learner, self._estimated = _Learner(objective, control), estimated
-        self._learner.restart(coef, smoothing)
-        self._accepted, self._imbalance, self._relapses = self._learner.hessian, np.inf, 0
+        self._secants, self._estimated = _SecantObjective(objective, control), estimated
+        self._secants.restart(coef, smoothing)
+        self._accepted, self._imbalance, self._relapses = self._secants.hessian, np.inf, 0
         shapes = Shapes.starting(np.empty(0), np.empty((0, 3)))
-        super().__init__(self._learner, coef, shapes, smoothing, control.max_steps)
+        super().__init__(self._secants, coef, shapes, smoothing, control.max_steps)
 
     @property
     def has_ridge(self) -> bool:
@@ -156,19 +156,19 @@ class QuasiNewton(Pirls):
         return self.working.system.unpenalized_part()
 
     def worst_ratio(self, smoothing: Floats) -> float:
-        ratios = 1 + self._learner.explore(self.working.system, smoothing, _CHECKING_STEPS).errors
+        ratios = 1 + self._secants.lanczos(self.working.system, smoothing, _CHECKING_STEPS).errors
         return float(np.exp(np.abs(np.log(np.maximum(ratios, 1e-12))).max(initial=0) / 2))
 
     def _is_safe(self, at: Evaluation) -> bool:
-        return self._learner.hessian.spectrum.is_definite or super()._is_safe(at)
+        return self._secants.hessian.spectrum.is_definite or super()._is_safe(at)
 
     def _converge(self, at: Evaluation, repeats: int) -> bool:
         repeats, before = min(repeats, self._repeats), self._coef
         for done in range(0, repeats, _STEPS_PER_RENEWAL):
             if not super()._converge(at, min(_STEPS_PER_RENEWAL, repeats - done)):
                 break
-            self._learner.restart(self._coef, at.solution.smoothing)
-            at = self._under(self._learner.hessian, at)
+            self._secants.restart(self._coef, at.solution.smoothing)
+            at = self._under(self._secants.hessian, at)
             if self._decrement < max(self._tolerance, _NEARLY_THERE):
                 break
         if self._coef is not before:
@@ -178,10 +178,11 @@ class QuasiNewton(Pirls):
     def _keep_acceptable(self, at: Evaluation) -> None:
         """The paper's rule: keep the last approximation if λ is nearer to its balance under it.
 
-        λ was chosen for that one, so the rule nearly always keeps it. It therefore waits until
-        new approximations have repeatedly failed to bring λ closer, and lapses far from its home.
+        λ was chosen for the last one, so the rule would nearly always keep it. It therefore applies
+        only after new approximations have failed several times to bring λ closer, and only near
+        the coefficients at which the last one was made.
         """
-        new, old, imbalance = self._learner.hessian, self._accepted, self._off_balance(at)
+        new, old, imbalance = self._secants.hessian, self._accepted, self._off_balance(at)
         self._relapses += imbalance > _LEAST_PROGRESS * self._imbalance
         self._imbalance, shift = imbalance, (new.coef - old.coef)[new.start.border]
         is_near = shift @ self.working.system.times(shift) < _NEAR**2 * self._edf(at)
@@ -196,7 +197,7 @@ class QuasiNewton(Pirls):
 
     def _under(self, hessian: _Hessian, at: Evaluation) -> Evaluation:
         """Take this approximation, and evaluate it at the same λ."""
-        self._learner.hessian = hessian
+        self._secants.hessian = hessian
         self._renew(at.solution.smoothing, self._ridges)
         return self.evaluate(at.log_smoothing)
 

@@ -9,14 +9,14 @@ from distributed import KilledWorker
 
 from mssm_dist.arrays import slices
 from mssm_dist.crossproducts.chunks import cut
-from mssm_dist.design.response import Extent
+from mssm_dist.design.response import ResponseRange
 from mssm_dist.errors import InputError
 from mssm_dist.jobs.cluster.dispatch import Dispatcher, Pending
 from mssm_dist.jobs.run import tasks
 from mssm_dist.jobs.run.ledger import Ledger
 from mssm_dist.jobs.run.preparation import plan_for
 from mssm_dist.jobs.run.strategy import shares_a_pass
-from mssm_dist.jobs.run.tasks import Channel, Context, Survey
+from mssm_dist.jobs.run.tasks import Channel, ChunkSummary, Context
 from mssm_dist.store.files import DamagedStoreError
 from mssm_dist.store.results_format import Outcome
 
@@ -49,7 +49,7 @@ class ByChannel:
                 self._submit_incomplete(members)
         return self._follow()
 
-    def _survey(self, channels: Sequence[Channel]) -> list[Survey]:
+    def _survey(self, channels: Sequence[Channel]) -> list[ChunkSummary]:
         dispatcher = self._dispatcher
         futures = [
             dispatcher.submit("survey", tasks.survey, self._shared, series, channels)
@@ -63,12 +63,12 @@ class ByChannel:
         return [found[future] for future in futures]
 
     def _groups(
-        self, channels: Sequence[Channel], surveys: Sequence[Survey]
+        self, channels: Sequence[Channel], surveys: Sequence[ChunkSummary]
     ) -> Iterator[tuple[list[Channel], bool]]:
         """Fail the flat channels, and group the rest by their missing rows, the complete first."""
         groups: dict[tuple[bytes, ...], list[Channel]] = {}
         for index, channel in enumerate(channels):
-            extent = Extent.total([survey.extents[index] for survey in surveys])
+            extent = ResponseRange.total([survey.extents[index] for survey in surveys])
             try:
                 extent.require_variation(repr(channel.name))
             except InputError as error:

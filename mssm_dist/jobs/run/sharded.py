@@ -18,7 +18,7 @@ from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.criterion import NeedsQRError
 from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.fitting.routes import fit_shards
+from mssm_dist.fitting.estimators import fit_shards
 from mssm_dist.jobs.cluster.dispatch import Dispatcher, Pending
 from mssm_dist.jobs.run import tasks
 from mssm_dist.jobs.run.ledger import Ledger
@@ -108,13 +108,13 @@ class Sharded:
             for n, run in enumerate(runs)
         ]
 
-        def watch(criterion: float) -> None:
+        def callback(criterion: float) -> None:
             history.append(min([criterion, *history[-1:]]))
             _guarded(partial(dispatcher.report, reml=tuple(history)))
 
         with one_blas_thread(), chunks_mapped_by(self._map_columns):
             return fit_shards(
-                context.plan, _RemoteShards(dispatcher, shards, shards), summary, watch
+                context.plan, _RemoteShards(dispatcher, shards, shards), summary, callback
             )
 
     def _homes(self) -> Sequence[str | None]:

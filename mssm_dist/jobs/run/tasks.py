@@ -13,10 +13,10 @@ from dask.sizeof import sizeof
 from mssm_dist.arrays import Floats, slices
 from mssm_dist.crossproducts.products import Gram, Responses
 from mssm_dist.crossproducts.shards.collection import LocalShards, Shards
-from mssm_dist.crossproducts.shards.cutting import local_shards
 from mssm_dist.crossproducts.shards.family import FamilyShard
 from mssm_dist.crossproducts.shards.gaussian import GaussianShard
 from mssm_dist.crossproducts.shards.joint import JointShard
+from mssm_dist.crossproducts.shards.partition import local_shards
 from mssm_dist.crossproducts.statistics import (
     Statistics,
     one_pass,
@@ -25,13 +25,13 @@ from mssm_dist.crossproducts.statistics import (
 )
 from mssm_dist.design.observations import Observations, observe
 from mssm_dist.design.plan import Plan, make_plan
-from mssm_dist.design.response import Extent
+from mssm_dist.design.response import ResponseRange
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.criterion import NeedsQRError
 from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.fitting.estimators import fit_planned
 from mssm_dist.fitting.gaussian import fit_gaussian
-from mssm_dist.fitting.routes import fit_planned
 from mssm_dist.jobs.run.strategy import BYTES_PER_ROW
 from mssm_dist.linalg.inverse_chunks import chunks_mapped_by, in_turn
 from mssm_dist.linalg.threads import one_blas_thread
@@ -63,10 +63,10 @@ class Channel:
 
 
 @dataclass(frozen=True)
-class Survey:
+class ChunkSummary:
     """For each channel: its extent, and a digest of where it is missing, or b""."""
 
-    extents: Sequence[Extent]
+    extents: Sequence[ResponseRange]
     missing: Sequence[bytes]
 
 
@@ -78,7 +78,7 @@ class ChunkProducts:
     batches: Sequence[Sequence[Responses]]
 
 
-def survey(context: Context, series: slice, channels: Sequence[Channel]) -> Survey:
+def survey(context: Context, series: slice, channels: Sequence[Channel]) -> ChunkSummary:
     plan, signal = context.plan, _signal(context.study, series, channels)
     offset: Floats = np.zeros(len(signal))
     if plan.n_dropped or plan.design.offsets:
@@ -89,9 +89,9 @@ def survey(context: Context, series: slice, channels: Sequence[Channel]) -> Surv
     for values in signal.T:
         absent = np.isnan(values)
         present = ~absent if absent.any() else slice(None)
-        extents.append(Extent.of(values[present], offset[present]))
+        extents.append(ResponseRange.of(values[present], offset[present]))
         missing.append(hashlib.sha256(np.packbits(absent).data).digest() if absent.any() else b"")
-    return Survey(extents, missing)
+    return ChunkSummary(extents, missing)
 
 
 def cross_products(
