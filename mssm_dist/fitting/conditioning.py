@@ -109,8 +109,8 @@ def numerical_warnings(plan: Plan, conditioning: Conditioning, errors: ErrorMode
         remedy = ' The fit may have lost digits: try solver="qr".' if offers_qr else ""
         found.append(
             f"The model is ill-conditioned (condition number about {conditioning.condition:.0e}), "
-            f"through {listing(conditioning.worst_terms, most=50)}. Centre numeric columns, or remove "
-            f"one of the terms.{remedy}"
+            f"through {listing(conditioning.worst_terms, most=50)}. Centre numeric columns, or "
+            f"remove one of the terms.{remedy}"
         )
     if conditioning.fits_exactly:
         found.append(

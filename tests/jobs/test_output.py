@@ -90,9 +90,9 @@ def test_overwrite_removes_nothing_but_results(job, client):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("damage", [flip_a_bit, Path.unlink])
-@pytest.mark.parametrize("chunk", ["models/1/c/0", "status/c/1", "summary/c/1/0"])
+@pytest.mark.parametrize("chunk", ["fits/1/c/0", "status/c/1", "summary/c/1/0"])
 def test_damage_is_named_and_only_that_channel_is_fitted_again(results, job, client, damage, chunk):
-    expected, untouched = results.table(), Path(job.output, "models/0/c/0")
+    expected, untouched = results.table(), Path(job.output, "fits/0/c/0")
     written = untouched.stat().st_mtime_ns
     damage(Path(job.output, chunk))
     with pytest.raises(md.InputError, match=chunk):
@@ -102,7 +102,7 @@ def test_damage_is_named_and_only_that_channel_is_fitted_again(results, job, cli
 
 
 def test_a_damaged_shared_part_is_written_again(results, job, client, frame):
-    for part in Path(job.output, "parts").glob("*/c/0"):
+    for part in Path(job.output, "shared").glob("*/c/0"):
         flip_a_bit(part)
     assert_same_fit(job.run(client=client)["Cz"], fit_alone(frame, "Cz"), frame)
 

@@ -26,14 +26,14 @@ def test_workers_that_cannot_see_a_store_say_which(client, frame, make_job, tmp_
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("strategy", "refused"), [("channels", "models/1/"), ("sharded", "summary/c/1/")]
+    ("strategy", "refused"), [("channels", "fits/1/"), ("sharded", "summary/c/1/")]
 )
 def test_a_full_disk_is_reported_and_finished_channels_stay_whole(
     client, frame, make_job, monkeypatch, strategy, refused
 ):
     job = make_job(frame, formula=FORMULA, channels=["Cz", "Pz"], strategy=strategy)
     job.run(client=client)
-    Path(job.output, "models/1/c/0").unlink()
+    Path(job.output, "fits/1/c/0").unlink()
     write, has_started = LocalFolder.write, []
 
     def write_until_full(folder, key, content):
