@@ -28,12 +28,9 @@ def trial_columns(
     metadata = metadata.rename(columns=rename)
     if twice := list(metadata.columns[metadata.columns.duplicated()]):
         raise InputError(f"{source.name} has the column {listing(twice)} twice. Rename one.")
-    dropped = [
-        f"The column {name!r}, which holds neither numbers nor text."
-        for name in metadata
-        if not is_storable(metadata[name])
-    ]
     kept = {name: metadata[name] for name in metadata if is_storable(metadata[name])}
+    odd = [name for name in metadata if name not in kept]
+    dropped = [f"The column {name!r}, which holds neither numbers nor text." for name in odd]
     understood = [
         f"{name!r} is the metadata's own. Rename it to have the import's {name!r} too."
         for name in added

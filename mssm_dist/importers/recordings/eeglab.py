@@ -53,11 +53,9 @@ def read_eeglab(path: Path) -> Recording:
     signals, rate = epochs.get_data(copy=False), float(epochs.info["sfreq"])
     signals *= 1e6
     names, metadata, notes = _trials(header, n_trials, 1000 / rate)
+    channels = zip(epochs.ch_names, kinds, strict=True)
     return Recording(
-        [
-            Channel(name, kind, MICROVOLTS)
-            for name, kind in zip(epochs.ch_names, kinds, strict=True)
-        ],
+        [Channel(name, kind, MICROVOLTS) for name, kind in channels],
         oriented(positions_in(epochs.info)),
         rate,
         starts=np.full(n_trials, in_samples(epochs.times[0], rate)),

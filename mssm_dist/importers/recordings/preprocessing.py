@@ -89,11 +89,9 @@ def _check_window(option: str, window: Window) -> None:
 
 def _in_words(window: Window | None) -> str:
     low, high = window if window is not None else (None, None)
-    ends = [
-        "the start" if low is None else f"{low:g} ms",
-        "the end" if high is None else f"{high:g} ms",
-    ]
-    return f"from {ends[0]} to {ends[1]}"
+    start = "the start" if low is None else f"{low:g} ms"
+    end = "the end" if high is None else f"{high:g} ms"
+    return f"from {start} to {end}"
 
 
 def _refuse_seconds(option: str, window: Window) -> None:

@@ -1,25 +1,32 @@
 """Concatenate tables that have the same columns, with one of them open at a time."""
 
-from collections.abc import Callable, Generator, Sequence
+import os
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import replace
 
 import pyarrow as pa
 
 from mssm_dist.errors import InputError, listing
+from mssm_dist.importers.tables.formats import open_table
+from mssm_dist.importers.tables.roles import TableOptions
 from mssm_dist.importers.tables.table import Batch, Table
 
 # A row's number is that within its own table, plus this offset for each earlier table.
 _ROWS_PER_TABLE = 2**40
 
 
-def concat(names: Sequence[str], open_table: Callable[[int], Table]) -> Table:
-    """One table with the rows of all. `open_table(i)` opens the table called `names[i]`."""
+def concat(sources: Sequence[object], options: TableOptions) -> Table:
+    """One table with the rows of all sources. Its messages name the source of a row."""
+    names = [
+        os.fspath(source) if isinstance(source, str | os.PathLike) else f"source {number}"
+        for number, source in enumerate(sources, 1)
+    ]
     opened: list[Table] = []
 
     def open_next() -> Table:
         try:
-            opened.append(open_table(len(opened)))
+            opened.append(open_table(sources[len(opened)], options))
         except InputError as error:
             if (name := names[len(opened)]) in str(error):
                 raise
@@ -35,7 +42,7 @@ def concat(names: Sequence[str], open_table: Callable[[int], Table]) -> Table:
         for at, name in enumerate(names):
             table = open_next() if at else first
             with closing(table.batches):
-                _check_alike(table, first, f"{name} and {names[0]}")
+                _check_alike(table, first, name, names[0])
                 for batch in table.batches:
                     _check_kinds(batch, kinds, name)
                     yield Batch(batch.columns, batch.row_numbers + at * _ROWS_PER_TABLE)
@@ -46,7 +53,10 @@ def concat(names: Sequence[str], open_table: Callable[[int], Table]) -> Table:
     return replace(first, batches=batches(), locate_row=locate_row)
 
 
-def _check_alike(table: Table, first: Table, both: str) -> None:
+def _check_alike(table: Table, first: Table, name: str, first_name: str) -> None:
+    if table.units != first.units:
+        raise InputError(f"{name} states other units than {first_name}. Give them the same.")
+    both = f"{name} and {first_name}"
     if (table.typed, table.points_may_group) != (first.typed, first.points_may_group):
         raise InputError(f"{both} are saved in different ways. Save all tables in one way.")
     odd = set(table.roles.names) ^ set(first.roles.names)

@@ -1,6 +1,5 @@
 """Turn tables into the contents of a study: open, concatenate, scan and reshape them."""
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,7 +14,6 @@ from mssm_dist.importers.tables.reshaping import reshape
 from mssm_dist.importers.tables.roles import NO_TIME, TableOptions
 from mssm_dist.importers.tables.scanning import scan
 from mssm_dist.importers.tables.spill import spill_beside
-from mssm_dist.importers.tables.table import Table
 from mssm_dist.store import files
 from mssm_dist.store.study_format import ImportNotes
 from mssm_dist.store.study_writer import Contents
@@ -28,23 +26,12 @@ def read_tables(
     """Yield the contents for a new study at `study`. Read the blocks inside the context."""
     if options.time == NO_TIME:
         raise InputError("time must be the name of a column, and cannot be empty.")
-    names = [
-        os.fspath(source) if isinstance(source, str | os.PathLike) else f"source {number}"
-        for number, source in enumerate(sources, 1)
-    ]
-    units: list[dict[str, str]] = []
-
-    def opened(at: int) -> Table:
-        table = open_table(sources[at], options)
-        units.append(table.units)
-        if table.units != units[0]:
-            raise InputError(f"{names[at]} states other units than {names[0]}. Give them the same.")
-        return table
-
     with spill_beside(study) as spill:
-        table = opened(0) if len(sources) == 1 else concat(names, opened)
+        table = open_table(sources[0], options) if len(sources) == 1 else concat(sources, options)
         reshaped = reshape(scan(table, options, spill).merged(spill), options)
-        yield Contents(replace(reshaped.metadata, units=units[0]), reshaped.blocks(), table.notes)
+        yield Contents(
+            replace(reshaped.metadata, units=table.units), reshaped.blocks(), table.notes
+        )
 
 
 def read_variables(source: object, options: TableOptions) -> tuple[pd.DataFrame, ImportNotes]:

@@ -186,8 +186,8 @@ class _Scanner:
             self.signal.append(put(np.array(channels).T[order]))
 
     def _numbers(self, batch: Batch, name: str, role: str) -> NDArray[Any]:
-        locate = self._table.locator(batch.row_numbers)
-        return self._reader.numbers(batch.columns[name], f"The {role} {name!r}", locate)
+        label, locate, rows = f"The {role} {name!r}", self._table.locate_row, batch.row_numbers
+        return self._reader.numbers(batch.columns[name], label, lambda at: locate(rows[at]))
 
 
 def _refuse_missing(

@@ -39,6 +39,3 @@ class Table:
     notes: ImportNotes = field(default_factory=ImportNotes)
     units: dict[str, str] = field(default_factory=dict)
     """The units that the source states, by the name of a column or `eeg`."""
-
-    def locator(self, row_numbers: Ints) -> Locate:
-        return lambda position: self.locate_row(row_numbers[position])

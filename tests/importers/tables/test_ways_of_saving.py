@@ -151,6 +151,7 @@ def test_each_way_gives_the_same_fingerprint(clean, tmp_path, way):
 
 @pytest.mark.parametrize("pieces", ["in pieces"], indirect=True)
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_each_way_gives_the_same_in_many_batches(clean, pieces, tmp_path, way):
     assert fingerprint(WAYS[way](), tmp_path) == clean.fingerprint()
 
