@@ -1,4 +1,4 @@
-"""The binomial family, computed from logarithms so that chances near 0 and 1 keep their digits."""
+"""The binomial family, computed from logarithms for accuracy at probabilities near 0 and 1."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,14 +7,32 @@ import numpy as np
 from scipy import special
 
 from mssm_dist.arrays import Bools, Floats
-from mssm_dist.families.counts import is_fraction
 from mssm_dist.families.family import Derivatives, Moments, Quantity, Response
 from mssm_dist.families.one_mean import MeanFamily
 
 
 @dataclass(frozen=True, kw_only=True)
 class Binomial(MeanFamily):
-    """The share of successes, in as many tries as the prior weight says."""
+    """The binomial distribution, for binary responses and proportions.
+
+    The response is 0 or 1, a factor with two levels, `cbind(successes, failures)`, or a
+    proportion whose prior weight is the number of trials.
+
+    Parameters
+    ----------
+    link
+        The link function: "logit", "probit", "cloglog", "log" or "identity".
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=300)
+    >>> y = rng.binomial(1, 0.2 + 0.6 * x)
+    >>> data = pd.DataFrame({"x": x, "y": y})
+    >>> model = md.fit("y ~ s(x, k=5)", data, md.families.Binomial())
+    >>> model.converged
+    True
+    """
 
     link: str = "logit"
     name = "binomial"
@@ -33,12 +51,9 @@ class Binomial(MeanFamily):
     def is_outside(self, y: Floats) -> Bools:
         return (y < 0) | (y > 1)
 
-    def is_fractional(self, response: Response) -> Bools:
-        return is_fraction(response.y) & is_fraction(response.y * response.weights)
-
     def shrinkage(self, response: Response, moments: Moments) -> Floats:
-        rarer = np.maximum(response.weights - 1, 0) * min(moments.mean, 1 - moments.mean)
-        return rarer / (rarer + 1)
+        n_rarer = np.maximum(response.weights - 1, 0) * min(moments.mean, 1 - moments.mean)
+        return n_rarer / (n_rarer + 1)
 
     def variance(self, mean: Floats) -> Floats:
         return mean * (1 - mean)
@@ -49,7 +64,7 @@ class Binomial(MeanFamily):
     def deviances(self, eta: Floats, response: Response) -> Floats:
         y = response.y
         entropy = special.entr(y) + special.entr(1 - y)
-        return -2 * response.weights * (entropy + self._log_chances(eta, y))
+        return -2 * response.weights * (entropy + self._log_probabilities(eta, y))
 
     def derivatives(self, eta: Floats, response: Response) -> Derivatives:
         success, failure, slope = self._logs(eta[:, 0])
@@ -58,14 +73,14 @@ class Binomial(MeanFamily):
         return Derivatives(score[:, None], (response.weights * rise * fall)[:, None, None])
 
     def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats:
-        y, tries = response.y, response.weights
-        ways = -np.log1p(tries) - special.betaln(tries * y + 1, tries * (1 - y) + 1)
-        return ways + tries * self._log_chances(eta, y)
+        y, n_trials = response.y, response.weights
+        log_choose = -np.log1p(n_trials) - special.betaln(n_trials * y + 1, n_trials * (1 - y) + 1)
+        return log_choose + n_trials * self._log_probabilities(eta, y)
 
     def n_mistaken(self, eta: Floats, response: Response) -> int:
         return int(np.sum(response.y != (self.means(eta) > 0.5)))
 
-    def _log_chances(self, eta: Floats, y: Floats) -> Floats:
+    def _log_probabilities(self, eta: Floats, y: Floats) -> Floats:
         success, failure, _ = self._logs(eta[:, 0])
         return y * success + (1 - y) * failure
 

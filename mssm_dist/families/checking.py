@@ -21,17 +21,36 @@ _TOLERANCE = 1e-4
 def check_derivatives(
     likelihood: Likelihood, y: Any, eta: Any = None, *, seed: int = 0
 ) -> pd.DataFrame:
-    """Compare the `gradient` and `information` that a likelihood has with finite differences.
+    """Compare the `gradient` and `information` of a likelihood with finite differences.
 
-    Returns a row for each method and linear predictor, with the relative `error` and whether it is
-    `ok`. The information is compared with differences of the gradient, so mend that first.
+    The information is compared with differences of the gradient, so mend the gradient first.
 
     Parameters
     ----------
+    likelihood
+        An instance of your subclass of `Likelihood`.
     y
-        Values of the response.
+        Values of the response, of shape (n_obs,).
     eta
         Where to check, of shape (n_obs, n_parameters). By default near the likelihood's `start`.
+    seed
+        Seeds the random model matrices of the check, and the default `eta`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each method and linear predictor, with the relative `error` and whether it is
+        `ok`, which means below 0.0001.
+
+    Examples
+    --------
+    >>> class Counts(md.families.Likelihood):
+    ...     def log_likelihood(self, eta, y):
+    ...         return np.sum(y * eta[:, 0] - np.exp(eta[:, 0]))
+    ...     def gradient(self, eta, y):
+    ...         return y[:, None] - np.exp(eta)
+    >>> md.families.check_derivatives(Counts(), [1, 3, 0, 2, 5]).ok.tolist()
+    [True]
     """
     if not isinstance(likelihood, Likelihood):
         raise InputError(f"Expected an instance of a subclass of Likelihood, not {likelihood!r}.")

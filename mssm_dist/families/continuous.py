@@ -1,14 +1,14 @@
 """Families for measurements: Gaussian, Gamma, inverse Gaussian and scaled t."""
 
-from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.families.family import Derivatives, Moments, Response
-from mssm_dist.families.one_mean import MeanFamily, from_logarithm, positive_or_none
+from mssm_dist.families.one_mean import MeanFamily
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +24,9 @@ class _PowerVariance(MeanFamily):
     def is_outside(self, y: Floats) -> Bools:
         return y <= self.means_range[0]
 
+    def shrinkage(self, response: Response, moments: Moments) -> float:
+        return 0.9
+
     def pearson_sums(self, eta: Floats, response: Response) -> Floats:
         skew = self.power * np.sum(response.y / self.means(eta) - 1) if self.power else 0.0
         return np.array([np.sum(self.residuals("pearson", eta, response) ** 2), skew])
@@ -35,7 +38,23 @@ class _PowerVariance(MeanFamily):
 
 @dataclass(frozen=True, kw_only=True)
 class Gaussian(_PowerVariance):
-    """The normal distribution."""
+    """The normal distribution, which is the default family.
+
+    Parameters
+    ----------
+    link
+        The link function: "identity", "log", "inverse", "inverse_square" or "sqrt".
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=300)
+    >>> y = rng.normal(np.sin(3 * x), 0.3)
+    >>> data = pd.DataFrame({"x": x, "y": y})
+    >>> model = md.fit("y ~ s(x, k=5)", data, md.families.Gaussian())
+    >>> model.converged
+    True
+    """
 
     link: str = "identity"
     name = "gaussian"
@@ -45,13 +64,26 @@ class Gaussian(_PowerVariance):
     def unit_deviances(self, y: Floats, mean: Floats) -> Floats:
         return (y - mean) ** 2
 
-    def shrinkage(self, response: Response, moments: Moments) -> float:
-        return 0.9
-
 
 @dataclass(frozen=True, kw_only=True)
 class Gamma(_PowerVariance):
-    """Positive values whose standard deviation grows in proportion to their mean."""
+    """The Gamma distribution, for positive values whose SD is proportional to their mean.
+
+    Parameters
+    ----------
+    link
+        The link function: "inverse", "identity", "log", "inverse_square" or "sqrt".
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=300)
+    >>> y = rng.gamma(5, np.exp(np.sin(3 * x)) / 5)
+    >>> data = pd.DataFrame({"x": x, "y": y})
+    >>> model = md.fit("y ~ s(x, k=5)", data, md.families.Gamma(link="log"))
+    >>> model.converged
+    True
+    """
 
     link: str = "inverse"
     name = "gamma"
@@ -77,7 +109,25 @@ class Gamma(_PowerVariance):
 
 @dataclass(frozen=True, kw_only=True)
 class InverseGaussian(_PowerVariance):
-    """Positive, skewed values, such as the times at which a diffusion reaches a bound."""
+    """The inverse Gaussian distribution, for positive, skewed values such as reaction times.
+
+    Its variance is proportional to the cube of its mean.
+
+    Parameters
+    ----------
+    link
+        The link function: "inverse_square", "identity", "log", "inverse" or "sqrt".
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=300)
+    >>> y = rng.wald(np.exp(np.sin(3 * x)), 20)
+    >>> data = pd.DataFrame({"x": x, "y": y})
+    >>> model = md.fit("y ~ s(x, k=5)", data, md.families.InverseGaussian(link="log"))
+    >>> model.converged
+    True
+    """
 
     link: str = "inverse_square"
     name = "inverse_gaussian"
@@ -87,40 +137,45 @@ class InverseGaussian(_PowerVariance):
     def unit_deviances(self, y: Floats, mean: Floats) -> Floats:
         return (y / mean - 1) ** 2 / y
 
-    def shrinkage(self, response: Response, moments: Moments) -> float:
-        return 0.9
-
 
 @dataclass(frozen=True, kw_only=True)
 class ScaledT(MeanFamily):
-    """(y − μ)/sigma follows Student's t, so that outliers hardly move the fit.
+    """The scaled t distribution, for a response with outliers.
+
+    (y − μ)/sigma follows Student's t, so that outliers hardly move the fit.
 
     Parameters
     ----------
-    df, sigma
-        The degrees of freedom and the spread. None estimates them, df between 1 and 10,000.
+    link
+        The link function: "identity", "log", "inverse", "inverse_square" or "sqrt".
+    df
+        The degrees of freedom. None estimates them, between 1 and 10,000.
+    sigma
+        The scale. None estimates it.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=300)
+    >>> y = np.sin(3 * x) + 0.3 * rng.standard_t(4, size=300)
+    >>> data = pd.DataFrame({"x": x, "y": y})
+    >>> model = md.fit("y ~ s(x, k=5)", data, md.families.ScaledT(df=4))
+    >>> model.family.df
+    4.0
     """
 
     link: str = "identity"
     df: float | None = None
     sigma: float | None = None
     name = "scaled_t"
+    shape_names = ("df", "sigma")
     checked_residuals = "deviance"
     has_heavy_tails = True
     means_range = (-np.inf, np.inf)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        positive_or_none(self, "df")
-        positive_or_none(self, "sigma")
-
-    @property
-    def _known(self) -> tuple[float, float]:
-        return self.df or np.nan, self.sigma or np.nan
-
     @property
     def _location_information(self) -> float:
-        df, sigma = self._known
+        df, sigma = self.shape_values
         return (df + 1) / ((df + 3) * sigma**2)
 
     @property
@@ -128,16 +183,16 @@ class ScaledT(MeanFamily):
         return self._location_information if self.link == "identity" else None
 
     def variance(self, mean: Floats) -> Floats:
-        """sigma², where the distribution has no variance."""
-        df, sigma = self._known
+        """The variance of the t distribution, or sigma² where df ≤ 2 leaves it none."""
+        df, sigma = self.shape_values
         return np.full(len(mean), sigma**2 * (df / (df - 2) if df > 2 else 1))
 
     def unit_deviances(self, y: Floats, mean: Floats) -> Floats:
-        df, sigma = self._known
+        df, sigma = self.shape_values
         return (df + 1) * np.log1p((y - mean) ** 2 / (df * sigma**2))
 
     def derivatives(self, eta: Floats, response: Response) -> Derivatives:
-        (df, sigma), mean = self._known, self.means(eta)
+        (df, sigma), mean = self.shape_values, self.means(eta)
         slope, raw = self.link_function.slope(eta[:, 0], mean), response.y - mean
         gain = response.weights * slope
         score = gain * (df + 1) * raw / (df * sigma**2 + raw**2)
@@ -146,16 +201,9 @@ class ScaledT(MeanFamily):
         )
 
     def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats:
-        df, sigma = self._known
-        peak = -special.betaln(df / 2, 0.5) - np.log(np.sqrt(df) * sigma)
-        return response.weights * peak - self.deviances(eta, response) / 2
-
-    @property
-    def shapes(self) -> Floats:
-        return np.log(self._known)
-
-    def with_shapes(self, shapes: Floats) -> Self:
-        return replace(self, df=from_logarithm(shapes[0]), sigma=from_logarithm(shapes[1]))
+        df, sigma = self.shape_values
+        normalizer = -special.betaln(df / 2, 0.5) - np.log(np.sqrt(df) * sigma)
+        return response.weights * normalizer - self.deviances(eta, response) / 2
 
     def shape_ranges(self, moments: Moments) -> Floats:
         return np.log([[1, 5, 1e4], [share * moments.sd for share in (1e-10, 1, 1e3)]])
@@ -170,10 +218,10 @@ class ScaledT(MeanFamily):
         )
 
     def shape_scores(self, eta: Floats, response: Response) -> Floats:
-        (df, sigma), weights = self._known, response.weights
+        (df, sigma), weights = self.shape_values, response.weights
         excess = (response.y - self.means(eta)) ** 2 / (df * sigma**2)
-        total, pull = weights.sum(), (df + 1) * (weights @ (excess / (1 + excess)))
-        peak = df * (special.digamma((df + 1) / 2) - special.digamma(df / 2)) - 1
-        of_df = (total * peak + pull - df * (weights @ np.log1p(excess))) / 2
+        total, weighted_squares = weights.sum(), (df + 1) * (weights @ (excess / (1 + excess)))
+        normalizer = df * (special.digamma((df + 1) / 2) - special.digamma(df / 2)) - 1
+        of_df = (total * normalizer + weighted_squares - df * (weights @ np.log1p(excess))) / 2
         of_information = np.array([df / (df + 1) - df / (df + 3), -2])
-        return np.array([[of_df, pull - total], len(weights) * of_information])
+        return np.array([[of_df, weighted_squares - total], len(weights) * of_information])

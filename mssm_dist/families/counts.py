@@ -1,15 +1,14 @@
 """Families for counts: Poisson and negative binomial."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.families.family import Moments, Quantity, Response
-from mssm_dist.families.one_mean import MeanFamily, from_logarithm, positive_or_none
+from mssm_dist.families.one_mean import MeanFamily
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,10 +23,6 @@ class _Counts(MeanFamily):
     def is_outside(self, y: Floats) -> Bools:
         return y < 0
 
-    def is_fractional(self, response: Response) -> Bools:
-        """A rate with its exposure as the weight is a count too."""
-        return is_fraction(response.y) & is_fraction(response.y * response.weights)
-
     def means(self, eta: Floats) -> Floats:
         return np.maximum(super().means(eta), 1e-150)
 
@@ -35,13 +30,25 @@ class _Counts(MeanFamily):
         return moments.mean / (moments.mean + 1)
 
 
-def is_fraction(values: Floats) -> Bools:
-    return np.abs(values - np.round(values)) > 1e-3
-
-
 @dataclass(frozen=True, kw_only=True)
 class Poisson(_Counts):
-    """Counts whose variance equals their mean."""
+    """The Poisson distribution, for counts whose variance equals their mean.
+
+    Parameters
+    ----------
+    link
+        The link function: "log", "identity", "inverse", "inverse_square" or "sqrt".
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=300)
+    >>> y = rng.poisson(np.exp(1 + np.sin(3 * x)))
+    >>> data = pd.DataFrame({"x": x, "y": y})
+    >>> model = md.fit("y ~ s(x, k=5)", data, md.families.Poisson())
+    >>> model.converged
+    True
+    """
 
     name = "poisson"
     overdispersion_remedy = 'try family="negative_binomial"'
@@ -63,14 +70,29 @@ class Poisson(_Counts):
 
 @dataclass(frozen=True, kw_only=True)
 class NegativeBinomial(_Counts):
-    """Counts with the variance μ + μ²/theta. None estimates `theta`."""
+    """The negative binomial distribution, for overdispersed counts.
+
+    Parameters
+    ----------
+    link
+        The link function: "log", "identity", "inverse", "inverse_square" or "sqrt".
+    theta
+        The variance is μ + μ²/theta. None estimates it.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=300)
+    >>> y = rng.negative_binomial(3, 3 / (3 + np.exp(1 + np.sin(3 * x))))
+    >>> data = pd.DataFrame({"x": x, "y": y})
+    >>> model = md.fit("y ~ s(x, k=5)", data, md.families.NegativeBinomial())
+    >>> 2 < model.family.theta < 5
+    True
+    """
 
     theta: float | None = None
     name = "negative_binomial"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        positive_or_none(self, "theta")
+    shape_names = ("theta",)
 
     @property
     def _theta(self) -> float:
@@ -85,16 +107,9 @@ class NegativeBinomial(_Counts):
 
     def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats:
         y, mean, theta = response.y, self.means(eta), self._theta
-        ways = -special.betaln(theta, y + 1) - np.log(y + theta)
-        chance = special.xlogy(y, mean / (mean + theta)) - theta * np.log1p(mean / theta)
-        return response.weights * (ways + chance)
-
-    @property
-    def shapes(self) -> Floats:
-        return np.log([self._theta])
-
-    def with_shapes(self, shapes: Floats) -> Self:
-        return replace(self, theta=from_logarithm(shapes[0]))
+        log_choose = -special.betaln(theta, y + 1) - np.log(y + theta)
+        log_kernel = special.xlogy(y, mean / (mean + theta)) - theta * np.log1p(mean / theta)
+        return response.weights * (log_choose + log_kernel)
 
     def shape_ranges(self, moments: Moments) -> Floats:
         return np.log([[1e-6, 1, 1e5 * max(1.0, moments.mean)]])

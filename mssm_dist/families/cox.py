@@ -1,7 +1,9 @@
 """Cox's proportional hazards, with Breslow's rule for ties.
 
 With rᵢ = wᵢ exp(ηᵢ), the risk at the event time tₗ is γₗ = Σ rᵢ over all tᵢ ≥ tₗ, and dₗ is the
-weight of its events. All else is a running sum over the event times.
+weight of its events. The likelihood and its derivatives are running sums over the event times.
+
+Cox (1972), Journal of the Royal Statistical Society B 34, 187; Breslow (1974), Biometrics 30, 89.
 """
 
 from collections.abc import Sequence
@@ -51,7 +53,7 @@ class RiskSets:
         self._weights, self._observed = response.weights, response.weights * response.event
         self._times = np.unique(response.y[response.event > 0])
         # How many event times each row is at risk for.
-        self._stays = np.searchsorted(self._times, response.y, side="right")
+        self._n_times_at_risk = np.searchsorted(self._times, response.y, side="right")
         self._events = self._by_time(self._observed)
 
     def value(self, eta: Floats) -> float:
@@ -61,9 +63,9 @@ class RiskSets:
         return float(self._observed @ (eta[:, 0] - level) - self._events @ np.log(risks))
 
     def expected(self, eta: Floats) -> Floats:
-        """Each row's cumulative hazard at its own time, times its weight."""
-        _, own, risks = self._risks(eta)
-        return own * np.r_[0, np.cumsum(self._events / risks)][self._stays]
+        """Each row's cumulative hazard at its row_risks time, times its weight."""
+        _, row_risks, risks = self._risks(eta)
+        return row_risks * np.r_[0, np.cumsum(self._events / risks)][self._n_times_at_risk]
 
     def score(self, eta: Floats) -> Floats:
         return (self._observed - self.expected(eta))[:, None]
@@ -86,23 +88,27 @@ class RiskSets:
         return informed_part(information, squares)
 
     def baseline(self, eta: Floats, matrix: Sparse) -> Baseline:
-        level, own, risks = self._risks(eta)
-        entries = own, (self._stays, np.arange(len(own)))
-        grouping = sparse.csr_array(entries, shape=(len(self._times) + 1, len(own)))[1:]
+        level, row_risks, risks = self._risks(eta)
+        entries = row_risks, (self._n_times_at_risk, np.arange(len(row_risks)))
+        grouping = sparse.csr_array(entries, shape=(len(self._times) + 1, len(row_risks)))[1:]
         return Baseline(self._times, self._events, risks, grouping @ matrix, level)
 
     def _risks(self, eta: Floats) -> tuple[float, Floats, Floats]:
         """The level that is taken from η so that nothing overflows, each rᵢ, and each γₗ."""
         level = float(eta.max() + eta.min()) / 2
-        own = self._weights * np.exp(eta[:, 0] - level)
-        return level, own, np.cumsum(self._by_time(own)[::-1])[::-1]
+        row_risks = self._weights * np.exp(eta[:, 0] - level)
+        return level, row_risks, np.cumsum(self._by_time(row_risks)[::-1])[::-1]
 
     def _by_time(self, values: Floats) -> Floats:
-        return np.bincount(self._stays, values, len(self._times) + 1)[1:].astype(float)
+        return np.bincount(self._n_times_at_risk, values, len(self._times) + 1)[1:].astype(float)
 
 
 def informed_part(information: Matrix, squares: Floats) -> Matrix:
-    """With zeros for each column whose `squares` have cancelled, as those of a constant do."""
+    """The information, with zeros for each coefficient that the data say nothing about.
+
+    Its diagonal entry is then mere rounding error beside its uncentred sum of `squares`, as for a
+    constant column.
+    """
     informed = sparse.diags_array((information.diagonal() > _CANCELLED * squares).astype(float))
     return informed @ information @ informed
 
@@ -122,9 +128,20 @@ def _weighted_gram(matrix: Sparse, weights: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Cox(JointFamily):
-    """Times until an event, whose hazard is a free baseline times exp(η).
+    """Cox's proportional hazards model, for the times until an event.
 
-    The column that `event` names is 1 where the event was seen, and 0 where the time is censored.
+    The hazard is an unspecified baseline times exp(η). The column that `event` names in `fit` is
+    1 where the event was seen, and 0 where the time is censored. Ties follow Breslow's rule.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=300)
+    >>> y = rng.exponential(np.exp(-np.sin(3 * x)))
+    >>> data = pd.DataFrame({"x": x, "y": np.minimum(y, 2), "seen": (y < 2).astype(int)})
+    >>> model = md.fit("y ~ s(x, k=5)", data, md.families.Cox(), event="seen")
+    >>> model.converged
+    True
     """
 
     name = "cox"
@@ -160,9 +177,3 @@ class Cox(JointFamily):
             return martingale
         squares = 2 * response.weights * special.kl_div(response.event, expected)
         return np.sign(martingale) * np.sqrt(np.maximum(squares, 0))
-
-    def deviance(self, eta: Floats, response: Response) -> float:
-        return float(np.sum(self.residuals("deviance", eta, response) ** 2))
-
-    def null_deviance(self, eta: Floats, constant: Floats, response: Response) -> float:
-        return self.deviance(constant, response)

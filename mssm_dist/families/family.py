@@ -32,7 +32,7 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """Of each row's log likelihood in η, at unit scale.
+    """The score and information of each row's log likelihood in η, at unit scale.
 
     `score` is shaped as η. `information` is (n_rows, n_parameters, n_parameters).
     """
@@ -56,12 +56,22 @@ class ResponseScale:
 
 
 class Quantity(NamedTuple):
+    """The name and unit under which tables and plots show a fitted parameter."""
+
     name: str
     unit: str | None = None
 
 
 class Family(ABC):
-    """A *shape* is a parameter that all rows share, such as θ. Shapes move as logarithms."""
+    """The base class of all families. Each says here what it is and what it can do.
+
+    A *shape* is a parameter that all rows share, such as the θ of the negative binomial. Shapes
+    are estimated on the log scale.
+
+    To add a family, subclass `MeanFamily` (one linear predictor), `RowFamily` (several) or
+    `JointFamily` (dependent rows) as a frozen dataclass, and export it in `__init__.py`. Fits,
+    jobs and stores then find it by its `name`.
+    """
 
     name: ClassVar[str]
     n_parameters: int = 1
@@ -79,7 +89,7 @@ class Family(ABC):
     """The kind that `Model.check` examines."""
     has_heavy_tails: ClassVar[bool] = False
     overdispersion_remedy: ClassVar[str | None] = None
-    """Given by the families whose mean fixes their variance."""
+    """The advice for overdispersion, in families whose mean fixes their variance."""
     takes_failures: ClassVar[bool] = False
     """Whether the response may be cbind(successes, failures)."""
     has_independent_rows: ClassVar[bool] = False
@@ -94,13 +104,15 @@ class Family(ABC):
     """Whether each mean depends on all linear predictors, through `log_odds`."""
     is_user_defined: ClassVar[bool] = False
     ridges: ClassVar[tuple[float, ...]] = (1.0,)
-    """For Newton's method: ever safer changes of the Hessian, as the family's shard reads them."""
+    """The regularizations of the Hessian that Newton's method tries, from the weakest on."""
 
     @property
     def methods(self) -> tuple[str, ...]:
-        """The default comes first."""
-        is_all_coefficients = not (self.has_scale or len(self.shapes))
-        return ("pql", "pirls", "newton", *["lqefs"] * is_all_coefficients)
+        """The fitting methods that suit the family. The default comes first."""
+        if not self.has_one_mean:
+            return "newton", "pql", "pirls", "lqefs"
+        has_only_coefficients = not (self.has_scale or len(self.shapes))
+        return ("pql", "pirls", "newton", *["lqefs"] * has_only_coefficients)
 
     @property
     def title(self) -> str:
@@ -125,7 +137,7 @@ class Family(ABC):
 
     @abstractmethod
     def link_name(self, parameter: int) -> str | None:
-        """None where only the user knows it."""
+        """The link of one parameter, or None for a user's own likelihood."""
 
     def quantity(self, response: Quantity, parameter: int, classes: Sequence[str]) -> Quantity:
         """What a parameter is called on the scale of the response."""
@@ -140,11 +152,11 @@ class Family(ABC):
         return ResponseScale(link, link.means)
 
     def log_odds(self, eta: Floats, of_class: int) -> tuple[Floats, Floats]:
-        """Those of one class against all others, and their derivatives in η."""
+        """The log odds of one class against all others, and their derivatives in η."""
         raise NotImplementedError
 
     def with_formulas(self, count: int) -> Self:
-        """For a family whose number of linear predictors follows the formulas."""
+        """This family for `count` formulas. Most have a fixed number, and stay as they are."""
         return self
 
     def is_outside(self, y: Floats) -> Bools:
@@ -170,20 +182,23 @@ class Family(ABC):
     @abstractmethod
     def residuals(self, kind: str, eta: Floats, response: Response) -> Floats: ...
 
-    @abstractmethod
     def deviance(self, eta: Floats, response: Response) -> float:
-        """As it is reported."""
+        """The deviance that a model reports."""
+        return float(np.sum(self.residuals("deviance", eta, response) ** 2))
 
     def null_deviance(self, eta: Floats, constant: Floats, response: Response) -> float | None:
-        """Given the offsets plus the typical values. None has the best constant searched for."""
-        return None
+        """The deviance at `constant`, which is the offsets plus the typical values.
+
+        A family returns None if the fit must search for the best constant.
+        """
+        return self.deviance(constant, response)
 
     def pearson_sums(self, eta: Floats, response: Response) -> Floats:
         """With `has_scale`: Pearson's statistic, and the sum of Fletcher's V'(μ)(y − μ)/V(μ)."""
         return np.zeros(2)
 
     def n_mistaken(self, eta: Floats, response: Response) -> int:
-        """With `is_discrete`: the rows that are not wholly of their most likely class."""
+        """For a discrete family, the number of misclassified rows. Zero suggests separation."""
         return len(eta)
 
     @property
@@ -193,7 +208,7 @@ class Family(ABC):
 
     @property
     def shapes(self) -> Floats:
-        """NaN for a shape that is yet to be estimated."""
+        """The logarithms of the shapes, with NaN for one that is yet to be estimated."""
         return np.empty(0)
 
     def with_shapes(self, shapes: Floats) -> Self:
@@ -204,7 +219,7 @@ class Family(ABC):
         return np.empty((0, 3))
 
     def limit_warning(self, at_limit: Bools) -> str | None:
-        """Given which of the estimated shapes have ended at a limit of their range."""
+        """A warning, if one is due, given which estimated shapes ended at a limit."""
         return None
 
 
@@ -217,13 +232,13 @@ class RowFamily(Family):
         """η for each row, from which the first working model is made."""
         return np.tile(self.typical(moments), (len(response.y), 1))
 
-    @abstractmethod
     def deviances(self, eta: Floats, response: Response) -> Floats:
         """−2 times each row's log likelihood at unit scale, less a term that is free of η."""
+        return -2 * self.log_likelihoods(eta, response, 1.0)
 
     @abstractmethod
     def derivatives(self, eta: Floats, response: Response) -> Derivatives:
-        """With the expected information."""
+        """Each row's score and expected (Fisher) information."""
 
     def observed_information(
         self, eta: Floats, response: Response, expected: Derivatives
@@ -233,9 +248,6 @@ class RowFamily(Family):
 
     @abstractmethod
     def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats: ...
-
-    def deviance(self, eta: Floats, response: Response) -> float:
-        return float(self.deviances(eta, response).sum())
 
     def allows(self, eta: Floats) -> bool:
         """Whether every row's distribution exists."""
@@ -261,7 +273,7 @@ class Joint(Protocol):
         """For a partial likelihood, each row's expected number of events."""
 
     def gradient(self, eta: Floats, designs: Sequence[Sparse]) -> Floats:
-        """In the coefficients."""
+        """The derivatives in the coefficients."""
 
     def information(self, eta: Floats, designs: Sequence[Sparse]) -> Matrix:
         """Minus the Hessian in the coefficients."""

@@ -10,13 +10,7 @@ from scipy import special
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.errors import InputError
-from mssm_dist.families.family import (
-    Derivatives,
-    Moments,
-    Quantity,
-    Response,
-    RowFamily,
-)
+from mssm_dist.families.family import Derivatives, Moments, Quantity, Response, RowFamily
 
 
 def _symmetric(first: Floats, mixed: Floats | float, second: Floats) -> Floats:
@@ -28,7 +22,11 @@ def _symmetric(first: Floats, mixed: Floats | float, second: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class LocationScale(RowFamily):
-    """A prior weight multiplies the row's log likelihood. floor² joins its squared residual."""
+    """A family with formulas for its mean and its spread.
+
+    A prior weight multiplies the row's log likelihood. floor² is added to each squared residual,
+    which keeps the spread from collapsing to 0.
+    """
 
     floor: float | None = None
     n_parameters = 2
@@ -44,13 +42,9 @@ class LocationScale(RowFamily):
             raise InputError(f"floor={given!r}: use a number of 0 or more, or leave it out.")
         object.__setattr__(self, "floor", float(given))
 
-    @property
-    def methods(self) -> tuple[str, ...]:
-        return "newton", "pql", "pirls", "lqefs"
-
     @abstractmethod
     def log_spreads(self, eta: Floats) -> Floats:
-        """Of the spread that `floor` limits."""
+        """The logarithm of the spread that `floor` limits, in each row."""
 
     @abstractmethod
     def _standardized(self, kind: str, eta: Floats, y: Floats) -> Floats:
@@ -59,16 +53,10 @@ class LocationScale(RowFamily):
     def means(self, eta: Floats) -> Floats:
         return self.response_scale(0).link.inverse(eta[:, 0])
 
-    def deviances(self, eta: Floats, response: Response) -> Floats:
-        return -2 * self.log_likelihoods(eta, response, 1.0)
-
     def residuals(self, kind: str, eta: Floats, response: Response) -> Floats:
         if kind == "response":
             return response.y - self.means(eta)
         return np.sqrt(response.weights) * self._standardized(kind, eta, response.y)
-
-    def deviance(self, eta: Floats, response: Response) -> float:
-        return float(np.sum(self.residuals("deviance", eta, response) ** 2))
 
     def null_deviance(self, eta: Floats, constant: Floats, response: Response) -> float:
         """As in mgcv: a constant mean, with the fitted spread."""
@@ -84,6 +72,16 @@ class GaussianLS(LocationScale):
     floor
         The standard deviation of rows that the mean fits exactly. By default there is none, unless
         the fit collapses without one.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=300)
+    >>> y = rng.normal(np.sin(3 * x), np.exp(x - 1))
+    >>> data = pd.DataFrame({"x": x, "y": y})
+    >>> model = md.fit(["y ~ s(x, k=5)", "~ x"], data, md.families.GaussianLS())
+    >>> model.converged
+    True
     """
 
     name = "gaussian_ls"
@@ -129,7 +127,18 @@ class GammaLS(LocationScale):
     Parameters
     ----------
     floor
-        As in `GaussianLS`, for the coefficient of variation √φ.
+        The coefficient of variation √φ of rows that the mean fits exactly. By default there is
+        none, unless the fit collapses without one.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=300)
+    >>> y = rng.gamma(5, np.exp(np.sin(3 * x)) / 5)
+    >>> data = pd.DataFrame({"x": x, "y": y})
+    >>> model = md.fit(["y ~ s(x, k=5)", "~ x"], data, md.families.GammaLS())
+    >>> model.converged
+    True
     """
 
     name = "gamma_ls"
@@ -153,13 +162,15 @@ class GammaLS(LocationScale):
     def log_likelihoods(self, eta: Floats, response: Response, scale: float) -> Floats:
         shape = np.exp(-eta[:, 1])
         peak = -shape * (eta[:, 1] + 1) - special.gammaln(shape) - np.log(response.y)
-        return response.weights * (peak - shape * self._floored(eta, response.y))
+        return response.weights * (peak - shape * self._floored_half_deviance(eta, response.y))
 
     def derivatives(self, eta: Floats, response: Response) -> Derivatives:
         shape = np.exp(-eta[:, 1])
         weighted = response.weights * shape
         of_mean = weighted * (response.y / self.means(eta) - 1)
-        of_scale = weighted * (self._floored(eta, response.y) + eta[:, 1] + special.digamma(shape))
+        of_scale = weighted * (
+            self._floored_half_deviance(eta, response.y) + eta[:, 1] + special.digamma(shape)
+        )
         information = _symmetric(weighted, 0.0, weighted * _trigamma_excess(shape))
         return Derivatives(np.column_stack([of_mean, of_scale]), information)
 
@@ -169,10 +180,10 @@ class GammaLS(LocationScale):
         of_mean, of_scale = expected.score.T
         return expected.information + _symmetric(of_mean, of_mean, of_scale)
 
-    def _floored(self, eta: Floats, y: Floats) -> Floats:
-        return self._distance(eta, y) + (self.floor or 0) ** 2 / 2
+    def _floored_half_deviance(self, eta: Floats, y: Floats) -> Floats:
+        return self._half_deviance(eta, y) + (self.floor or 0) ** 2 / 2
 
-    def _distance(self, eta: Floats, y: Floats) -> Floats:
+    def _half_deviance(self, eta: Floats, y: Floats) -> Floats:
         """y/μ − 1 − log(y/μ)."""
         log_ratio = np.log(y) - eta[:, 0]
         return np.expm1(log_ratio) - log_ratio
@@ -180,7 +191,7 @@ class GammaLS(LocationScale):
     def _standardized(self, kind: str, eta: Floats, y: Floats) -> Floats:
         relative = y / self.means(eta) - 1
         if kind == "deviance":
-            relative = np.sign(relative) * np.sqrt(2 * np.maximum(self._distance(eta, y), 0))
+            relative = np.sign(relative) * np.sqrt(2 * np.maximum(self._half_deviance(eta, y), 0))
         return relative * np.exp(-eta[:, 1] / 2)
 
 

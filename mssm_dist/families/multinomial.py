@@ -9,21 +9,30 @@ from scipy import special
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.errors import InputError
-from mssm_dist.families.family import (
-    Derivatives,
-    Moments,
-    Quantity,
-    Response,
-    RowFamily,
-)
+from mssm_dist.families.family import Derivatives, Moments, Quantity, Response, RowFamily
 
 
 @dataclass(frozen=True, kw_only=True)
 class Multinomial(RowFamily):
-    """Formula k gives the log odds of class k + 1 against class 0.
+    """The multinomial distribution, for a response in one of several unordered classes.
 
-    The response is a factor, or holds the numbers of the classes. `n_parameters`, one less than
-    the number of classes, follows the formulas.
+    The response is a factor, or numbers the classes from 0. Counting from 0, formula k gives the
+    log odds of class k + 1 against class 0.
+
+    Parameters
+    ----------
+    n_parameters
+        One less than the number of classes. The default, 0, takes the number of formulas.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(size=300)
+    >>> y = rng.binomial(2, 0.2 + 0.6 * x)
+    >>> data = pd.DataFrame({"x": x, "y": y})
+    >>> model = md.fit(["y ~ s(x, k=5)", "~ x"], data, md.families.Multinomial())
+    >>> model.family.n_parameters
+    2
     """
 
     n_parameters: int = 0
@@ -33,10 +42,6 @@ class Multinomial(RowFamily):
     couples_predictors = True
     support = "a factor, or a whole number from 0 to the number of formulas"
     residual_kinds = ("deviance",)
-
-    @property
-    def methods(self) -> tuple[str, ...]:
-        return "newton", "pql", "pirls", "lqefs"
 
     def with_formulas(self, count: int) -> Self:
         return replace(self, n_parameters=self.n_parameters or count)
@@ -69,7 +74,7 @@ class Multinomial(RowFamily):
         return Quantity(f"log odds of {names[parameter + 1]} to {names[0]}")
 
     def means(self, eta: Floats) -> Floats:
-        """A column of chances for each class."""
+        """A column of probabilities for each class."""
         return special.softmax(_with_reference(eta), axis=1)
 
     def log_odds(self, eta: Floats, of_class: int) -> tuple[Floats, Floats]:
@@ -83,22 +88,16 @@ class Multinomial(RowFamily):
         logs = special.log_softmax(_with_reference(eta), axis=1)
         return response.weights * logs[np.arange(len(eta)), response.y.astype(int)]
 
-    def deviances(self, eta: Floats, response: Response) -> Floats:
-        return -2 * self.log_likelihoods(eta, response, 1.0)
-
     def derivatives(self, eta: Floats, response: Response) -> Derivatives:
-        chances, weights = self.means(eta)[:, 1:], response.weights[:, None]
-        score = weights * (self._indicators(response)[:, 1:] - chances)
-        spread = np.eye(self.n_parameters) - chances[:, None, :]
-        return Derivatives(score, (weights * chances)[:, :, None] * spread)
+        probabilities, weights = self.means(eta)[:, 1:], response.weights[:, None]
+        score = weights * (self._indicators(response)[:, 1:] - probabilities)
+        spread = np.eye(self.n_parameters) - probabilities[:, None, :]
+        return Derivatives(score, (weights * probabilities)[:, :, None] * spread)
 
     def residuals(self, kind: str, eta: Floats, response: Response) -> Floats:
         """As in mgcv, positive where the row is of its most likely class."""
         size = np.sqrt(np.maximum(self.deviances(eta, response), 0))
         return np.where(_with_reference(eta).argmax(axis=1) == response.y, size, -size)
-
-    def null_deviance(self, eta: Floats, constant: Floats, response: Response) -> float:
-        return self.deviance(constant, response)
 
     def n_mistaken(self, eta: Floats, response: Response) -> int:
         return int(np.sum(_with_reference(eta).argmax(axis=1) != response.y))

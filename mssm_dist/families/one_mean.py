@@ -7,16 +7,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mssm_dist.arrays import Floats
+from mssm_dist.arrays import Bools, Floats
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.families.family import (
-    Derivatives,
-    Family,
-    Moments,
-    Response,
-    ResponseScale,
-    RowFamily,
-)
+from mssm_dist.families.family import Derivatives, Moments, Response, ResponseScale, RowFamily
 from mssm_dist.families.links import LINKS, OTHER_SPELLINGS, UNBOUNDED, Link
 
 # η stays this far inside its range, relative to its size, so that rounding cannot take it out.
@@ -27,14 +20,20 @@ _LARGEST_LOG = 200.0
 
 @dataclass(frozen=True, kw_only=True)
 class MeanFamily(RowFamily):
-    """The information is the expected one, which makes the coefficient step Fisher's scoring."""
+    """A generalized linear model's family: a link, a variance function and a deviance.
+
+    It gives the expected information, so that the coefficients are fitted by Fisher scoring
+    (McCullagh and Nelder, 1989, Generalized Linear Models, section 2.5).
+    """
 
     link: str
     has_one_mean = True
     links: ClassVar[tuple[str, ...]] = UNBOUNDED
     safe_link: ClassVar[str] = "log"
-    """One that keeps every mean in range."""
+    """A link that keeps every mean in range."""
     means_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
+    shape_names: ClassVar[tuple[str, ...]] = ()
+    """The fields that hold its shapes: each a positive number, or None if it is estimated."""
 
     def __post_init__(self) -> None:
         link = OTHER_SPELLINGS.get(str(self.link), self.link)
@@ -46,6 +45,32 @@ class MeanFamily(RowFamily):
                 f"{listing(self.links)}."
             )
         object.__setattr__(self, "link", link)
+        for name in self.shape_names:
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _checked_shape(name, value))
+
+    @property
+    def shape_values(self) -> list[float]:
+        """The shapes on their own scale, with NaN for one that is yet to be estimated."""
+        return [getattr(self, name) or np.nan for name in self.shape_names]
+
+    @property
+    def shapes(self) -> Floats:
+        return np.log(self.shape_values)
+
+    def with_shapes(self, shapes: Floats) -> Self:
+        # Rounded, so that a given shape comes back as it was typed.
+        values: list[Any] = [float(f"{np.exp(shape):.14g}") for shape in shapes]
+        return replace(self, **dict(zip(self.shape_names, values, strict=True)))
+
+    def is_fractional(self, response: Response) -> Bools:
+        """A rate or a proportion is a count too, if its weight makes it a whole number."""
+        if not self.is_discrete:
+            return super().is_fractional(response)
+        return _is_fraction(response.y) & _is_fraction(response.y * response.weights)
+
+    def null_deviance(self, eta: Floats, constant: Floats, response: Response) -> None:
+        return None
 
     def with_link(self, link: Any) -> Self:
         linked = replace(self, link=link)
@@ -111,6 +136,9 @@ class MeanFamily(RowFamily):
     def deviances(self, eta: Floats, response: Response) -> Floats:
         return response.weights * self.unit_deviances(response.y, self.means(eta))
 
+    def deviance(self, eta: Floats, response: Response) -> float:
+        return float(self.deviances(eta, response).sum())
+
     def derivatives(self, eta: Floats, response: Response) -> Derivatives:
         mean = self.means(eta)
         slope = self.link_function.slope(eta[:, 0], mean)
@@ -130,16 +158,11 @@ class MeanFamily(RowFamily):
         return raw
 
 
-def positive_or_none(family: Family, name: str) -> None:
-    """Check a shape that the user may give, and hold it as a float."""
-    value: object = getattr(family, name)
-    if value is None:
-        return
+def _checked_shape(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{name}={value!r}: use a number above 0, or None to estimate it.")
-    object.__setattr__(family, name, float(value))
+    return float(value)
 
 
-def from_logarithm(shape: float) -> float:
-    """Rounded, so that a given shape comes back as it was typed."""
-    return float(f"{np.exp(shape):.14g}")
+def _is_fraction(values: Floats) -> Bools:
+    return np.abs(values - np.round(values)) > 1e-3

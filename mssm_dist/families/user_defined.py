@@ -19,7 +19,10 @@ _FIRST_STEP, _SECOND_STEP = 1e-5, 3e-4
 
 
 class CheckedLikelihood:
-    """A likelihood with its response."""
+    """A user's likelihood of one response, whose results are checked for shape and finiteness.
+
+    Its methods get copies of their arguments, so that they cannot change the fit's arrays.
+    """
 
     def __init__(self, likelihood: Likelihood, y: Floats) -> None:
         self._likelihood, self._y = likelihood, y

@@ -36,7 +36,7 @@ def expand(tree: Node, read: Callable[[Node], Sequence[Leaf]], budget: Budget) -
     return Expansion(expander.intercept, tuple(members), leaves)
 
 
-def _limited(terms: _Terms) -> _Terms:
+def _within_limit(terms: _Terms) -> _Terms:
     if len(terms) > MAX_TERMS:
         raise too_many_terms()
     return terms
@@ -71,7 +71,7 @@ class _Expander(Generic[Leaf]):
             case Chain(_, operators) if _OPERATORS.issuperset(operators):
                 return self._chain(node, adding)
         bits = (self.bits.setdefault(leaf, 1 << len(self.bits)) for leaf in self._read(node))
-        return _limited(dict.fromkeys(bits))
+        return _within_limit(dict.fromkeys(bits))
 
     def _chain(self, chain: Chain, adding: bool) -> _Terms:
         terms = self.terms(chain.operands[0], adding)
@@ -89,7 +89,7 @@ class _Expander(Generic[Leaf]):
                     f"{brief(chain)}: {operator!r} needs a term on each side. "
                     "Put arithmetic inside I()."
                 )
-            _limited(terms)
+            _within_limit(terms)
         return terms
 
     def _interact(self, left: _Terms, operator: str, right: _Terms) -> _Terms:
@@ -123,5 +123,5 @@ def _products(left: Iterable[int], right: Iterable[int]) -> _Terms:
     terms: _Terms = {}
     for first in left:
         terms |= dict.fromkeys(first | second for second in right)
-        _limited(terms)
+        _within_limit(terms)
     return terms

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from typing import Any
 
 from mssm_dist.errors import InputError, suggestion
 from mssm_dist.formula.expression import constant_value
@@ -51,18 +52,18 @@ class Options:
         return None if is_null else node
 
     def flags(self, name: str) -> list[bool]:
-        values = self.vector(name)
-        flags = [value for value in values if isinstance(value, bool)]
-        if len(flags) < len(values):
-            raise self.mistyped(name, "TRUE or FALSE")
-        return flags
+        return self._all_of(bool, "TRUE or FALSE", name)
 
     def strings(self, name: str, within: Node | None = None) -> list[str]:
+        return self._all_of(str, "text in quotes", name, within)
+
+    def _all_of(
+        self, kind: type, expected: str, name: str, within: Node | None = None
+    ) -> list[Any]:
         values = self.vector(name, within)
-        strings = [value for value in values if isinstance(value, str)]
-        if len(strings) < len(values):
-            raise self.mistyped(name, "text in quotes")
-        return strings
+        if not all(isinstance(value, kind) for value in values):
+            raise self.mistyped(name, expected)
+        return values
 
     def integers(self, name: str, within: Node | None = None) -> list[int | None]:
         """Whole numbers, with None for NA."""

@@ -73,7 +73,7 @@ class _Parser:
 
     def tree(self) -> Node:
         tree = self._operation(_OR, depth=0)
-        # A first operand sinks as operators follow it, so the descent alone misses some depth.
+        # Each later operator nests the first operand deeper, which the descent does not count.
         level = [tree]
         for _ in range(MAX_NESTING + 1):
             level = [child for node in level for child in children(node)]

@@ -1,7 +1,7 @@
 """Read s(), te() and ti() with mgcv's defaults."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import TypeVar
@@ -9,7 +9,7 @@ from typing import TypeVar
 from mssm_dist.errors import listing, suggestion
 from mssm_dist.formula.expression import Expression, read_expression, read_variable
 from mssm_dist.formula.options import Options
-from mssm_dist.formula.specs import MarginSpec, SmoothKind, SmoothSpec
+from mssm_dist.formula.specs import FACTOR_BASES, SPLINE_BASES, MarginSpec, SmoothKind, SmoothSpec
 from mssm_dist.formula.syntax import Argument, Call, Node
 
 T = TypeVar("T")
@@ -18,10 +18,8 @@ SMOOTH_KINDS: dict[str, SmoothKind] = {"s": "s", "te": "te", "ti": "ti"}
 
 _ARGUMENTS = ("k", "bs", "m", "by", "fx", "id", "xt", "knots")
 _TENSOR_ARGUMENTS = (*_ARGUMENTS, "d", "np")
-_UNIVARIATE_BASES = ("cr", "cc", "ps")
-_SPLINE_BASES = ("tp", *_UNIVARIATE_BASES)
-_FACTOR_BASES = ("fs", "sz")
-_BASES = (*_SPLINE_BASES, "re", *_FACTOR_BASES)
+_UNIVARIATE_BASES = [name for name, kind in SPLINE_BASES.items() if kind != "multivariate"]
+_BASES = (*SPLINE_BASES, "re", *FACTOR_BASES)
 _UNSUPPORTED_BASES = {
     **dict.fromkeys(["ad", "bs", "ds", "gp", "sos", "so", "sf", "sw", "mrf"], ""),
     "ts": ' For shrinkage, use bs="tp" and fit with select=True.',
@@ -92,9 +90,9 @@ def _margins(variables: tuple[Expression, ...], options: Options) -> list[Margin
     remaining = iter(variables)
     margins = []
     for dimension, bs, k, m, fx in zip(dimensions, bases, sizes, orders, fixed, strict=True):
-        _check_basis(bs, _SPLINE_BASES, "te() or ti()", options)
-        # mgcv replaces these two, but not the cyclic basis, where one variable is not enough.
-        basis = "tp" if dimension > 1 and bs in ("cr", "ps") else bs
+        _check_basis(bs, SPLINE_BASES, "te() or ti()", options)
+        # mgcv replaces a basis of one variable in a margin of several, unless it is cyclic.
+        basis = "tp" if dimension > 1 and SPLINE_BASES[bs] == "univariate" else bs
         margins.append(MarginSpec(tuple(islice(remaining, dimension)), basis, k, m, fx))
     return margins
 
@@ -148,7 +146,7 @@ def _recycled(name: str, values: Sequence[T], n_margins: int, options: Options) 
     return list(values) * (n_margins // len(values))
 
 
-def _check_basis(bs: str, allowed: Sequence[str], place: str, options: Options) -> None:
+def _check_basis(bs: str, allowed: Collection[str], place: str, options: Options) -> None:
     if bs in allowed:
         return
     if bs in _UNSUPPORTED_BASES:
@@ -164,7 +162,7 @@ def _inner_basis(bs: str, options: Options) -> str | None:
     node = options.node("xt")
     if node is None:
         return None
-    if bs not in _FACTOR_BASES:
+    if bs not in FACTOR_BASES:
         raise options.error(_XT_ELSEWHERE)
     match node:
         case Call("list", (Argument("bs", value),)):
@@ -172,7 +170,7 @@ def _inner_basis(bs: str, options: Options) -> str | None:
         case Call("list"):
             raise options.error(_XT_ELSEWHERE)
     inner = _single("xt", options.strings("xt", node), options)
-    _check_basis(inner, _SPLINE_BASES, f'bs="{bs}"', options)
+    _check_basis(inner, SPLINE_BASES, f'bs="{bs}"', options)
     return inner
 
 
@@ -183,7 +181,7 @@ def _check_variable_count(margin: MarginSpec, options: Options) -> None:
             f'bs="{bs}" takes one variable, not {count}. '
             'Use bs="tp", or te() with one margin for each variable.'
         )
-    if bs in _FACTOR_BASES and count < 2:
+    if bs in FACTOR_BASES and count < 2:
         raise options.error(f'bs="{bs}" needs a variable and a factor, as in s(x, g, bs="{bs}").')
     if bs == "fs" and margin.xt in _UNIVARIATE_BASES and count > 2:
         raise options.error(
@@ -211,7 +209,7 @@ def _with_ends(margins: list[MarginSpec], options: Options) -> tuple[MarginSpec,
         variable.label: index
         for index, margin in enumerate(margins)
         for variable in margin.variables
-        if "cc" in (margin.bs, margin.xt) and not variable.as_factor
+        if SPLINE_BASES.get(margin.basis) == "cyclic" and not variable.as_factor
     }
     if not cyclic:
         raise options.error('knots= is supported only for the end points of the cyclic basis "cc".')

@@ -7,6 +7,11 @@ from mssm_dist.formula.expression import Expression
 
 SmoothKind = Literal["s", "te", "ti"]
 
+SPLINE_BASES = {"tp": "multivariate", "cr": "univariate", "cc": "cyclic", "ps": "univariate"}
+"""The bases of numeric variables. `terms.catalogue.BASES` says how each is built."""
+FACTOR_BASES = ("fs", "sz")
+"""The bases that repeat a spline basis for each level of a factor."""
+
 
 @dataclass(frozen=True)
 class ParametricSpec:
@@ -25,7 +30,7 @@ class MarginSpec:
 
     variables: tuple[Expression, ...]
     bs: str
-    """One of tp, cr, cc, ps, re, fs and sz."""
+    """One of `SPLINE_BASES` or `FACTOR_BASES`, or "re"."""
     k: int | None = None
     """The size of the basis. None asks for mgcv's default, and occurs only in s()."""
     m: tuple[int | None, ...] = ()
@@ -36,6 +41,11 @@ class MarginSpec:
     """The basis inside fs or sz, if one was named."""
     ends: tuple[float, float] | None = None
     """The end points of a cyclic basis, if they were given."""
+
+    @property
+    def basis(self) -> str:
+        """The basis of the numeric variables, also inside of "fs" and "sz"."""
+        return (self.xt or "tp") if self.bs in FACTOR_BASES else self.bs
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,11 @@ class SmoothSpec:
     """Whether a tensor product's margins are parameterized by their function values."""
     slopes: tuple[Expression, ...] = field(default=(), compare=False)
     """What stood before the bar in lme4's notation, and so must be numeric."""
+
+    @property
+    def bs(self) -> str:
+        """The first margin's basis, which tells "re", "fs" and "sz" from ordinary smooths."""
+        return self.margins[0].bs
 
     @property
     def variables(self) -> tuple[Expression, ...]:

@@ -52,17 +52,17 @@ def read(array: Array, *window: slice) -> NDArray[Any]:
     order = raw_order(array)
     values = np.empty([len(span) for span in spans], dtype=dtype, order=order or "C")
 
-    def fill(pieces: tuple[_Piece, ...]) -> None:
-        chunk = _read_chunk(array, tuple(piece.chunk for piece in pieces), order)
-        source = tuple(piece.source for piece in pieces)
-        values[tuple(piece.target for piece in pieces)] = chunk[source]
+    def fill(overlaps: tuple[_Overlap, ...]) -> None:
+        chunk = _read_chunk(array, tuple(overlap.chunk for overlap in overlaps), order)
+        source = tuple(overlap.source for overlap in overlaps)
+        values[tuple(overlap.target for overlap in overlaps)] = chunk[source]
 
-    folder_of(array).each(fill, itertools.product(*map(_pieces, spans, chunk_shape(array))))
+    folder_of(array).each(fill, itertools.product(*map(_overlaps, spans, chunk_shape(array))))
     return values
 
 
 @dataclass(frozen=True)
-class _Piece:
+class _Overlap:
     """Along one axis: where a part of a window lies in its chunk, and where in the window."""
 
     chunk: int
@@ -70,13 +70,13 @@ class _Piece:
     target: slice
 
 
-def _pieces(span: range, length: int) -> Iterator[_Piece]:
+def _overlaps(span: range, length: int) -> Iterator[_Overlap]:
     start = span.start
     while start < span.stop:
         chunk, offset = divmod(start, length)
         count = min(length - offset, span.stop - start)
         done = start - span.start
-        yield _Piece(chunk, slice(offset, offset + count), slice(done, done + count))
+        yield _Overlap(chunk, slice(offset, offset + count), slice(done, done + count))
         start += count
 
 

@@ -13,7 +13,10 @@ from mssm_dist.store.remote_folder import RemoteFolder
 
 
 class ClaimFiles:
-    """Needs neither renames nor locks, only that a listing shows all finished writes."""
+    """The claims on one output.
+
+    They need neither renames nor locks, only that a listing shows all finished writes.
+    """
 
     def __init__(self, output: Location) -> None:
         self.output = locate(output)
@@ -26,10 +29,7 @@ class ClaimFiles:
         self._folder.write(self._key(token), content)
 
     def remove(self, token: str) -> None:
-        if isinstance(self._folder, LocalFolder):
-            (self._folder.root / self._key(token)).unlink(missing_ok=True)
-        else:
-            self._folder.remove(self._key(token))
+        self._folder.remove(self._key(token))
 
     def read_all(self) -> dict[str, bytes]:
         """The contents by token. That of a file that cannot be read is empty."""

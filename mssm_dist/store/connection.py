@@ -41,7 +41,7 @@ def file_system(url: str) -> Any:
 
 
 @lru_cache(maxsize=16)
-def _connect(protocol: str, host: str, _circumstances: object) -> Any:
+def _connect(protocol: str, host: str, _cache_key: object) -> Any:
     import fsspec
 
     try:

@@ -1,5 +1,8 @@
 """What all our Zarr stores share, and all their access to file systems and object stores."""
 
+# Every name here is imported in order to be exported.
+# ruff: noqa: F401
+# mypy: implicit-reexport
 from mssm_dist.store.array_reading import digest, open_array, read
 from mssm_dist.store.array_writing import create_array, put_bytes, write_array, write_part
 from mssm_dist.store.connection import UnreachableStoreError
@@ -16,29 +19,3 @@ from mssm_dist.store.groups import (
     open_store,
 )
 from mssm_dist.store.locations import Location, beside, is_url, locate, seen_from
-
-__all__ = [
-    "KIND_KEY",
-    "VERSION_KEY",
-    "Array",
-    "DamagedStoreError",
-    "Format",
-    "Location",
-    "UnreachableStoreError",
-    "beside",
-    "building",
-    "check_vacant",
-    "create_array",
-    "damaged",
-    "digest",
-    "is_url",
-    "kind_at",
-    "locate",
-    "open_array",
-    "open_store",
-    "put_bytes",
-    "read",
-    "seen_from",
-    "write_array",
-    "write_part",
-]

@@ -93,7 +93,9 @@ def open_store(path: Location, expected: Format, *, writable: bool = False) -> z
     metadata = _metadata(place)
     kind = _kind(metadata)
     if kind is None:
-        raise InputError(f"There is no {expected.kind} store at {place}: {_contents(place)}.")
+        raise InputError(
+            f"There is no {expected.kind} store at {place}: {_describe_contents(place)}."
+        )
     if kind != expected.kind:
         raise InputError(f"{place} is a {kind} store, not a {expected.kind} store.")
     # Consolidated metadata, which another program may have added, goes stale.
@@ -114,7 +116,7 @@ def open_store(path: Location, expected: Format, *, writable: bool = False) -> z
     return group
 
 
-def _contents(place: Folder) -> str:
+def _describe_contents(place: Folder) -> str:
     """What is at a place that holds no store of ours."""
     state = place.state()
     if state != "occupied" or not place.has(METADATA):
@@ -140,7 +142,7 @@ def check_vacant(path: Location, written: Format, *, overwrite: bool) -> None:
     whole = _kind(metadata)
     kind = whole or _kind(metadata, _UNFINISHED_KEY)
     if kind != written.kind:
-        found = f"it is a {kind} store" if kind else _contents(place)
+        found = f"it is a {kind} store" if kind else _describe_contents(place)
         raise InputError(
             f"{place} already exists, and {found}. Choose another path: "
             f"overwrite replaces only a {written.kind} store."
@@ -150,14 +152,14 @@ def check_vacant(path: Location, written: Format, *, overwrite: bool) -> None:
             f"{place} already holds {'a' if whole else 'an unfinished'} {kind} store. Choose "
             "another path, or replace it with overwrite=True (--overwrite on the command line)."
         )
-    if stranger := next(_strangers(place), None):
+    if foreign := next(_foreign_files(place), None):
         raise InputError(
-            f"{place}/{stranger} is no part of the {kind} store around it, and overwrite would "
+            f"{place}/{foreign} is no part of the {kind} store around it, and overwrite would "
             "remove it. Move it away, or choose another path."
         )
 
 
-def _strangers(place: Folder) -> Iterator[str]:
+def _foreign_files(place: Folder) -> Iterator[str]:
     """The files and stores that someone has put inside a store."""
     yield from (name for name in place.children() if _kind(_metadata(place, f"{name}/{METADATA}")))
     keys = place.keys()

@@ -75,13 +75,13 @@ class Sample:
     counts: Ints
 
     def mean(self, functions: Functions) -> Floats:
-        runs = _runs(*self._quadrature(functions.pieces, power=1))
-        return np.sum([shares @ functions(points) for points, shares in runs], axis=0)
+        batches = _batches(*self._quadrature(functions.pieces, power=1))
+        return np.sum([shares @ functions(points) for points, shares in batches], axis=0)
 
     def gram(self, functions: Functions) -> Floats:
         """X'X/n."""
-        runs = _runs(*self._quadrature(functions.pieces, power=2))
-        evaluated = ((functions(points), shares) for points, shares in runs)
+        batches = _batches(*self._quadrature(functions.pieces, power=2))
+        evaluated = ((functions(points), shares) for points, shares in batches)
         total = np.sum([values.T * shares @ values for values, shares in evaluated], axis=0)
         return (total + total.T) / 2
 
@@ -98,20 +98,20 @@ class Sample:
             return self.points, shares
         middles, halves = (breaks[1:] + breaks[:-1]) / 2, np.diff(breaks) / 2
         moments = np.zeros((degree + 1, len(middles)))
-        for x, share in _runs(self.points[:, 0], shares):
+        for x, share in _batches(self.points[:, 0], shares):
             interval = np.searchsorted(breaks[1:-1], x, side="right")
             values = chebvander((x - middles[interval]) / halves[interval], degree).T * share
             moments += [np.bincount(interval, row, len(middles)) for row in values]
-        used = moments[0] > 0
-        middles, halves = middles[used, None], halves[used, None]
+        occupied = moments[0] > 0
+        middles, halves = middles[occupied, None], halves[occupied, None]
         nodes = middles + halves * chebpts1(degree + 1)
         # Far from the origin the nodes are rounded, and the weights must be those of the results.
         at_nodes = chebvander((nodes - middles) / halves, degree)
-        weights = np.linalg.solve(at_nodes.mT, moments.T[used, :, None])
+        weights = np.linalg.solve(at_nodes.mT, moments.T[occupied, :, None])
         return nodes.reshape(-1, 1), weights.ravel()
 
 
-def _runs(points: Floats, shares: Floats) -> Iterator[tuple[Floats, Floats]]:
+def _batches(points: Floats, shares: Floats) -> Iterator[tuple[Floats, Floats]]:
     for run in slices(len(shares), _POINTS_AT_ONCE):
         yield points[run], shares[run]
 
@@ -129,13 +129,17 @@ class Basis:
         return replace(self, penalty=self.penalty / np.abs(self.penalty).max())
 
     def centred(self, sample: Sample) -> "Basis":
-        """The functions that sum to zero over the rows."""
+        """The basis under the constraint that its functions sum to zero over the rows.
+
+        The constraint is absorbed by a QR decomposition: Wood (2017), Generalized Additive Models,
+        section 5.4.1.
+        """
         mean = sample.mean(self.functions)[:, None]
-        allowed = _complement(mean)
+        constrained = _complement(mean)
         null_space = self.null_space
         if null_space.size:
             null_space = null_space @ _complement(null_space.T @ mean)
-        return self._reexpressed(allowed, allowed.T @ null_space)
+        return self._reparameterized(constrained, constrained.T @ null_space)
 
     def as_values(self, sample: Sample) -> "Basis":
         """With the function's values at even steps as coefficients, where that is stable."""
@@ -145,12 +149,12 @@ class Basis:
         values = self.functions(steps[:, None])
         if np.linalg.cond(values) > np.finfo(float).eps ** -0.66:
             return self
-        return self._reexpressed(linalg.inv(values), values @ self.null_space)
+        return self._reparameterized(linalg.inv(values), values @ self.null_space)
 
     def diagonalized(self) -> tuple[Functions, Floats]:
         """Rotated so that the penalty is diagonal: the functions, and that diagonal."""
         null_space = np.linalg.qr(self.null_space).Q
-        wiggly, eigenvalues = self._wiggly()
+        wiggly, eigenvalues = self._penalized_eigenpairs()
         functions = self.functions.times(np.hstack([wiggly, null_space]))
         return functions, np.r_[eigenvalues, np.zeros(null_space.shape[1])]
 
@@ -164,7 +168,7 @@ class Basis:
         if null_space.size:
             root = linalg.cholesky(null_space.T @ gram @ null_space)
             null_space = null_space @ linalg.inv(root)
-        wiggly, eigenvalues = self._wiggly()
+        wiggly, eigenvalues = self._penalized_eigenpairs()
         wiggly = (wiggly - null_space @ (null_space.T @ gram @ wiggly)) / np.sqrt(eigenvalues)
         # Scaled to a unit penalty and not to unit size, since gaps in the data make X'X singular.
         sizes, rotation = linalg.eigh(wiggly.T @ gram @ wiggly)
@@ -172,14 +176,14 @@ class Basis:
         functions = self.functions.times(np.hstack([wiggly, null_space]))
         return functions, np.r_[np.ones(len(sizes)), np.zeros(null_space.shape[1])]
 
-    def _wiggly(self) -> tuple[Floats, Floats]:
+    def _penalized_eigenpairs(self) -> tuple[Floats, Floats]:
         """The penalty's eigenvectors and eigenvalues outside of its null space."""
         penalized = _complement(self.null_space)
         eigenvalues, rotation = linalg.eigh(penalized.T @ self.penalty @ penalized)
         floor = np.finfo(float).eps * eigenvalues.max(initial=0)
         return penalized @ rotation, np.maximum(eigenvalues, floor)
 
-    def _reexpressed(self, matrix: Floats, null_space: Floats) -> "Basis":
+    def _reparameterized(self, matrix: Floats, null_space: Floats) -> "Basis":
         penalty = matrix.T @ self.penalty @ matrix
         return Basis(self.functions.times(matrix), penalty, null_space, self.interpolates)
 

@@ -1,4 +1,4 @@
-"""All terms of a formula, and the doubts that the formula raises on these rows."""
+"""All terms of a formula, and warnings about formulas that are probably mistakes."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from mssm_dist.errors import InputError
 from mssm_dist.formula import Formula, MarginSpec, SmoothSpec
-from mssm_dist.terms.catalogue import basis_name
+from mssm_dist.terms.catalogue import BASES
 from mssm_dist.terms.parametric import parametric_terms
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.smooths import smooth_terms
@@ -24,7 +24,7 @@ def build_terms(
     for parameter, formula in enumerate(formulas):
         coded = replace(formula, intercept=True) if has_baseline else formula
         terms = parametric_terms(coded, rows)[has_baseline:]
-        terms += _labelled_apart(smooth_terms(formula.smooths, rows, select=select))
+        terms += _with_unique_labels(smooth_terms(formula.smooths, rows, select=select))
         if not terms:
             remedy = "Add a term." if has_baseline else "Add an intercept or a term."
             raise InputError(f"The formula {formula.text!r} has no terms. {remedy}")
@@ -64,7 +64,7 @@ def _relabelled(term: Term, label: str) -> Term:
     )
 
 
-def _labelled_apart(terms: list[Term]) -> list[Term]:
+def _with_unique_labels(terms: list[Term]) -> list[Term]:
     """Two smooths of the same variables get different labels, so that they keep their own λ."""
     seen: Counter[str] = Counter()
     for index, term in enumerate(terms):
@@ -79,18 +79,18 @@ def data_warnings(formula: Formula, rows: Rows) -> tuple[str, ...]:
     found = []
     for spec in formula.smooths:
         first = spec.variables[0]
-        if spec.margins[0].bs == "re" and all(_is_whole(v.text, rows) for v in spec.variables):
+        if spec.bs == "re" and all(_is_whole(v.text, rows) for v in spec.variables):
             found.append(
                 f"{spec.label}: {first.label!r} holds whole numbers, so this is one random slope "
                 "and not an effect for each group. If they name groups, write "
                 f"factor({first.text})."
             )
-        if spec.by and rows.is_factor(spec.by.text) and _lacks_means(spec, formula, rows):
+        if spec.by and rows.is_factor(spec.by.text) and _lacks_main_effect(spec, formula, rows):
             found.append(
                 f"The smooths by {spec.by.label!r} are centred, but the formula has no main effect "
                 f"of it, so its levels are forced to one mean. Add '+ {spec.by.text}'."
             )
-        found += [f"{spec.label}: {idle}" for idle in _idle_options(spec, formula)]
+        found += [f"{spec.label}: {ignored}" for ignored in _ignored_options(spec, formula)]
     return tuple(dict.fromkeys(found))
 
 
@@ -101,45 +101,46 @@ def _is_whole(variable: str, rows: Rows) -> bool:
     return bool((values == np.round(values)).all())
 
 
-def _lacks_means(spec: SmoothSpec, formula: Formula, rows: Rows) -> bool:
-    if spec.by is None or spec.margins[0].bs in ("re", "fs", "sz"):
+def _lacks_main_effect(spec: SmoothSpec, formula: Formula, rows: Rows) -> bool:
+    if spec.by is None or spec.bs in ("re", "fs", "sz"):
         return False
     effects = [term.variables for term in formula.parametric]
-    effects += [s.variables for s in formula.smooths if s.margins[0].bs == "re"]
+    effects += [s.variables for s in formula.smooths if s.bs == "re"]
     with_means = [effect for effect in effects if all(rows.is_factor(v.text) for v in effect)]
-    with_means += [s.variables for s in formula.smooths if s.margins[0].bs in ("fs", "sz")]
+    with_means += [s.variables for s in formula.smooths if s.bs in ("fs", "sz")]
     return not any(v.columns == spec.by.columns for variables in with_means for v in variables)
 
 
-def _idle_options(spec: SmoothSpec, formula: Formula) -> list[str]:
+def _ignored_options(spec: SmoothSpec, formula: Formula) -> list[str]:
     """Options that mgcv accepts and then ignores in silence."""
-    leader = next((s for s in formula.smooths if spec.id is not None and s.id == spec.id), spec)
-    if any(map(_differ, spec.margins, leader.margins)):
+    first = next((s for s in formula.smooths if spec.id is not None and s.id == spec.id), spec)
+    if any(map(_differ, spec.margins, first.margins)):
         return [
-            f"smooths with id={spec.id} all take the bs, k and m of the first, {leader.label}, as "
+            f"smooths with id={spec.id} all take the bs, k and m of the first, {first.label}, as "
             "in mgcv. Give them the same options."
         ]
-    return [idle for margin in spec.margins if (idle := _idle_option(margin))]
+    return [ignored for margin in spec.margins if (ignored := _ignored_option(margin))]
 
 
-def _differ(margin: MarginSpec, leader: MarginSpec) -> bool:
-    sizes_differ = margin.k is not None and margin.k != leader.k
-    orders_differ = bool(margin.m) and margin.m != leader.m
-    return basis_name(margin) != basis_name(leader) or sizes_differ or orders_differ
+def _differ(margin: MarginSpec, first: MarginSpec) -> bool:
+    sizes_differ = margin.k is not None and margin.k != first.k
+    orders_differ = bool(margin.m) and margin.m != first.m
+    return margin.basis != first.basis or sizes_differ or orders_differ
 
 
-def _idle_option(margin: MarginSpec) -> str | None:
-    name = basis_name(margin)
-    if name == "re" and (margin.k is not None or margin.m):
-        return 'k and m have no effect on bs="re", as in mgcv. Remove them.'
-    if name in ("cr", "cc") and set(margin.m) - {2, None}:
+def _ignored_option(margin: MarginSpec) -> str | None:
+    name = margin.basis
+    if name == "re":
+        ignored = 'k and m have no effect on bs="re", as in mgcv. Remove them.'
+        return ignored if margin.k is not None or margin.m else None
+    if BASES[name].n_orders == 0 and set(margin.m) - {2, None}:
         return (
             f'm has no effect on the basis "{name}", which always penalizes the second '
             'derivative, as in mgcv. Remove m, or use "tp" or "ps".'
         )
-    if name == "tp" and len(margin.m) > 1 and margin.m[1] is not None:
+    if BASES[name].n_orders == 1 and len(margin.m) > 1 and margin.m[1] is not None:
         return (
-            'the second number in m has no effect on the basis "tp", as in mgcv. Give one '
+            f'the second number in m has no effect on the basis "{name}", as in mgcv. Give one '
             'number, or use "ps".'
         )
     return None

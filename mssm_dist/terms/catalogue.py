@@ -1,10 +1,18 @@
-"""mgcv's names for bases, with their defaults and the sizes that they allow."""
+"""The table of bases: mgcv's name for each, its default and least k, and its constructor.
+
+To add a basis, write its constructor in this folder, give it a row in `BASES`, and name it in
+`formula.specs.SPLINE_BASES`. A new class of functions also goes into `FUNCTIONS`, for the stores.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
 from mssm_dist.formula import MarginSpec
+from mssm_dist.formula.specs import SPLINE_BASES
 from mssm_dist.terms.basis import Basis, Linear, Sample
 from mssm_dist.terms.splines import Spline, cubic_spline, p_spline
 from mssm_dist.terms.thin_plate import MAX_KNOTS, ThinPlate, null_dimension, thin_plate
@@ -18,29 +26,29 @@ MAX_P_SPLINE_ORDER = 10
 _LARGEST_EXPONENT = 280
 
 
-def basis_name(spec: MarginSpec) -> str:
-    """The basis of the numeric variables, also inside of "fs" and "sz"."""
-    return (spec.xt or "tp") if spec.bs in ("fs", "sz") else spec.bs
+@dataclass(frozen=True)
+class BasisType:
+    """How one basis is set up. A label is that of the term, for error messages."""
+
+    sizes: Callable[[str, MarginSpec], tuple[int, int]]
+    """The default and the least k, given the label and the options."""
+    build: Callable[[str, MarginSpec, Sample, int], Basis]
+    """The constructor, given the label, the options, the data and k."""
+    n_orders: int
+    """How many of the numbers in `m` have an effect."""
 
 
 def make_basis(label: str, spec: MarginSpec, sample: Sample) -> Basis:
     """Set up the basis that `spec` names, for the term `label`."""
-    name, k = basis_name(spec), basis_size(label, spec, sample)
-    if name == "tp":
-        order = _thin_plate_order(label, spec)
-        _require_spread(label, spec, sample, order)
-        basis = thin_plate(sample, k, order)
-    elif name == "ps":
-        order, differences = _p_spline_orders(label, spec)
-        basis = p_spline(sample.points[:, 0], k, order + 1, differences)
-    else:
-        basis = cubic_spline(_with_ends(label, spec, sample), k, periodic=name == "cc")
-    return basis.normalized()
+    k = basis_size(label, spec, sample)
+    return BASES[spec.basis].build(label, spec, sample, k).normalized()
 
 
 def basis_size(label: str, spec: MarginSpec, sample: Sample) -> int:
-    """The checked `k`, which is known long before the basis is."""
-    default, least = _default_and_least_size(label, spec)
+    """The checked `k`. It needs no basis, so a term that is too large can be refused early."""
+    if len(spec.variables) > 1 and SPLINE_BASES[spec.basis] != "multivariate":
+        raise InputError(f'{label}: the basis "{spec.basis}" takes one numeric variable. Use "tp".')
+    default, least = BASES[spec.basis].sizes(label, spec)
     k = default if spec.k is None else spec.k
     n_distinct = len(sample.points)
     if spec.ends is not None:
@@ -60,18 +68,9 @@ def basis_size(label: str, spec: MarginSpec, sample: Sample) -> int:
     return k
 
 
-def _default_and_least_size(label: str, spec: MarginSpec) -> tuple[int, int]:
-    name, n_variables = basis_name(spec), len(spec.variables)
-    if name == "tp":
-        n_null = null_dimension(_thin_plate_order(label, spec), n_variables)
-        return n_null + (8, 27, 100)[min(n_variables, 3) - 1], n_null + 1
-    if n_variables > 1:
-        raise InputError(f'{label}: the basis "{name}" takes one numeric variable. Use "tp".')
-    if name == "ps":
-        order, differences = _p_spline_orders(label, spec)
-        least = max(order + 2, differences + 1)
-        return max(10, least), least
-    return 10, 4 if name == "cc" else 3
+def _thin_plate_sizes(label: str, spec: MarginSpec) -> tuple[int, int]:
+    n_null = null_dimension(_thin_plate_order(label, spec), len(spec.variables))
+    return n_null + (8, 27, 100)[min(len(spec.variables), 3) - 1], n_null + 1
 
 
 def _thin_plate_order(label: str, spec: MarginSpec) -> int:
@@ -95,8 +94,9 @@ def _thin_plate_order(label: str, spec: MarginSpec) -> int:
     return order
 
 
-def _require_spread(label: str, spec: MarginSpec, sample: Sample, order: int) -> None:
-    """Setting up a thin plate spline squares powers of the distances, up to the power 2m."""
+def _thin_plate(label: str, spec: MarginSpec, sample: Sample, k: int) -> Basis:
+    """Its setup squares powers of the distances, up to the power 2m, which must not overflow."""
+    order = _thin_plate_order(label, spec)
     for variable, span in zip(spec.variables, np.ptp(sample.points, axis=0), strict=True):
         if span == 0:
             raise InputError(f"{label}: {variable.label!r} is constant. Remove it from the smooth.")
@@ -105,6 +105,18 @@ def _require_spread(label: str, spec: MarginSpec, sample: Sample, order: int) ->
                 f"{label}: {variable.label!r} spans {span:g}, which is too far from 1 for a thin "
                 "plate spline. Express it in other units."
             )
+    return thin_plate(sample, k, order)
+
+
+def _p_spline_sizes(label: str, spec: MarginSpec) -> tuple[int, int]:
+    order, differences = _p_spline_orders(label, spec)
+    least = max(order + 2, differences + 1)
+    return max(10, least), least
+
+
+def _p_spline(label: str, spec: MarginSpec, sample: Sample, k: int) -> Basis:
+    order, differences = _p_spline_orders(label, spec)
+    return p_spline(sample.points[:, 0], k, order + 1, differences)
 
 
 def _p_spline_orders(label: str, spec: MarginSpec) -> tuple[int, int]:
@@ -116,6 +128,11 @@ def _p_spline_orders(label: str, spec: MarginSpec) -> tuple[int, int]:
             f"{MAX_P_SPLINE_ORDER}; the default is m=c(2,2)."
         )
     return order, differences
+
+
+def _cubic_spline(label: str, spec: MarginSpec, sample: Sample, k: int) -> Basis:
+    periodic = SPLINE_BASES[spec.basis] == "cyclic"
+    return cubic_spline(_with_ends(label, spec, sample), k, periodic=periodic)
 
 
 def _with_ends(label: str, spec: MarginSpec, sample: Sample) -> Floats:
@@ -130,3 +147,11 @@ def _with_ends(label: str, spec: MarginSpec, sample: Sample) -> Floats:
             f"{low:g} to {high:g}. Widen the cycle, or wrap the values into it."
         )
     return np.r_[x, low, high]
+
+
+BASES = {
+    "tp": BasisType(_thin_plate_sizes, _thin_plate, n_orders=1),
+    "cr": BasisType(lambda *_: (10, 3), _cubic_spline, n_orders=0),
+    "cc": BasisType(lambda *_: (10, 4), _cubic_spline, n_orders=0),
+    "ps": BasisType(_p_spline_sizes, _p_spline, n_orders=2),
+}

@@ -55,7 +55,7 @@ def parametric_terms(formula: Formula, rows: Rows) -> list[Term]:
             needs_constant = False
             factors.append(make_factor(variable, rows, skips_first=contrasts))
             names.append([variable.text + level for level in factors[-1].coded_levels])
-        require_modest(spec.label, [factor.width for factor in factors], random=False)
+        require_term_fits(spec.label, [factor.width for factor in factors], random=False)
         # R lets the first factor vary fastest.
         parts = tuple(":".join(cell[::-1]) for cell in product(*names[::-1]))
         terms.append(Term(spec.label, tuple(factors[::-1]), tuple(margins), parts=parts))
@@ -63,7 +63,7 @@ def parametric_terms(formula: Formula, rows: Rows) -> list[Term]:
     return terms
 
 
-def require_modest(label: str, widths: Sequence[int], *, random: bool) -> None:
+def require_term_fits(label: str, widths: Sequence[int], *, random: bool) -> None:
     """Refuse a term whose Kronecker product of these widths cannot fit in memory."""
     n_coef = prod(widths)
     require_memory(

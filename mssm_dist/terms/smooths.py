@@ -14,7 +14,7 @@ from mssm_dist.formula import Expression, MarginSpec, SmoothSpec
 from mssm_dist.memory import require_memory
 from mssm_dist.terms.basis import Basis, Sample
 from mssm_dist.terms.catalogue import basis_size, make_basis
-from mssm_dist.terms.parametric import linear_margin, make_factor, require_modest
+from mssm_dist.terms.parametric import linear_margin, make_factor, require_term_fits
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.term import Factor, Margin, Penalty, Term, row_kronecker
 
@@ -35,7 +35,7 @@ class _Smooth:
 
 
 @dataclass(frozen=True)
-class _Source:
+class _SmoothInputs:
     """What a smooth is made from. Smooths with one `id` are `linked`, and share their bases."""
 
     spec: SmoothSpec
@@ -92,7 +92,7 @@ class _Source:
 
     @property
     def is_random(self) -> bool:
-        return self.spec.margins[0].bs in ("re", "fs")
+        return self.spec.bs in ("re", "fs")
 
     @property
     def is_centred(self) -> bool:
@@ -103,16 +103,16 @@ class _Source:
 
 
 def smooth_terms(specs: Sequence[SmoothSpec], rows: Rows, *, select: bool) -> list[Term]:
-    builders = {"re": _random_effect, "fs": _random_smooth, "sz": _deviations}
+    builders = {"re": _random_effect, "fs": _random_smooth, "sz": _sum_to_zero_smooth}
     terms = []
     for spec in specs:
-        source = _Source(spec, _linked(spec, specs, rows), rows)
-        if spec.margins[0].bs in ("fs", "sz"):
-            _require_number_and_factor(source)
-        is_penalized_by_level = source.is_random and not spec.margins[0].fx
-        require_modest(spec.label, source.widths(), random=is_penalized_by_level)
-        build = builders.get(spec.margins[0].bs, _single if spec.kind == "s" else _tensor)
-        terms.append(_with_by(source, build(source), select=select))
+        inputs = _SmoothInputs(spec, _linked(spec, specs, rows), rows)
+        if spec.bs in ("fs", "sz"):
+            _require_number_and_factor(inputs)
+        is_penalized_by_level = inputs.is_random and not spec.margins[0].fx
+        require_term_fits(spec.label, inputs.widths(), random=is_penalized_by_level)
+        build = builders.get(spec.bs, _single if spec.kind == "s" else _tensor)
+        terms.append(_with_by(inputs, build(inputs), select=select))
     return terms
 
 
@@ -121,12 +121,12 @@ def _linked(spec: SmoothSpec, specs: Sequence[SmoothSpec], rows: Rows) -> list[S
         return [spec]
 
     def shape(smooth: SmoothSpec) -> object:
-        special = smooth.margins[0].bs if smooth.margins[0].bs in ("fs", "sz") else None
+        special = smooth.bs if smooth.bs in ("fs", "sz") else None
         n_factors = sum(rows.is_factor(variable.text) for variable in smooth.variables)
         return smooth.kind, special, n_factors, [len(m.variables) for m in smooth.margins]
 
     linked = [other for other in specs if other.id == spec.id]
-    if spec.margins[0].bs == "re":
+    if spec.bs == "re":
         raise InputError(f'{spec.label}: bs="re" takes no id, as in mgcv. Remove it.')
     if unlike := [other for other in linked if shape(other) != shape(spec)]:
         raise InputError(
@@ -136,25 +136,29 @@ def _linked(spec: SmoothSpec, specs: Sequence[SmoothSpec], rows: Rows) -> list[S
     return linked
 
 
-def _single(source: _Source) -> _Smooth:
-    basis = source.basis(0)
-    if source.is_centred:
-        basis = basis.centred(_for_centring(source, source.sample(0)))
+def _single(inputs: _SmoothInputs) -> _Smooth:
+    basis = inputs.basis(0)
+    if inputs.is_centred:
+        basis = basis.centred(_centring_sample(inputs, inputs.sample(0)))
     functions, penalty = basis.diagonalized()
-    penalties = [] if source.spec.margins[0].fx else [penalty]
-    return _Smooth((Margin(source.names(0), functions),), penalties)
+    penalties = [] if inputs.spec.margins[0].fx else [penalty]
+    return _Smooth((Margin(inputs.names(0), functions),), penalties)
 
 
-def _tensor(source: _Source) -> _Smooth:
-    spec, margins, diagonals = source.spec, [], []
+def _tensor(inputs: _SmoothInputs) -> _Smooth:
+    """A tensor product smooth, with one penalty for each margin.
+
+    Wood (2006), Biometrics 62, 1025.
+    """
+    spec, margins, diagonals = inputs.spec, [], []
     for index in range(len(spec.margins)):
-        basis, sample = source.basis(index), source.sample(index)
+        basis, sample = inputs.basis(index), inputs.sample(index)
         if spec.kind == "ti":
-            basis = basis.centred(_for_centring(source, sample))
+            basis = basis.centred(_centring_sample(inputs, sample))
         if spec.np:
             basis = basis.as_values(sample).normalized()
         functions, diagonal = basis.diagonalized()
-        margins.append(Margin(source.names(index), functions))
+        margins.append(Margin(inputs.names(index), functions))
         diagonals.append(diagonal)
     ones = [np.ones(margin.width) for margin in margins]
     penalties = [
@@ -162,27 +166,29 @@ def _tensor(source: _Source) -> _Smooth:
         for index, diagonal in enumerate(diagonals)
         if not spec.margins[index].fx
     ]
-    if spec.kind == "ti" or not source.is_centred:
+    if spec.kind == "ti" or not inputs.is_centred:
         return _Smooth(tuple(margins), penalties)
     free = sum(penalties, np.zeros(prod(map(len, ones)))) == 0
-    constraint = _sum_to_zero(_column_sums(source, margins), free)
-    return _Smooth(tuple(margins), [_under(constraint, p) for p in penalties], (), constraint)
+    constraint = _sum_to_zero(_column_sums(inputs, margins), free)
+    return _Smooth(
+        tuple(margins), [_constrained_penalty(constraint, p) for p in penalties], (), constraint
+    )
 
 
-def _for_centring(source: _Source, sample: Sample) -> Sample:
+def _centring_sample(inputs: _SmoothInputs, sample: Sample) -> Sample:
     """Terms that an id links are centred together. mgcv then counts often tied values once."""
     is_often_tied = len(sample.points) < _SHARE_DISTINCT * sample.counts.sum()
-    if len(source.linked) > 1 and sample.points.shape[1] == 1 and is_often_tied:
+    if len(inputs.linked) > 1 and sample.points.shape[1] == 1 and is_often_tied:
         return Sample(sample.points, np.ones_like(sample.counts))
     return sample
 
 
-def _column_sums(source: _Source, margins: Sequence[Margin]) -> Floats:
+def _column_sums(inputs: _SmoothInputs, margins: Sequence[Margin]) -> Floats:
     """The sums of a tensor product's columns over the rows of all linked smooths."""
     sums = np.zeros(prod(margin.width for margin in margins))
-    for spec in source.linked:
-        own = [replace(m, variables=source.names(i, spec)) for i, m in enumerate(margins)]
-        for piece in map(source.rows.take, slices(len(source.rows), _ROWS_AT_ONCE)):
+    for spec in inputs.linked:
+        own = [replace(m, variables=inputs.names(i, spec)) for i, m in enumerate(margins)]
+        for piece in map(inputs.rows.take, slices(len(inputs.rows), _ROWS_AT_ONCE)):
             *first, last = (margin.values(piece) for margin in own)
             sums += (row_kronecker(first, len(piece)).T @ last).ravel()
     return sums
@@ -196,30 +202,31 @@ def _sum_to_zero(sums: Floats, free: Floats) -> Sparse:
     return constraint.tocsr()[:, np.arange(len(sums)) != pivot]
 
 
-def _under(constraint: Sparse, diagonal: Floats) -> Floats:
+def _constrained_penalty(constraint: Sparse, diagonal: Floats) -> Floats:
     """C'SC for a diagonal S, as a diagonal again where it is one."""
     matrix = constraint.T @ sparse.diags_array(diagonal) @ constraint
     return matrix.toarray() if sparse.triu(matrix, 1).count_nonzero() else matrix.diagonal()
 
 
-def _random_effect(source: _Source) -> _Smooth:
-    for slope in source.spec.slopes:
-        if source.rows.is_factor(slope.text):
+def _random_effect(inputs: _SmoothInputs) -> _Smooth:
+    for slope in inputs.spec.slopes:
+        if inputs.rows.is_factor(slope.text):
             raise InputError(
                 f"{slope.label!r} is a factor, and a factor before the bar asks for correlated "
                 "random effects, which are not supported. For one variance over all its levels, "
                 f"move it behind the bar, as in (1|g:{slope.text})."
             )
-    factors = source.factors(random=True)[::-1]
+    factors = inputs.factors(random=True)[::-1]
     widths = [factor.width for factor in factors]
-    margins = tuple(linear_margin(variable) for variable in source.numeric(0))
-    penalties = [] if source.spec.margins[0].fx else [np.ones(1)]
+    margins = tuple(linear_margin(variable) for variable in inputs.numeric(0))
+    penalties = [] if inputs.spec.margins[0].fx else [np.ones(1)]
     return _Smooth(margins, penalties, factors, repeats=prod(widths))
 
 
-def _random_smooth(source: _Source) -> _Smooth:
-    spec = source.spec
-    factors = source.factors(random=True)
+def _random_smooth(inputs: _SmoothInputs) -> _Smooth:
+    """A random smooth for each level (bs="fs"), whose null space is penalized too."""
+    spec = inputs.spec
+    factors = inputs.factors(random=True)
     if len(factors) > 1:
         raise InputError(
             f'{spec.label}: bs="fs" takes one factor. Join the factors into one column.'
@@ -227,37 +234,36 @@ def _random_smooth(source: _Source) -> _Smooth:
     if spec.margins[0].fx:
         raise InputError(f"{spec.label}: a random smooth is always penalized. Remove fx.")
     try:
-        functions, wiggliness = source.basis(0).natural(source.sample(0))
+        functions, wiggliness = inputs.basis(0).natural(inputs.sample(0))
     except np.linalg.LinAlgError as error:
         raise InputError(
             f"{spec.label}: the numeric variables are collinear. Remove one of them."
         ) from error
     penalties = [wiggliness, *np.eye(len(wiggliness))[wiggliness == 0]]
-    return _Smooth(
-        (Margin(source.names(0), functions),), penalties, factors, None, factors[0].width
-    )
+    margins = (Margin(inputs.names(0), functions),)
+    return _Smooth(margins, penalties, factors, repeats=factors[0].width)
 
 
-def _deviations(source: _Source) -> _Smooth:
+def _sum_to_zero_smooth(inputs: _SmoothInputs) -> _Smooth:
     """A smooth for each cell of the factors, summing to zero over each factor.
 
     As in mgcv, a numeric `by` lifts that constraint.
     """
-    spec = source.spec
-    factors = source.factors(random=False)
+    spec = inputs.spec
+    factors = inputs.factors(random=False)
     widths = [factor.width for factor in factors]
     if spec.id is None:
         require_memory(
-            _COPIES_OF_PENALTIES * 8.0 * prod(widths) * (prod(widths) * source.size(0)) ** 2,
+            _COPIES_OF_PENALTIES * 8.0 * prod(widths) * (prod(widths) * inputs.size(0)) ** 2,
             f"{spec.label} has a penalty for each of {prod(widths):,} levels, which",
             'Let them share one with id=1, or use bs="fs".',
         )
-    functions, wiggliness = source.basis(0).diagonalized()
-    contrasts = [_contrast(n) if source.is_centred else sparse.eye_array(n) for n in widths]
+    functions, wiggliness = inputs.basis(0).diagonalized()
+    contrasts = [_contrast(n) if inputs.is_centred else sparse.eye_array(n) for n in widths]
     constraint = reduce(_kron, [*contrasts, sparse.eye_array(functions.width)])
     cells = np.eye(prod(widths)) if spec.id is None else np.ones((1, prod(widths)))
-    penalties = [_under(constraint, np.kron(cell, wiggliness)) for cell in cells]
-    margins = (Margin(source.names(0), functions),)
+    penalties = [_constrained_penalty(constraint, np.kron(cell, wiggliness)) for cell in cells]
+    margins = (Margin(inputs.names(0), functions),)
     return _Smooth(margins, [] if spec.margins[0].fx else penalties, factors, constraint)
 
 
@@ -269,21 +275,21 @@ def _kron(left: Sparse, right: Sparse) -> Sparse:
     return sparse.csr_array(sparse.kron(left, right, format="csr"))
 
 
-def _require_number_and_factor(source: _Source) -> None:
-    spec = source.spec
-    needs = f'{spec.label}: bs="{spec.margins[0].bs}" needs a numeric variable and a factor'
-    if source.numeric(0) == spec.variables:
+def _require_number_and_factor(inputs: _SmoothInputs) -> None:
+    spec = inputs.spec
+    needs = f'{spec.label}: bs="{spec.bs}" needs a numeric variable and a factor'
+    if inputs.numeric(0) == spec.variables:
         name = spec.variables[-1].text
         raise InputError(
             f"{needs}, but {name!r} holds numbers. If they name groups, write factor({name})."
         )
-    if not source.numeric(0):
+    if not inputs.numeric(0):
         raise InputError(f'{needs}, but has only factors. Convert one to numbers, or use bs="re".')
 
 
-def _with_by(source: _Source, smooth: _Smooth, *, select: bool) -> Term:
+def _with_by(inputs: _SmoothInputs, smooth: _Smooth, *, select: bool) -> Term:
     """Multiply by a numeric `by`, or repeat for each level of a factor `by` with λ of its own."""
-    spec, rows = source.spec, source.rows
+    spec, rows = inputs.spec, inputs.rows
     factors, margins, constraint = smooth.factors, smooth.margins, smooth.constraint
     label = spec.label if spec.by is None else f"{spec.label}:{spec.by.label}"
     parts = [label]
@@ -298,20 +304,17 @@ def _with_by(source: _Source, smooth: _Smooth, *, select: bool) -> Term:
     if select and matrices:
         free = sum(np.diag(matrix) if matrix.ndim == 2 else matrix for matrix in matrices) == 0
         matrices += [np.asarray(free, dtype=float)] if np.any(free) else []
+    suffixes = [str(n + 1) if len(matrices) > 1 else "" for n in range(len(matrices))]
     penalties = tuple(
         Penalty(
-            name=(part if spec.id is None else f"id={spec.id}:") + _suffix(number, len(matrices)),
+            name=(part if spec.id is None else f"id={spec.id}:") + suffix,
             matrix=matrix,
             start=index * len(matrix) * smooth.repeats,
             repeats=smooth.repeats,
         )
         for index, part in enumerate(parts)
-        for number, matrix in enumerate(matrices, 1)
+        for suffix, matrix in zip(suffixes, matrices, strict=True)
     )
     return Term(
-        label, factors, margins, constraint, penalties, tuple(parts), True, source.is_random
+        label, factors, margins, constraint, penalties, tuple(parts), True, inputs.is_random
     )
-
-
-def _suffix(number: int, n_penalties: int) -> str:
-    return str(number) if n_penalties > 1 else ""

@@ -1,4 +1,7 @@
-"""Thin plate regression splines in any number of variables (Wood, 2003)."""
+"""Thin plate regression splines in any number of variables.
+
+Wood (2003), Journal of the Royal Statistical Society B 65, 95.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,7 +16,7 @@ from scipy.linalg import blas
 from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.distance import cdist
 
-from mssm_dist.arrays import Floats, Ints, slices
+from mssm_dist.arrays import Floats, slices
 from mssm_dist.terms.basis import Basis, Polynomials, Sample
 
 MAX_KNOTS = 2000
@@ -89,9 +92,11 @@ def thin_plate(sample: Sample, k: int, order: int) -> Basis:
     polynomials = _monomials(knots, order)
     n_null = polynomials.shape[1]
     # The radial weights must be orthogonal to the polynomials.
-    allowed = linalg.rq((polynomials.T @ vectors)[::-1])[1][: k - n_null].T
-    penalty = linalg.block_diag(allowed.T * eigenvalues @ allowed, np.zeros((n_null, n_null)))
-    radial = np.hstack([vectors @ allowed, np.zeros((len(knots), n_null))])
+    constrained = linalg.rq((polynomials.T @ vectors)[::-1])[1][: k - n_null].T
+    penalty = linalg.block_diag(
+        constrained.T * eigenvalues @ constrained, np.zeros((n_null, n_null))
+    )
+    radial = np.hstack([vectors @ constrained, np.zeros((len(knots), n_null))])
     null_space = np.eye(k)[:, k - n_null :]
     functions = ThinPlate(centre, knots, order, radial, null_space.T.copy())
     sizes = np.sqrt(np.diag(sample.gram(functions)))
@@ -160,9 +165,7 @@ def _sign(order: int, n_variables: int) -> int:
 
 
 def _monomials(x: Floats, order: int) -> Floats:
-    return np.prod(x[:, None, :] ** _exponents(order, x.shape[1]), axis=2)
-
-
-def _exponents(order: int, n_variables: int) -> Ints:
-    every = product(range(order), repeat=n_variables)
-    return np.array([exponents[::-1] for exponents in every if sum(exponents) < order])
+    """The polynomials of degree below `order`, which the penalty leaves free."""
+    every = product(range(order), repeat=x.shape[1])
+    exponents = np.array([powers[::-1] for powers in every if sum(powers) < order])
+    return np.prod(x[:, None, :] ** exponents, axis=2)

@@ -14,6 +14,7 @@ import mssm_dist as md
 from mssm_dist.crossproducts.chunks import cut, make_chunk
 from mssm_dist.crossproducts.statistics import Statistics
 from mssm_dist.design import layout
+from mssm_dist.design.error_model import AR1
 from tests.linalg.dense import Problem, study
 
 FORMULA = (
@@ -33,6 +34,7 @@ def problem():
 @quick
 @given(edges=st.sets(st.integers(1, 29), max_size=5), seed=st.integers(0, 99))
 @pytest.mark.parametrize("options", LAYOUTS, ids=str)
+@pytest.mark.slow
 def test_any_chunks_in_any_order_add_up_to_the_dense_solution(options, edges, seed):
     plan, observed = problem().planned(**options), problem().observed
     parts = [observed[slice(*pair)] for pair in pairwise([0, *sorted(edges), 30])]
@@ -40,9 +42,9 @@ def test_any_chunks_in_any_order_add_up_to_the_dense_solution(options, edges, se
     for index in np.random.default_rng(seed).permutation(len(parts)):
         part = parts[index]
         chunk, y = make_chunk(plan.layout, part.rows, part.bounds), part.rows.numbers("y")
-        chunks.append(Statistics.of(chunk, np.c_[y**2, y], part.weighting, [0.4]))
+        chunks.append(Statistics.of(chunk, np.c_[y**2, y], part.weighting, [AR1(0.4)]))
     total = Statistics.total(chunks)
-    system = replace(total, responses=[total.responses[0][1:]]).equations(plan, 0.4).system
+    system = replace(total, responses=[total.responses[0][1:]]).equations(plan, AR1(0.4)).system
     solution = system.solve(np.ones(len(system.penalties)))
     x, y, _ = problem().whitened(0.4)
     hessian = x.T @ x + problem().penalties.sum(axis=0)
@@ -81,6 +83,7 @@ def assert_same_fit(model, frame, ar1, unit=1.0, offset=0.0):
 
 @quick
 @given(seed=st.integers(0, 99), ar1=st.sampled_from([None, 0.4]), shared=st.booleans())
+@pytest.mark.slow
 def test_any_row_order_gives_the_same_fit(seed, ar1, shared):
     frame = FRAME.sample(frac=1, random_state=seed)
     model = fit(frame, ar1, shared)
@@ -95,6 +98,7 @@ def test_any_row_order_gives_the_same_fit(seed, ar1, shared):
     ar1=st.sampled_from([None, "estimate"]),
     shared=st.booleans(),
 )
+@pytest.mark.slow
 def test_volts_with_a_dc_offset_give_the_same_fit(unit, level, ar1, shared):
     frame = FRAME.assign(y=(FRAME.y + level) * unit)
     assert_same_fit(fit(frame, ar1, shared), frame, ar1, unit, level * unit)
@@ -106,6 +110,7 @@ def test_volts_with_a_dc_offset_give_the_same_fit(unit, level, ar1, shared):
     origin=st.sampled_from([0, -3, 2000]),
     shared=st.booleans(),
 )
+@pytest.mark.slow
 def test_covariates_in_other_units_give_the_same_fit(units, origin, shared):
     frame = FRAME.assign(time=(FRAME.time + origin) * units[0], w=(FRAME.w + origin) * units[1])
     assert_same_fit(fit(frame, 0.4, shared), frame, 0.4)

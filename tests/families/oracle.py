@@ -107,7 +107,7 @@ class DenseFit:
         """The model has an intercept, and the columns `weight` and `offset`."""
         frame, x, y = problem.observed.rows.frame, problem.matrix, problem.y
         weights, offset = frame["weight"].to_numpy(float), frame["offset"].to_numpy()
-        penalties = (problem.plan.design.links @ smoothing)[:, None, None] * problem.penalties
+        penalties = (problem.plan.design.penalty_map @ smoothing)[:, None, None] * problem.penalties
         penalty = penalties.sum(axis=0)
 
         def score(eta):

@@ -29,6 +29,7 @@ def correlated(ar1, n_series, length, kept=1.0):
 
 
 @pytest.mark.parametrize("kept", [1.0, 0.6])
+@pytest.mark.slow
 def test_the_true_correlation_is_recovered_from_shuffled_series_with_gaps(kept):
     model = md.fit(FORMULA, correlated(0.8, 300, 80, kept), ar1="estimate", **SERIES)
     assert model.converged
@@ -54,6 +55,7 @@ def test_without_gaps_three_passes_give_the_equations_of_any_correlation(layout,
 
 
 @pytest.mark.parametrize(("ar1", "kept"), [(0.7, 1.0), (0.7, 0.6), (-0.5, 0.7), (0.0, 1.0)])
+@pytest.mark.slow
 def test_the_estimate_is_the_optimum_of_dense_reml(ar1, kept):
     problem = Problem.of(FORMULA, correlated(ar1, 10, 20, kept), ar1="estimate")
 
@@ -65,7 +67,7 @@ def test_the_estimate_is_the_optimum_of_dense_reml(ar1, kept):
     for plan in [*plans, problem.planned("qr"), problem.planned("sparse")]:
         estimate = fit_planned(plan, problem.observed)
         assert estimate.converged
-        assert estimate.ar1 == pytest.approx(best.x, abs=1e-3)
+        assert estimate.errors.correlation == pytest.approx(best.x, abs=1e-3)
         assert estimate.reml == pytest.approx(best.fun, abs=1e-4)
 
 

@@ -244,6 +244,7 @@ def test_a_spread_that_collapses_at_a_lone_row_is_found_from_a_smooth_start(fami
 
 
 @pytest.mark.parametrize("seed", [126, 134])
+@pytest.mark.slow
 def test_a_collapse_from_every_start_is_not_taken_for_collinearity(seed):
     frame = with_a_lone_row(seed)
     # Rounding decides whether the collapse ends in an overflow.

@@ -84,6 +84,7 @@ def test_at_fixed_smoothing_each_family_and_link_matches_a_dense_newton_solve(fa
 
 @usual
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.slow
 def test_each_layout_and_solver_matches_a_dense_newton_solve(family, layout):
     grids, options, n_shards = LAYOUTS[layout]
     dense = fixed(family, TRIALS, grids)
@@ -144,6 +145,7 @@ def test_scaled_t_converges_where_whole_trials_are_artefacts():
     assert model.converged
 
 
+@pytest.mark.slow
 def test_no_binomial_fit_to_highly_correlated_predictors_diverges():
     errors = []
     for seed in range(200):

@@ -101,6 +101,7 @@ def assert_near(found, wanted, frame, *, fit=0.05, se=0.03, edf=0.2):
 
 @pytest.mark.parametrize("form", ["sr1", "bfgs"])
 @pytest.mark.parametrize("family", ["binomial", "gaussian_ls", "gamma_ls", "multinomial", "cox"])
+@pytest.mark.slow
 def test_built_in_families_have_newtons_fit_and_standard_errors(family, form):
     made = simulation_2(family, 0, n_subjects=4, n_rows_each=150)
     control = md.Control(quasi_newton=form)
@@ -146,6 +147,7 @@ def test_an_indefinite_hessian_gives_newtons_fit_in_any_unit(data, unit):
     )
 
 
+@pytest.mark.slow
 def test_a_poor_approximation_warns_and_more_memory_mends_it(data):
     formula = "drift ~ s(x) + s(t, k=25)"
     with pytest.warns(md.ModelWarning, match="approximates this model's Hessian poorly"):
@@ -160,7 +162,7 @@ def test_approximations_that_never_settle_give_way_to_the_last_acceptable_one(da
         factor = next(factors)
         return lanczos(system, smoothing, lambda step: factor * hessian_times(step), most)
 
-    monkeypatch.setattr(quasi_newton, "explore", noisy)
+    monkeypatch.setattr(quasi_newton, "lanczos", noisy)
     found, wanted = both("hit ~ s(x)", data, md.Control(max_iter=25), family="binomial")
     assert_near(found, wanted, data, fit=0.3, se=0.1)
     monkeypatch.setattr(quasi_newton, "_MOST_RELAPSES", np.inf)
@@ -241,6 +243,7 @@ def test_a_stored_cox_model_gives_newtons_survival_curves(data, tmp_path, solver
     pd.testing.assert_frame_equal(curves[0], curves[2], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_wide_cox_model_needs_less_memory_than_its_hessian_would(data):
     md.fit(f"time ~ {LEVELS}", data, method="lqefs", solver="sparse", **COX)  # Loads the kernels.
     made = simulation_1("cox", 0, n_rows=10_000)

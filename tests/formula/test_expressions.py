@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from mssm_dist.errors import InputError
+from mssm_dist import InputError
 from mssm_dist.formula import parse_expression
 
 COLUMNS = {

@@ -3,10 +3,11 @@
 import contextlib
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mssm_dist.errors import InputError
+from mssm_dist import InputError
 from mssm_dist.formula import parse_expression, parse_formula
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=200)
@@ -59,6 +60,7 @@ def check(text):
 
 @SEEDED
 @given(st.sampled_from(["{}", "y ~ {}", "y ~ `{}`", "y ~ I(g == '{}')"]), st.text())
+@pytest.mark.slow
 def test_any_text_is_read_or_refused(template, text):
     check(template.format(text))
 

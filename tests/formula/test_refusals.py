@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from mssm_dist.errors import InputError
+from mssm_dist import InputError
 from mssm_dist.formula import parse_expression, parse_formula
 from mssm_dist.formula.limits import MAX_LENGTH, MAX_NESTING, MAX_TERMS
 

@@ -141,6 +141,7 @@ def test_the_solvers_agree(random, monkeypatch):
         assert_allclose(found.se, wanted.se, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_dense_fit_does_not_load_numba():
     script = (
         "import sys, pandas, mssm_dist\n"

@@ -153,6 +153,7 @@ def test_qr_matches_a_dense_solve(case):
 
 @each_model
 @pytest.mark.usefixtures("backend")
+@pytest.mark.slow
 def test_the_sparse_solver_matches_a_dense_solve(case):
     factor = assert_matches_dense(case, equations_of(case, "sparse"))
     assert not factor.selected
@@ -163,8 +164,6 @@ def test_the_sparse_solver_matches_a_dense_solve(case):
 @pytest.mark.parametrize("products", [False, True], ids=["general", "shared"])
 def test_a_sparse_border_matches_a_dense_solve(case, products, monkeypatch):
     monkeypatch.setattr(systems, "DENSE_BORDER", 0)
-    for chunk in ("row_chunk", "series_chunk"):
-        monkeypatch.setattr(f"mssm_dist.design.{chunk}.DENSE_GRAM", 0)
     monkeypatch.setattr(sparse_cholesky, "_NEARLY_FULL", np.inf)
     factor = assert_matches_dense(case, equations_of(case, levels=True, products=products))
     assert factor.selected

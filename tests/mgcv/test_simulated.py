@@ -36,6 +36,7 @@ def fitted(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_fit_agrees_with_mgcv(name):
     case, model, expected = CASES[name], fitted(name), EXPECTED[name]
     newdata = table(case.get("data", "small") + "_new")

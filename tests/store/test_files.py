@@ -114,6 +114,7 @@ def test_a_store_is_replaced_only_when_asked(tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_overwrite_removes_nothing_but_a_store_of_the_same_kind(tmp_path):
     make(tmp_path / "crate", kind=CRATE)
     (tmp_path / "file").write_text("x")
@@ -140,6 +141,7 @@ def test_overwriting_through_a_link_keeps_the_link(tmp_path):
     np.testing.assert_array_equal(stored(tmp_path / "a"), -NUMBERS)
 
 
+@pytest.mark.slow
 def test_an_interrupted_write_leaves_the_old_store_and_nothing_else(tmp_path):
     path = make(tmp_path / "a")
     before = contents(tmp_path)

@@ -16,6 +16,7 @@ from tests.store.s3_server import KEY, SECRET, serving
 
 pytest.importorskip("s3fs")
 pytest.importorskip("moto")
+pytestmark = pytest.mark.slow
 
 BOX = files.Format("box", 1)
 NUMBERS = np.arange(7.0)

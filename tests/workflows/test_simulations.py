@@ -1,8 +1,10 @@
 import pandas as pd
+import pytest
 
 from workflows.simulations.__main__ import main
 
 
+@pytest.mark.slow
 def test_the_quick_studies_write_their_tables_and_resume(tmp_path):
     main(output=tmp_path)
     tables = {n: pd.read_csv(tmp_path / f"simulation-{n}.csv") for n in (1, 2, 3, 4)}
