@@ -171,10 +171,13 @@ def test_approximations_that_never_settle_give_way_to_the_last_acceptable_one(da
 
 
 def test_no_hessian_is_ever_called(data, monkeypatch):
-    for owner in (RiskSets, Autoregressive):
-        monkeypatch.setattr(owner, "information", lambda *_: pytest.fail("It was called."))
+    class Untouchable(Autoregressive):
+        def information(self, *_):
+            pytest.fail("It was called.")
+
+    monkeypatch.setattr(RiskSets, "information", Untouchable.information)
     assert md.fit("time ~ s(x)", data, method="lqefs", **COX).converged
-    assert md.fit("drift ~ s(x)", data, Autoregressive(), method="lqefs").converged
+    assert md.fit("drift ~ s(x)", data, Untouchable(), method="lqefs").converged
 
 
 def test_a_wrong_gradient_does_not_pass_for_converged(data):

@@ -27,7 +27,7 @@ def data():
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        ('y ~ word + flag + s(time, series, bs="fs", m=1, k=4)', {"ar1": "fit"}),
+        ('y ~ word + flag + s(time, series, bs="fs", m=1, k=4)', {"ar1": "estimate"}),
         ('y ~ dose + s(x, by=dose) + te(time, x, bs=c("cc", "ps")) + (1 | trial)', {}),
         ('y ~ s(time, word, bs="sz", k=4) + (1 | trial) + offset(x)', {"solver": "sparse"}),
         ("y ~ s(time, x, k=12)", {"solver": "qr", "control": md.Control(start_smoothing=[2.0])}),
