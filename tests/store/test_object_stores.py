@@ -11,6 +11,7 @@ from mssm_dist.jobs.run.claim import claimed
 from mssm_dist.store import files
 from mssm_dist.store.connection import file_system
 from mssm_dist.store.remote_folder import RemoteFolder
+from mssm_dist.store.study import Study
 from tests.store.s3_server import KEY, SECRET, serving
 
 pytest.importorskip("s3fs")
@@ -91,9 +92,9 @@ def stored(url):
 
 def test_a_study_on_s3_has_the_values_and_the_fingerprint_of_one_on_disk(lab, frame, tmp_path):
     md.import_study(frame, tmp_path / "study.zarr", channels=["Cz", "Pz"], **ROLES)
-    study = md.open_study(f"{lab.url}/study.zarr")
+    study = Study.open(f"{lab.url}/study.zarr")
     np.testing.assert_array_equal(study.signal([0, 1]), frame[["Cz", "Pz"]])
-    assert study.fingerprint() == md.open_study(tmp_path / "study.zarr").fingerprint()
+    assert study.fingerprint() == Study.open(tmp_path / "study.zarr").fingerprint()
 
 
 def test_a_job_on_s3_resumes_gives_residuals_and_records_no_credentials(lab, frame, client):
