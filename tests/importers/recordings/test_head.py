@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mssm_dist as md
 from mssm_dist.jobs.run.preparation import open_output, prepare
+from mssm_dist.model.model import state_of
 from mssm_dist.store.study import Study
 from tests.importers.recordings import makers as make
 from tests.importers.recordings.makers import NAMES, PLACES, rows
@@ -110,7 +111,7 @@ def results(tmp_path_factory):
         data = pd.DataFrame(
             {"eeg": signal[:, row].ravel(), "time_ms": np.tile(np.r_[-100:201:10], 3)}
         )
-        writer.write_model(slot, md.fit(job.formula, data)._estimate)
+        writer.write_model(slot, state_of(md.fit(job.formula, data)).estimate)
     (folder / "study.zarr").rename(folder / "gone")
     return md.open_results(folder / "fits.zarr")
 
