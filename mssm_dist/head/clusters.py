@@ -25,12 +25,18 @@ class Graph:
         return _roots(values, beyond, self.starts, self.others)
 
     def masses(self, values: Floats, threshold: float) -> Floats:
-        """The sum of absolute values over each point's cluster, or 0."""
+        """Cluster mass: the sum of absolute values over each point's cluster, or 0.
+
+        Maris and Oostenveld (2007), Journal of Neuroscience Methods 164, 177.
+        """
         roots = self.clusters(values, threshold) + 1
         return np.where(roots, np.bincount(roots, np.abs(values))[roots], 0.0)
 
     def enhanced(self, values: Floats) -> Floats:
-        """∫ e(h)^½ h² dh up to each point's height, with e(h) the size of its cluster above h."""
+        """Threshold-free cluster enhancement: Smith and Nichols (2009), NeuroImage 44, 83.
+
+        ∫ e(h)^½ h² dh up to each point's height, with e(h) the size of its cluster above h.
+        """
         return _enhanced(values, np.argsort(-np.abs(values)), self.starts, self.others)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mssm_dist.arguments import require_count, require_seed
 from mssm_dist.errors import InputError, ModelWarning, listing
+from mssm_dist.head.results import Results, store_of
 from mssm_dist.model import comparison
 from mssm_dist.model.information import resolve_correction
 from mssm_dist.model.model import Model, state_of
@@ -16,29 +17,46 @@ from mssm_dist.model.model import Model, state_of
 if TYPE_CHECKING:
     from distributed import Client
 
-    from mssm_dist.head.results import Results
-
 
 def compare(
-    *models: "Model | Results",
+    *models: Model | Results,
     correction: str = "auto",
     n_draws: int = 200,
     seed: int = 0,
     workers: int | None = None,
     client: "Client | None" = None,
 ) -> pd.DataFrame:
-    """Tabulate the corrected cAIC of models that were fitted to the same response and rows.
-
-    Models are numbered from 0 as they are given. `delta` is the distance from the lowest cAIC.
-    Results stores give a row for each channel and model, without the channels that have no model
-    in some store.
+    """Compare models of the same response and rows by their corrected conditional AIC.
 
     Parameters
     ----------
-    correction, n_draws, seed
+    *models
+        Two or more models, or two or more results stores.
+    correction
         As in `Model.caic`. All models get the same correction.
-    workers, client
-        For results stores, as in `Job.run`.
+    n_draws
+        How many values of λ "mc" and "importance" draw.
+    seed
+        The seed of the random draws.
+    workers
+        For results stores, the number of local worker processes, as in `Job.run`.
+    client
+        For results stores, a Dask client to use in place of local workers.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each model, numbered from 0 as given. `delta` is the distance from the lowest
+        `caic`. Results stores give a row for each channel and model, without the channels that have
+        no model in some store.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 6, 200)
+    >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+    >>> model = md.fit("y ~ s(x)", data)
+    >>> print(md.compare(md.fit("y ~ x", data), model)["caic"].idxmin())
+    1
     """
     resolve_correction(correction, [])
     require_count("n_draws", n_draws)
@@ -47,13 +65,11 @@ def compare(
         raise InputError("compare() takes two models or more, as in compare(small, large).")
     if len(single := [model for model in models if isinstance(model, Model)]) == len(models):
         table, messages = _of_models(single, correction, n_draws, seed, same_rows=False)
-    else:
-        from mssm_dist.head.results import Results
-
-        if len(stores := [each for each in models if isinstance(each, Results)]) < len(models):
-            kinds = listing(dict.fromkeys(type(model).__name__ for model in models))
-            raise InputError(f"compare() takes only models, or only results stores, not {kinds}.")
+    elif len(stores := [each for each in models if isinstance(each, Results)]) == len(models):
         table, messages = _of_stores(stores, (correction, n_draws, seed), workers, client)
+    else:
+        kinds = listing(dict.fromkeys(type(model).__name__ for model in models))
+        raise InputError(f"compare() takes only models, or only results stores, not {kinds}.")
     for message in messages:
         warnings.warn(message, ModelWarning, stacklevel=2)
     return table
@@ -62,12 +78,12 @@ def compare(
 def _of_models(
     models: Sequence[Model], correction: str, n_draws: int, seed: int, *, same_rows: bool
 ) -> tuple[pd.DataFrame, list[str]]:
-    messages = comparison.doubts(models, same_rows)
+    messages = comparison.require_comparable([state_of(model) for model in models], same_rows)
     return comparison.tabulate(models, correction, n_draws, seed), messages
 
 
 def _of_stores(
-    stores: Sequence["Results"],
+    stores: Sequence[Results],
     options: tuple[str, int, int],
     workers: int | None,
     client: "Client | None",
@@ -83,7 +99,8 @@ def _of_stores(
     channels = [name for name in everywhere if all(name in names for names in fitted)]
     if not channels:
         raise InputError("No channel has a model in all of these results. Fit the same channels.")
-    comparison.doubts(*_opened(stores, channels[0]))
+    models, same_rows = _opened(stores, channels[0])
+    comparison.require_comparable([state_of(model) for model in models], same_rows)
     paths, size = [store.path for store in stores], workers or min(CPU_COUNT, len(channels))
     with local_client(size) if client is None else nullcontext(client) as cluster:
         dispatcher = Dispatcher(cluster, lambda _: None)
@@ -104,33 +121,21 @@ def _of_stores(
     return table, messages
 
 
-def _opened(stores: Sequence["Results"], channel: str) -> tuple[list[Model], bool]:
+def _opened(stores: Sequence[Results], channel: str) -> tuple[list[Model], bool]:
     """The channel's models, and whether their rows are known to be the same without a look."""
-    from mssm_dist.head.results import store_of
-
     models = [store[channel] for store in stores]
     specs = [state_of(model).estimate.spec for model in models]
-    sources = {
-        (
-            store_of(store).origin.study_fingerprint,
-            spec.response,
-            spec.parsed.failures,
-            spec.weights,
-            spec.event,
-        )
-        for store, spec in zip(stores, specs, strict=True)
-    }
+    studies = {store_of(store).origin.study_fingerprint for store in stores}
+    responses = {(spec.response, spec.parsed.failures, spec.weights, spec.event) for spec in specs}
     # A model drops all that one with fewer columns drops, so their counts of rows tell the rest.
     columns = [set(spec.columns) for spec in specs]
     drop_alike = not any(m.n_dropped for m in models) or set.intersection(*columns) in columns
-    return models, len(sources) == 1 and drop_alike
+    return models, len(studies) == len(responses) == 1 and drop_alike
 
 
 def _of_channel(
     paths: Sequence[str], channel: str, options: tuple[str, int, int]
 ) -> tuple[pd.DataFrame, list[str]]:
-    from mssm_dist.head.results import Results
-
     models, same_rows = _opened([Results(path) for path in paths], channel)
     try:
         return _of_models(models, *options, same_rows=same_rows)

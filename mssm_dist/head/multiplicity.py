@@ -13,7 +13,7 @@ from mssm_dist.model.summary import Summary
 
 
 def holm(p_values: Floats) -> Floats:
-    """Holds the chance of any false finding."""
+    """Holm's (1979) step-down correction, which controls the family-wise error rate."""
     order = np.argsort(p_values)[: np.isfinite(p_values).sum()]
     corrected = np.full(len(p_values), np.nan)
     corrected[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
@@ -21,7 +21,7 @@ def holm(p_values: Floats) -> Floats:
 
 
 def false_discovery_rate(p_values: Floats) -> Floats:
-    """Benjamini and Hochberg's, which holds the expected share of false findings."""
+    """Benjamini and Hochberg's (1995) correction, which controls the false discovery rate."""
     from scipy.stats import false_discovery_control
 
     corrected, tested = np.full(len(p_values), np.nan), np.isfinite(p_values)

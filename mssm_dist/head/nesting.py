@@ -18,7 +18,7 @@ class Role(Enum):
     """No random term. It loses its penalty."""
     NESTED = auto()
     """Each level lies in one unit. It is eliminated there, with its penalty."""
-    HELD = auto()
+    AS_FIXED = auto()
     """Its levels hold several units, or are few. It loses its penalty, like a fixed term."""
     CROSSED = auto()
     """It keeps its penalty, and the variance that it gives the difference is added."""
@@ -26,27 +26,27 @@ class Role(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Nesting:
-    """`firsts` has one row of each series, of which only the `constant` columns are read."""
+    """How terms relate to series. `first_rows` has one row of each, for its `constant` columns."""
 
     design: Design
-    firsts: Rows
+    first_rows: Rows
     constant: frozenset[str]
 
     def layout(self) -> Layout:
-        """The product form, with the random terms of single series apart."""
+        """The layout of the cross-products, with the random terms of single series kept apart."""
         varying = frozenset(filter(self._varies, self.design.variables))
         cells = [term.grouped_by for term in self.design.terms if term.penalties]
         of_series = [
             Grouping(self.design, names)
             for names in dict.fromkeys(cells)
             if names and not varying & set(names)
-            if self._cells(names).max() + 1 == len(self.firsts)
+            if self._cells(names).max() + 1 == len(self.first_rows)
         ]
         grouping = max(of_series, key=lambda each: each.n_coef, default=None)
         return Layout(self.design, grouping, varying, shared=grouping is not None)
 
     def roles(self, units: Ints) -> list[Role]:
-        """Of each term, given the unit of each series."""
+        """The role of each term, given the unit of each series."""
         return [self._role(term, units) for term in self.design.terms]
 
     def _role(self, term: Term, units: Ints) -> Role:
@@ -57,10 +57,12 @@ class Nesting:
             return Role.NESTED
         n_levels = max((factor.width for factor in term.factors if factor.random), default=1)
         is_coarser = any(decides(units, self._cells((f.variable,))) for f in steady if f.random)
-        return Role.HELD if is_coarser or n_levels < _FEWEST_CROSSED_LEVELS else Role.CROSSED
+        return Role.AS_FIXED if is_coarser or n_levels < _FEWEST_CROSSED_LEVELS else Role.CROSSED
 
     def _varies(self, variable: str) -> bool:
         return not self.constant.issuperset(expression(variable).columns)
 
     def _cells(self, variables: tuple[str, ...]) -> Ints:
-        return combine_codes([self.firsts.codes(name) for name in variables], len(self.firsts))
+        return combine_codes(
+            [self.first_rows.codes(name) for name in variables], len(self.first_rows)
+        )

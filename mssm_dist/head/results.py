@@ -11,24 +11,17 @@ from numpy.typing import ArrayLike
 
 from mssm_dist.arrays import Floats
 from mssm_dist.design.observations import as_frame
-from mssm_dist.errors import InputError, ModelWarning, suggestion
+from mssm_dist.errors import InputError, ModelWarning, suggestion, suggests_arguments
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.evoked import as_evoked
 from mssm_dist.head.multiplicity import over_channels
 from mssm_dist.model.display import results_html
 from mssm_dist.model.model import FittedState, Model, state_of
-from mssm_dist.model.prediction import COLUMNS, Request, predict, refuse_unknown
+from mssm_dist.model.prediction import COLUMNS, Request, predict
 from mssm_dist.model.quantities import DIFFERENCE_IN, describe
 from mssm_dist.store import files
-from mssm_dist.store.results_format import (
-    COUNTS,
-    HAS_MODEL,
-    HAS_POSITIONS,
-    STATISTIC,
-    SUMMARY,
-    TEXTS,
-    UNITS,
-)
+from mssm_dist.store import results_format as stored
+from mssm_dist.store.results_format import HAS_MODEL
 from mssm_dist.store.results_store import ResultsStore
 from mssm_dist.store.study_format import CHANNEL, EEG, MICROVOLTS, POSITIONS
 
@@ -37,19 +30,29 @@ if TYPE_CHECKING:
 
 
 class Results:
-    """One model for each channel, from `open_results` or a job. It can be read while the job runs.
+    """One model for each channel, from `open_results` or a job.
+
+    ``results[channel]`` gives a `Model`. The results can be read while the job runs.
 
     Attributes
     ----------
-    path, channels
-        Where the store is, and its channels in the study's order.
+    path
+        Where the store is.
+    channels
+        The channels' names, in the study's order.
     job
-        The job that wrote it, as a dictionary.
+        The job that wrote the store, as a dictionary.
     units
         The study's units, such as "µV" and "ms", by the name of a column or `eeg`, where known.
     positions
-        Shape (n_channels, 3): metres in MNE's head coordinates, NaN where unknown. It is None
-        if the study has no positions.
+        Shape (n_channels, 3): metres in MNE's head coordinates, NaN where unknown. It is None if
+        the study has no positions.
+
+    Examples
+    --------
+    >>> results = md.open_results("results.zarr")
+    >>> results["Cz"].converged
+    True
     """
 
     def __init__(self, path: files.Location) -> None:
@@ -57,9 +60,9 @@ class Results:
         self.path = store.path
         self.channels: tuple[str, ...] = tuple(store.read(CHANNEL))
         self.job = dict(store.origin.job)
-        self.units: dict[str, str] = dict(store.attrs.get(UNITS, {}))
+        self.units: dict[str, str] = dict(store.attrs.get(stored.UNITS, {}))
         self.positions: Floats | None = (
-            self._store.read(POSITIONS.name) if store.attrs.get(HAS_POSITIONS) else None
+            self._store.read(POSITIONS.name) if store.attrs.get(stored.HAS_POSITIONS) else None
         )
 
     def __repr__(self) -> str:
@@ -92,7 +95,21 @@ class Results:
         return Model(FittedState(estimate, partial(self._rows, channel, estimate), self.units))
 
     def model(self) -> Model:
-        """The one model of a response that has no channels."""
+        """The one model of a response that has no channels.
+
+        Raises InputError if the store holds several.
+
+        Returns
+        -------
+        Model
+            The only model of the store.
+
+        Examples
+        --------
+        >>> job = md.Job(study="study.zarr", output="one.zarr", formula="w ~ type")
+        >>> job.run(client=client).model().converged
+        True
+        """
         if len(self.channels) > 1:
             raise InputError(
                 f"There is a model for each of {len(self.channels)} channels. Choose one, as in "
@@ -101,12 +118,27 @@ class Results:
         return self[self.channels[0]]
 
     def table(self) -> pd.DataFrame:
-        """Each channel's status (pending, ok, not_converged or failed), message and numbers."""
+        """Each channel's status and key figures.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By channel: `status` (pending, ok, not_converged or failed), `message`, figures such as
+            `edf` and `scale`, and `solver`.
+
+        Examples
+        --------
+        >>> results = md.open_results("results.zarr")
+        >>> results.table()["status"].tolist()
+        ['ok', 'ok', 'ok']
+        """
         # The status is written last and read first, so a finished channel's numbers are there.
-        texts = pd.DataFrame({name: self._store.read(name) for name in reversed(TEXTS)})
-        numbers = pd.DataFrame(self._store.read(SUMMARY), columns=self._store.read(STATISTIC))
+        texts = pd.DataFrame({name: self._store.read(name) for name in reversed(stored.TEXTS)})
+        numbers = pd.DataFrame(
+            self._store.read(stored.SUMMARY), columns=self._store.read(stored.STATISTIC)
+        )
         numbers = numbers.where(texts.status.isin(HAS_MODEL), axis=0)
-        numbers[list(COUNTS)] = numbers[list(COUNTS)].fillna(0).astype(int)
+        numbers[list(stored.COUNTS)] = numbers[list(stored.COUNTS)].fillna(0).astype(int)
         table = pd.concat([texts[["status", "message"]], numbers, texts.solver], axis=1)
         return table.set_axis(pd.Index(self.channels, name=CHANNEL))
 
@@ -117,10 +149,22 @@ class Results:
         return [channel for channel, status in pairs if status in HAS_MODEL]
 
     def summary(self) -> pd.DataFrame:
-        """The tests of `Model.summary` by term and channel, with `p_holm` and `p_fdr`.
+        """The tests of `Model.summary`, corrected for the number of channels.
 
-        Both correct each term's p-values for the number of channels. A channel that is not `ok` is
-        left out, and listed in `attrs["left_out"]`.
+        Each term's p-values are corrected by the methods of Holm (1979) and of Benjamini and
+        Hochberg (1995).
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term and channel, with `p_holm` and `p_fdr`. A channel that is not `ok` is left out,
+            and listed in `attrs["left_out"]`.
+
+        Examples
+        --------
+        >>> results = md.open_results("results.zarr")
+        >>> list(results.summary())[-3:]
+        ['p_value', 'p_holm', 'p_fdr']
         """
         is_ok = dict(zip(self.channels, self._store.read("status") == "ok", strict=True))
         if not any(is_ok.values()):
@@ -136,6 +180,7 @@ class Results:
         messages = table.message[table.status.isin(HAS_MODEL)]
         return tuple(dict.fromkeys(line for message in messages for line in message.splitlines()))
 
+    @suggests_arguments
     def predict(
         self,
         newdata: pd.DataFrame,
@@ -147,13 +192,48 @@ class Results:
         simultaneous: bool = False,
         *,
         unconditional: bool = False,
-        **unknown: Any,
     ) -> "xarray.Dataset":
-        """`Model.predict` over (channel, row). A channel with no model is NaN."""
-        refuse_unknown("predict", unknown)
+        """Predict at new rows for every channel, as `Model.predict` does for one.
+
+        Parameters
+        ----------
+        newdata
+            The rows to predict at. A row with a missing value gives NaN. An unseen level of a
+            random term gives the population's fit.
+        type
+            "link" for the linear predictor, or "response" for the mean, with an interval that stays
+            inside its range.
+        exclude
+            Labels of terms to leave out, as in `Model.term_edf`.
+        random
+            False leaves out all random terms, and does not need their columns.
+        parameter
+            The linear predictor, counted from 0 in the order of the formulas. On the response scale
+            of "multinomial" it gives the probability of class `parameter` + 1, and so -1 that of
+            the first.
+        level
+            The coverage of the intervals.
+        simultaneous
+            True widens the intervals into a band that covers all rows at once.
+        unconditional
+            True includes the uncertainty of the smoothing parameters.
+
+        Returns
+        -------
+        xarray.Dataset
+            `fit`, `se`, `lower` and `upper` over (channel, row). A channel with no model is NaN.
+
+        Examples
+        --------
+        >>> results = md.open_results("results.zarr")
+        >>> a = pd.DataFrame({"time": np.arange(0, 400, 20), "type": "word"})
+        >>> results.predict(a, random=False)["fit"].shape
+        (3, 20)
+        """
         request = Request(type, exclude, random, level, parameter, simultaneous, unconditional)
         return self._over_channels({"newdata": newdata}, request)
 
+    @suggests_arguments
     def difference(
         self,
         a: pd.DataFrame,
@@ -166,10 +246,46 @@ class Results:
         simultaneous: bool = False,
         *,
         unconditional: bool = False,
-        **unknown: Any,
     ) -> "xarray.Dataset":
-        """`Model.difference` over (channel, row). A channel with no model is NaN."""
-        refuse_unknown("difference", unknown)
+        """Predict `a` minus `b` for every channel, as `Model.difference` does for one.
+
+        Parameters
+        ----------
+        a
+            The rows of the first condition.
+        b
+            The rows of the second condition, as many as in `a`.
+        type
+            "link" for the linear predictor, or "response" for the mean, with an interval that stays
+            inside its range.
+        exclude
+            Labels of terms to leave out, as in `Model.term_edf`.
+        random
+            False leaves out all random terms, and does not need their columns.
+        parameter
+            The linear predictor, counted from 0 in the order of the formulas. On the response scale
+            of "multinomial" it gives the probability of class `parameter` + 1, and so -1 that of
+            the first.
+        level
+            The coverage of the intervals.
+        simultaneous
+            True widens the intervals into a band that covers all rows at once.
+        unconditional
+            True includes the uncertainty of the smoothing parameters.
+
+        Returns
+        -------
+        xarray.Dataset
+            `fit`, `se`, `lower` and `upper` over (channel, row). A channel with no model is NaN.
+
+        Examples
+        --------
+        >>> results = md.open_results("results.zarr")
+        >>> a = pd.DataFrame({"time": np.arange(0, 400, 20), "type": "word"})
+        >>> b = a.assign(type="random")
+        >>> results.difference(a, b, random=False)["fit"].shape
+        (3, 20)
+        """
         request = Request(type, exclude, random, level, parameter, simultaneous, unconditional)
         return self._over_channels({"a": a, "b": b}, request)
 
@@ -186,18 +302,27 @@ class Results:
         adjacency: Any = None,
         threshold: float | None = None,
     ) -> "xarray.Dataset":
-        """Where the population's curves differ, with family-wise error control over the head.
+        """Test where the population's curves differ, controlling errors over the head.
 
-        Gives `difference(a, b, random=False)` with `statistic`, `p_corrected` and `cluster`, which
-        numbers the significant clusters from 1. `windows(result)` lists them. This reads the study.
-        A channel that is not `ok` is left out, and named in `attrs["left_out"]`.
+        The null distribution comes from flipping the signs of the independent units' scores
+        (Hemerik, Goeman and Finos 2020, JRSS B 82, 841), in all channels alike. This reads the
+        study.
 
         Parameters
         ----------
+        a
+            The rows of the first condition.
+        b
+            The rows of the second condition, as many as in `a`.
         over
             The independent units: a column that is constant within series, or "series".
         method
-            "max_t", "tfce" or "cluster". Only "max_t" speaks of single channels and times.
+            "max_t", "tfce" (Smith and Nichols 2009) or "cluster" (Maris and Oostenveld 2007). Only
+            "max_t" supports claims about single channels and times.
+        n_resamples
+            The number of random sign patterns. If there are no more than that, all are used.
+        seed
+            The seed of the random draws.
         level
             False alarms occur in a share 1 − level of studies.
         adjacency
@@ -205,25 +330,55 @@ class Results:
             By default neighbours come from the study's positions. False leaves only time.
         threshold
             The t at which clusters form for "cluster". By default, that of a two-sided 5 % test.
+
+        Returns
+        -------
+        xarray.Dataset
+            `difference(a, b, random=False)` with `statistic`, the family-wise `p_corrected`, and
+            `cluster`, which numbers the significant clusters from 1. `windows` lists them. A
+            channel that is not `ok` is left out, and named in `attrs["left_out"]`.
+
+        Examples
+        --------
+        >>> results = md.open_results("results.zarr")
+        >>> a = pd.DataFrame({"time": np.arange(0, 400, 20), "type": "word"})
+        >>> b = a.assign(type="random")
+        >>> results.test_difference(a, b, n_resamples=99)["p_corrected"].shape
+        (3, 20)
         """
         from mssm_dist.head.neighbours import channel_neighbours
+        from mssm_dist.head.permutation import whole_head_test
         from mssm_dist.head.resampling import Settings
-        from mssm_dist.head.study_rows import head_test_on_study
 
         settings = Settings(over, method, n_resamples, seed, level, threshold)
         study, frames = self._store.study(), (as_frame(a, "a"), as_frame(b, "b"))
         adjacent = channel_neighbours(adjacency, self.channels, self.positions)
         curves = self.difference(a, b, random=False, level=level)
-        return head_test_on_study(
+        return whole_head_test(
             curves, lambda name: state_of(self[name]).estimate, study, frames, settings, adjacent
         )
 
     def to_evoked(self, curves: "xarray.Dataset | xarray.DataArray", times_ms: ArrayLike) -> Any:
-        """What `predict` or `difference` returns as an `mne.Evoked`, in volts and with positions.
+        """Convert what `predict` or `difference` returns for MNE.
 
-        `curves` is the whole Dataset, whose `fit` is taken, or one variable such as `curves.se`.
-        `times_ms` has the time of each row, in even steps. A channel with no model is NaN, and
-        marked as bad.
+        Parameters
+        ----------
+        curves
+            The whole Dataset, whose `fit` is taken, or one variable such as `curves.se`.
+        times_ms
+            The time of each row in milliseconds, in even steps.
+
+        Returns
+        -------
+        mne.Evoked
+            In volts, and with positions. A channel with no model is NaN, and marked as bad.
+
+        Examples
+        --------
+        >>> results = md.open_results("results.zarr")
+        >>> a = pd.DataFrame({"time": np.arange(0, 400, 20), "type": "word"})
+        >>> results.to_evoked(results.predict(a, random=False), a["time"]).ch_names
+        ['Cz', 'Pz', 'Fz']
         """
         slots = map(self.channels.index, self.fitted_channels)
         labels = (self._store.estimate(slot).spec.response.label for slot in slots)
@@ -242,39 +397,50 @@ class Results:
         found: dict[int, pd.DataFrame] = {}
         refusals: dict[str, InputError] = {}
         for slot in np.flatnonzero(np.isin(status, HAS_MODEL)).tolist():
-            model = self[self.channels[slot]]
+            state = state_of(self[self.channels[slot]])
             try:
-                found[slot] = predict(state_of(model).estimate, frames, request)
+                found[slot] = predict(state.estimate, frames, request)
             except InputError as error:
                 refusals[self.channels[slot]] = error
         if not found:
-            raise next(
-                iter(refusals.values()), InputError(f"No channel in {self.path} has a model.")
-            )
+            no_model = InputError(f"No channel in {self.path} has a model.")
+            raise next(iter(refusals.values()), no_model)
         for channel, refusal in refusals.items():
-            warnings.warn(f"{channel!r} is left as NaN. {refusal}", ModelWarning, stacklevel=3)
-        values = np.full(
-            (len(COLUMNS), len(self.channels), len(next(iter(found.values())))), np.nan
-        )
+            warnings.warn(f"{channel!r} is left as NaN. {refusal}", ModelWarning, stacklevel=4)
+        n_rows = len(next(iter(found.values())))
+        values = np.full((len(COLUMNS), len(self.channels), n_rows), np.nan)
         for slot, frame in found.items():
             values[:, slot] = frame[list(COLUMNS)].to_numpy().T
         head = xarray.Dataset(
             {name: ((CHANNEL, "row"), value) for name, value in zip(COLUMNS, values, strict=True)},
-            {
-                CHANNEL: list(self.channels),
-                "row": np.arange(values.shape[2]),
-                "status": (CHANNEL, status),
-            },
+            {CHANNEL: list(self.channels), "row": np.arange(n_rows), "status": (CHANNEL, status)},
         )
         prefix = DIFFERENCE_IN if len(frames) > 1 else ""
-        return describe(head, model, prefix, request.type, request.parameter)
+        return describe(head, state, prefix, request.type, request.parameter)
 
     def _rows(self, channel: str, estimate: Estimate) -> pd.DataFrame:
         return self._store.study().table(estimate.spec.columns_with_time, channel)
 
 
 def open_results(path: files.Location) -> Results:
-    """Open the output of a job, finished or not."""
+    """Open the output of a job, finished or not.
+
+    Parameters
+    ----------
+    path
+        The folder or URL that was the job's `output`.
+
+    Returns
+    -------
+    Results
+        The models of its channels, which are read when they are asked for.
+
+    Examples
+    --------
+    >>> results = md.open_results("results.zarr")
+    >>> results.channels
+    ('Cz', 'Pz', 'Fz')
+    """
     return Results(path)
 
 

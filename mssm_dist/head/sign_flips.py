@@ -1,22 +1,32 @@
-"""Family-wise p-values from flipping the signs of the units' scores, in all channels alike."""
+"""Family-wise p-values from flipping the signs of the units' scores, in all channels alike.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+The sign-flip score test: Hemerik, Goeman and Finos (2020), JRSS B 82, 841.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
+from scipy import special
 
-from mssm_dist.arrays import Bools, Floats, Ints, slices
+from mssm_dist.arrays import Bools, Floats, Ints, Sparse, slices
+from mssm_dist.errors import InputError
 from mssm_dist.head.clusters import Graph
+from mssm_dist.head.methods import METHODS
+from mssm_dist.head.resampling import Settings
 from mssm_dist.head.unit_scores import UnitScores
+from mssm_dist.linalg.matrices import submatrix
 
-METHODS = ("max_t", "tfce", "cluster")
+_MOST_CROSSED, _LEAST_SHARE, _CLUSTER_LEVEL = 0.5, 1e-12, 0.95
 _POINTS_AT_ONCE, _ENTRIES_IN_CACHE = 2**22, 2**17
 _TIES = 1e-6
 
 
 def sign_patterns(is_flipped: Bools, n_resamples: int, seed: int | None) -> Floats:
-    """A row for each resample. If they are few enough: all but the data's own, up to mirroring."""
+    """A row of ±1 for each resample, with 0 for units that are not flipped.
+
+    If `n_resamples` allows, all patterns are listed but the observed one. A pattern and its
+    negative count as one, since the test is two-sided.
+    """
     n_units = int(is_flipped.sum())
     if 2 ** (n_units - 1) - 1 <= n_resamples:
         bits = np.arange(1, 2 ** (n_units - 1))[:, None] >> np.arange(n_units) & 1
@@ -27,21 +37,39 @@ def sign_patterns(is_flipped: Bools, n_resamples: int, seed: int | None) -> Floa
     return signs
 
 
-@dataclass(frozen=True, eq=False)
-class Head:
-    """Its points are the tested rows of each channel in turn. Clusters form beyond `threshold`."""
+class SignFlipTest:
+    """The t of every tested point (channel, row), and its distribution under sign flips.
 
-    channels: Sequence[UnitScores]
-    graph: Graph
-    threshold: float
+    `scores` holds the tested channels, by their number. `points` has the flat index of each tested
+    point in the table of channels by `n_rows` rows, and `neighbours` is that table's adjacency.
+    """
 
-    @cached_property
-    def statistic(self) -> Floats:
-        return np.concatenate([channel.statistic for channel in self.channels])
+    def __init__(
+        self, scores: Mapping[int, UnitScores], n_rows: int, neighbours: Sparse, settings: Settings
+    ) -> None:
+        self.channels = channels = list(scores.values())
+        if (share := np.concatenate([each.crossed for each in channels]).mean()) > _MOST_CROSSED:
+            raise InputError(
+                f"Random terms that are crossed with {settings.over!r} cause {share:.0%} of this "
+                f"difference's variance, and flipping {settings.over!r} does not reproduce that. "
+                "Name their factor as `over`."
+            )
+        is_flipped = np.max([each.shares.max(axis=1) for each in channels], axis=0) > _LEAST_SHARE
+        self.n_flipped = int(is_flipped.sum())
+        settings.require_units(self.n_flipped)
+        self.points = np.concatenate([slot * n_rows + each.rows for slot, each in scores.items()])
+        self.statistic = np.concatenate([each.statistic for each in channels])
+        self.graph = Graph.of(submatrix(neighbours, self.points, self.points))
+        critical_t = special.stdtrit(self.n_flipped - 1, (1 + _CLUSTER_LEVEL) / 2)
+        self.threshold = float(settings.threshold or critical_t)
+        self.signs = sign_patterns(is_flipped, int(settings.n_resamples), settings.seed)
 
-    def p_values(self, methods: Sequence[str], signs: Floats) -> dict[str, Floats]:
-        """The share of all maps, the data's among them, whose best point scores as high or more."""
-        maxima = [[self._score(name, each).max() for name in methods] for each in self._maps(signs)]
+    def p_values(self, methods: Collection[str]) -> dict[str, Floats]:
+        """For each point, the share of maps whose largest score reaches the point's own.
+
+        The observed map counts as one of them.
+        """
+        maxima = [[self._score(name, each).max() for name in methods] for each in self._null_maps()]
         found: dict[str, Floats] = {}
         for name, null in zip(methods, np.sort(maxima, axis=0).T, strict=True):
             n_lower = np.searchsorted(null, self._score(name, self.statistic) * (1 - _TIES))
@@ -58,16 +86,12 @@ class Head:
         return np.argsort(order)[labels[1:]]
 
     def _score(self, method: str, values: Floats) -> Floats:
-        if method == "max_t":
-            return np.abs(values)
-        if method == "tfce":
-            return self.graph.enhanced(values)
-        return self.graph.masses(values, self.threshold)
+        return METHODS[method].score(self.graph, values, self.threshold)
 
-    def _maps(self, signs: Floats) -> Iterator[Floats]:
-        step = max(1, _POINTS_AT_ONCE // len(self.statistic))
-        for run in slices(len(signs), step):
-            yield from np.hstack([_flipped(channel, signs[run]) for channel in self.channels])
+    def _null_maps(self) -> Iterator[Floats]:
+        """The map of t under each sign pattern."""
+        for run in slices(len(self.signs), max(1, _POINTS_AT_ONCE // len(self.statistic))):
+            yield from np.hstack([_flipped(channel, self.signs[run]) for channel in self.channels])
 
 
 def _flipped(channel: UnitScores, signs: Floats) -> Floats:

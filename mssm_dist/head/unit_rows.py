@@ -1,4 +1,4 @@
-"""The rows of fitted channels again, as the scores of independent units."""
+"""From the rows of a fitted channel to the cross-products that its units' scores need."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +15,7 @@ from mssm_dist.errors import InputError
 from mssm_dist.families.family import RowFamily
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.nesting import Nesting
-from mssm_dist.head.unit_scores import UnitScores, Unpenalized, unit_scores
+from mssm_dist.head.unit_scores import ChannelFit, UnitScores, unit_scores
 from mssm_dist.model.newdata import needed_columns, parts_left_out
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SERIES
@@ -25,7 +25,7 @@ MOST_UNITS = 100
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """`codes` has the unit of each level of `series`, or −1."""
+    """The independent units, such as subjects. `codes` has each series' unit, or −1."""
 
     over: str
     codes: Ints
@@ -40,7 +40,7 @@ class Units:
 
     @cached_property
     def blocks(self) -> Ints:
-        """Many units are dealt into blocks, which are as independent as they are."""
+        """Each series' block. Many units are grouped at random into blocks that flip together."""
         if self.count <= MOST_UNITS:
             return self.codes
         return np.random.default_rng(0).permutation(self.count)[self.codes] % MOST_UNITS
@@ -48,7 +48,7 @@ class Units:
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """`a` and `b` hold just the columns that the population's curves need."""
+    """The two conditions, with just the columns that the population's curves need."""
 
     a: pd.DataFrame
     b: pd.DataFrame
@@ -59,7 +59,7 @@ class Contrast:
         return cls(*(needed_columns(estimate, frame, left_out) for frame in (a, b)))
 
     def matrix(self, estimate: Estimate) -> Sparse:
-        """Zero in a row with a missing value."""
+        """The contrast matrix C, whose Cβ is a minus b. A row with a missing value is zero."""
         design, left_out = estimate.design, parts_left_out(estimate.design, (), random=False)
         is_complete = np.all([frame.notna().all(axis=1) for frame in (self.a, self.b)], axis=0)
         if not is_complete.any():
@@ -91,8 +91,8 @@ def require_working_model(estimate: Estimate) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
-    """What all channels share. The `constant` columns of `table` do not vary within a series."""
+class ContrastData:
+    """What the tests of all channels share. `constant` columns do not vary within a series."""
 
     table: pd.DataFrame
     constant: frozenset[str]
@@ -101,32 +101,33 @@ class Question:
 
 
 class UnitRows:
-    """Serves every channel that has this estimate's design, and values in the same rows."""
+    """The model matrix by series. Channels with one design and the same missing rows share it."""
 
-    def __init__(self, question: Question, estimate: Estimate, signal: dict[str, Floats]) -> None:
+    def __init__(self, data: ContrastData, estimate: Estimate, signal: dict[str, Floats]) -> None:
         self._design, self._present = estimate.design, _present(signal)
-        self._units, self._contrast = question.units, question.contrast.matrix(estimate)
-        self._observed = observed = observe(estimate.spec, question.table.assign(**signal))
-        firsts = observed.rows.take(observed.bounds[:-1])
-        self._series = firsts.frame[SERIES].cat.codes.to_numpy()
+        self._units, self._contrast = data.units, data.contrast.matrix(estimate)
+        self._observed = observed = observe(estimate.spec, data.table.assign(**signal))
+        first_rows = observed.rows.take(observed.bounds[:-1])
+        self._series = first_rows.frame[SERIES].cat.codes.to_numpy()
         if (unknown := self._units.codes[self._series] < 0).any():
             raise InputError(
                 f"over={self._units.over!r} is missing in the series "
-                f"{firsts.frame[SERIES].iloc[np.argmax(unknown)]!r}. Give every series its unit."
+                f"{first_rows.frame[SERIES].iloc[np.argmax(unknown)]!r}. Give every series its "
+                "unit."
             )
-        nesting = Nesting(self._design, firsts, question.constant)
+        nesting = Nesting(self._design, first_rows, data.constant)
         self.roles = nesting.roles(self._units.codes[self._series])
         self._chunk = BySeries(nesting.layout(), observed.rows, observed.bounds, observed.weighting)
         self._offset = self._design.offset(observed.rows)
         self._diagonals = self._design.penalties.diagonals(np.arange(self._design.n_coef))
 
-    def serves(self, estimate: Estimate, signal: dict[str, Floats]) -> bool:
+    def applies_to(self, estimate: Estimate, signal: dict[str, Floats]) -> bool:
         return estimate.design is self._design and np.array_equal(_present(signal), self._present)
 
     def scores(self, estimate: Estimate, signal: dict[str, Floats]) -> UnitScores:
         penalty = self._design.penalty_map @ estimate.smoothing @ self._diagonals
         sums = self._sums(estimate, signal, penalty)
-        fit = Unpenalized(self._design, self.roles, estimate.coef, penalty, estimate.scale, sums)
+        fit = ChannelFit(self._design, self.roles, estimate.coef, penalty, estimate.scale, sums)
         blocks = self._units.blocks[self._series]
         return unit_scores(fit, self._contrast, blocks, self._units.n_blocks)
 

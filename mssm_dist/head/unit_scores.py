@@ -30,7 +30,7 @@ _MOST_LEVERAGE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
-class Unpenalized:
+class ChannelFit:
     """A fitted channel. `penalty` is the diagonal of S, and `roles` follow the design's terms."""
 
     design: Design
@@ -40,14 +40,10 @@ class Unpenalized:
     scale: float
     sums: SeriesSums
 
-    def having(self, role: Role) -> Bools:
-        """Among the columns of `sums`."""
+    def columns_with(self, role: Role) -> Bools:
+        """Which columns of `sums` belong to terms with this role."""
         of_terms = [each is role for each in self.roles]
         return np.repeat(of_terms, np.diff(self.design.starts))[self.sums.columns]
-
-    def labels(self, role: Role) -> list[str]:
-        pairs = zip(self.design.terms, self.roles, strict=True)
-        return [term.label for term, each in pairs if each is role]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,15 +74,15 @@ class UnitScores:
         return _studentized(signs @ self.scores @ self.loadings.T, variances)
 
 
-def unit_scores(fit: Unpenalized, contrast: Sparse, units: Ints, n_units: int) -> UnitScores:
+def unit_scores(fit: ChannelFit, contrast: Sparse, units: Ints, n_units: int) -> UnitScores:
     """`units` numbers each series' unit. Raises InputError if no row can be tested."""
-    system, rows = _System(fit), contrast[:, fit.sums.columns]
+    system, rows = _UnpenalizedSystem(fit), contrast[:, fit.sums.columns]
     touched = np.unique(rows.indices)
     rows = rows[:, touched].toarray()
     loadings, basis = system.basis(rows, touched)
     solved = system.factor.solve(basis)
-    variances = _forms(basis.T @ solved, loadings)
-    from_ridge = _forms(solved.T * system.ridge @ solved, loadings)
+    variances = _quadratic_forms(basis.T @ solved, loadings)
+    from_ridge = _quadratic_forms(solved.T * system.ridge @ solved, loadings)
     known = np.flatnonzero(rows.any(axis=1) & (from_ridge < _MOST_FROM_RIDGE * variances))
     if not len(known):
         raise _undetermined(fit)
@@ -96,12 +92,12 @@ def unit_scores(fit: Unpenalized, contrast: Sparse, units: Ints, n_units: int) -
     return _scores(system, known, loadings, basis, solved, units, n_units)
 
 
-class _System:
-    """M with the nested terms beside it, which a solve then eliminates."""
+class _UnpenalizedSystem:
+    """The factorized normal equations, in which only nested and crossed terms are penalized."""
 
-    def __init__(self, fit: Unpenalized) -> None:
+    def __init__(self, fit: ChannelFit) -> None:
         self.fit, matrix, columns = fit, fit.sums.matrix(), fit.sums.columns
-        is_random = fit.having(Role.NESTED) | fit.having(Role.CROSSED)
+        is_random = fit.columns_with(Role.NESTED) | fit.columns_with(Role.CROSSED)
         self.penalty = fit.penalty[columns] * is_random
         terms = np.searchsorted(fit.design.starts, columns, side="right")
         diagonal = np.abs(matrix.diagonal())
@@ -135,7 +131,7 @@ class _System:
 
 
 def _scores(
-    system: _System,
+    system: _UnpenalizedSystem,
     rows: Ints,
     loadings: Floats,
     basis: Floats,
@@ -143,46 +139,56 @@ def _scores(
     units: Ints,
     n_units: int,
 ) -> UnitScores:
-    """`solved` is M⁻¹B."""
+    """The scores under the null hypothesis, and t with a cluster-robust variance.
+
+    That is the sandwich estimator of Liang and Zeger (1986), Biometrika 73, 13, with a correction
+    for each unit's leverage. `solved` is M⁻¹B.
+    """
     fit, covariance, difference = system.fit, basis.T @ solved, system.coef @ basis
     to_null = np.linalg.solve(covariance, difference)
-    residuals, pulls = fit.sums.by_unit(units, n_units, system.coef - solved @ to_null, solved)
-    is_nested = fit.having(Role.NESTED)
-    residuals[is_nested], pulls[is_nested] = 0, 0
-    flat = pulls.reshape(len(pulls), -1)
-    own = (solved.T @ flat).reshape(-1, *pulls.shape[1:]).swapaxes(0, 1)
-    variances = np.maximum(_forms(own, loadings), 0)
+    residuals, information = fit.sums.by_unit(
+        units, n_units, system.coef - solved @ to_null, solved
+    )
+    is_nested = fit.columns_with(Role.NESTED)
+    residuals[is_nested], information[is_nested] = 0, 0
+    flat = information.reshape(len(information), -1)
+    unit_covariances = (solved.T @ flat).reshape(-1, *information.shape[1:]).swapaxes(0, 1)
+    variances = np.maximum(_quadratic_forms(unit_covariances, loadings), 0)
     shares = variances / variances.sum(axis=0)
-    is_spread = FEWEST_EFFECTIVE_UNITS * np.sum(shares**2, axis=0) <= 1 + 1e-6
-    if not is_spread.any():
+    has_enough_units = FEWEST_EFFECTIVE_UNITS * np.sum(shares**2, axis=0) <= 1 + 1e-6
+    if not has_enough_units.any():
         raise InputError(
             f"The difference rests on fewer than {FEWEST_EFFECTIVE_UNITS} units, as when a "
             "condition has only one or two. Choose an `over` with more units in each condition."
         )
-    loadings, variances = loadings[is_spread], variances[:, is_spread]
-    back = system.factor.solve(flat).reshape(pulls.shape)
-    absorbed = _forms(pulls.transpose(1, 2, 0) @ back.swapaxes(0, 1), loadings)
+    loadings, variances = loadings[has_enough_units], variances[:, has_enough_units]
+    solved_information = system.factor.solve(flat).reshape(information.shape)
+    absorbed = _quadratic_forms(
+        information.transpose(1, 2, 0) @ solved_information.swapaxes(0, 1), loadings
+    )
     leverages = np.divide(absorbed, variances, out=np.zeros(variances.shape), where=variances > 0)
     weights = 1 / (1 - np.clip(leverages, 0, _MOST_LEVERAGE))
     scores = residuals.T @ solved
-    left = -(residuals.T @ back.reshape(flat.shape)).reshape(n_units, n_units, -1)
+    left = -(residuals.T @ solved_information.reshape(flat.shape)).reshape(n_units, n_units, -1)
     left[np.arange(n_units), np.arange(n_units)] += scores
-    robust = np.sum(((scores - own @ to_null) @ loadings.T) ** 2 * weights, axis=0)
-    crossed = _forms(solved.T * (system.penalty * fit.having(Role.CROSSED)) @ solved, loadings)
+    robust = np.sum(((scores - unit_covariances @ to_null) @ loadings.T) ** 2 * weights, axis=0)
+    crossed = _quadratic_forms(
+        solved.T * (system.penalty * fit.columns_with(Role.CROSSED)) @ solved, loadings
+    )
     total = robust + fit.scale * crossed
     return UnitScores(
-        rows=rows[is_spread],
+        rows=rows[has_enough_units],
         statistic=_studentized(loadings @ difference, total),
         loadings=loadings,
         scores=scores,
         left=left,
         weights=weights,
-        shares=shares[:, is_spread],
+        shares=shares[:, has_enough_units],
         crossed=fit.scale * crossed / np.where(total > 0, total, 1),
     )
 
 
-def _forms(matrices: Floats, loadings: Floats) -> Floats:
+def _quadratic_forms(matrices: Floats, loadings: Floats) -> Floats:
     """l'Al for each row l, and each A of a stack."""
     return np.sum(loadings @ matrices * loadings, axis=-1)
 
@@ -191,8 +197,9 @@ def _studentized(values: Floats, variances: Floats) -> Floats:
     return values / np.sqrt(np.maximum(variances, np.finfo(float).tiny))
 
 
-def _undetermined(fit: Unpenalized) -> InputError:
-    if held := fit.labels(Role.HELD):
+def _undetermined(fit: ChannelFit) -> InputError:
+    pairs = zip(fit.design.terms, fit.roles, strict=True)
+    if held := [term.label for term, role in pairs if role is Role.AS_FIXED]:
         return InputError(
             f"The difference cannot be told from that between the levels of {listing(held)}, "
             "which are shared by several units. Those levels are the independent ones: name their "

@@ -14,7 +14,7 @@ _LEAST_BEYOND = 10
 _ENTRIES_AT_ONCE = 2**22
 
 
-class Spread(Protocol):
+class Covariance(Protocol):
     """The covariance of the coefficients at unit scale, seen through some rows."""
 
     def variances(self, rows: Sparse) -> Floats: ...
@@ -22,8 +22,11 @@ class Spread(Protocol):
     def covariance(self, rows: Sparse) -> Floats: ...
 
 
-def critical_value(spread: Spread, rows: Sparse, level: float, residual_df: float) -> float:
-    """The quantile of the largest |error|/se among the rows. Its draws are always the same."""
+def critical_value(spread: Covariance, rows: Sparse, level: float, residual_df: float) -> float:
+    """The quantile of the largest error in units of se, simulated with a fixed seed.
+
+    Ruppert, Wand and Carroll (2003), Semiparametric Regression, section 6.5.
+    """
     pointwise = float(special.ndtri((1 + level) / 2))
     root = _root(spread, rows)
     lengths = np.linalg.norm(root, axis=1)
@@ -48,7 +51,7 @@ def critical_value(spread: Spread, rows: Sparse, level: float, residual_df: floa
     return max(float(np.quantile(largest / np.sqrt(estimates), level)), pointwise)
 
 
-def _root(spread: Spread, rows: Sparse) -> Floats:
+def _root(spread: Covariance, rows: Sparse) -> Floats:
     """R with RR' the rows' covariance, from that of the rows or of the coefficients they touch."""
     touched = np.unique(rows.indices[rows.data != 0])
     if min(rows.shape[0], len(touched)) > MOST_DIMENSIONS:

@@ -21,50 +21,56 @@ _PRICE_OF_INFINITY = 0.01
 
 
 def corrected_edf(
-    smoothing: Uncertainty, correction: str, n_draws: int, seed: int, refit: Refit | None
+    uncertainty: Uncertainty, correction: str, n_draws: int, seed: int, refit: Refit | None
 ) -> float:
-    """Without `refit`, importance sampling takes the working model for the true one."""
-    edf = smoothing.fitted.edf
+    """The edf plus a correction for an uncertain λ: Wood, Pya and Säfken (2016), JASA 111, 1548.
+
+    Without `refit`, importance sampling takes the working model for the true one.
+    """
+    edf = uncertainty.fitted.edf
     if correction == "none":
         return edf
-    room = max(float(smoothing.fitted.is_kept.sum() - smoothing.trace_products.sum()) - edf, 0)
-    token = _PRICE_OF_INFINITY * int(smoothing.is_infinite.sum())
+    room = max(float(uncertainty.fitted.is_kept.sum() - uncertainty.trace_products.sum()) - edf, 0)
+    token = _PRICE_OF_INFINITY * int(uncertainty.is_infinite.sum())
     if correction == "bound":
         return edf + room + token
-    if not smoothing.is_free.any():
+    if not uncertainty.is_free.any():
         return edf + token
     # The expansion overshoots where REML is nearly flat, and the bound limits it.
-    shifts = min(smoothing.edf_from_shifts, room)
+    shifts = min(uncertainty.edf_from_shifts, room)
     if correction == "mc":
-        gains = [_edf_gain(smoothing, at) for at in _draws(smoothing, n_draws, seed)]
+        gains = [_edf_gain(uncertainty, at) for at in _draws(uncertainty, n_draws, seed)]
         return edf + max(float(np.mean(gains)), 0) + shifts + token
-    added = min(shifts + smoothing.edf_from_root, room)
+    added = min(shifts + uncertainty.edf_from_root, room)
     if correction == "importance":
-        added = max(added, _by_importance(smoothing, n_draws, seed, refit))
+        added = max(added, _by_importance(uncertainty, n_draws, seed, refit))
     return edf + added + token
 
 
-def _draws(smoothing: Uncertainty, n_draws: int, seed: int) -> Iterator[Evaluation]:
+def _draws(uncertainty: Uncertainty, n_draws: int, seed: int) -> Iterator[Evaluation]:
     """The working model at draws of ρ, which have exactly the right mean and covariance.
 
     With thousands of levels, the chance error of a plain mean would dwarf the correction.
     """
-    root = smoothing.cautious_root
+    root = uncertainty.cautious_root
     n_pairs = max((n_draws + 1) // 2, root.shape[1])
     normal = np.random.default_rng(seed).standard_normal((root.shape[1], n_pairs))
     normal = np.linalg.solve(np.linalg.cholesky(normal @ normal.T / n_pairs), normal)
     for change in (root @ normal).T:
         for sign in (1, -1):
-            yield smoothing.fitted.reml.evaluate(smoothing.at.log_smoothing + sign * change)
+            yield uncertainty.fitted.reml.evaluate(uncertainty.at.log_smoothing + sign * change)
 
 
-def _edf_gain(smoothing: Uncertainty, at: Evaluation) -> float:
-    return float(smoothing.at.slopes.traces.sum() - at.slopes.traces.sum())
+def _edf_gain(uncertainty: Uncertainty, at: Evaluation) -> float:
+    return float(uncertainty.at.slopes.traces.sum() - at.slopes.traces.sum())
 
 
-def _by_importance(smoothing: Uncertainty, n_draws: int, seed: int, refit: Refit | None) -> float:
-    """The mean gain in edf, plus tr(cov(β)X'WX)/φ. With the proposal as prior, REML weighs."""
-    fitted = smoothing.fitted
+def _by_importance(uncertainty: Uncertainty, n_draws: int, seed: int, refit: Refit | None) -> float:
+    """The correction by importance sampling: the mean gain in edf, plus tr(cov(β)X'WX)/φ.
+
+    The proposal is taken as the prior of log λ, so a draw's weight is its restricted likelihood.
+    """
+    fitted = uncertainty.fitted
     system, penalties = fitted.reml.system, fitted.design.penalties
     criteria, gains, squares = [], [], []
     mean, weight, lowest = np.zeros(fitted.design.n_coef), 0.0, np.inf
@@ -73,7 +79,7 @@ def _by_importance(smoothing: Uncertainty, n_draws: int, seed: int, refit: Refit
         whole = fitted.posterior.precision_of(change)
         return float(whole - change @ penalties.times(fitted.by_penalty, change)) / fitted.scale
 
-    for at in _draws(smoothing, n_draws, seed):
+    for at in _draws(uncertainty, n_draws, seed):
         if refit is None:
             criterion = at.criterion
             change = system.coefficients(at.solution) - fitted.penalized_coef
@@ -81,7 +87,7 @@ def _by_importance(smoothing: Uncertainty, n_draws: int, seed: int, refit: Refit
             criterion, coef = refit(at.log_smoothing)
             change = coef - fitted.coef
         criteria.append(criterion)
-        gains.append(_edf_gain(smoothing, at))
+        gains.append(_edf_gain(uncertainty, at))
         squares.append(square(change))
         # A running weighted mean, since the draws' coefficients together could be very large.
         weight, lowest = weight * np.exp(min(criterion - lowest, 0)), min(lowest, criterion)

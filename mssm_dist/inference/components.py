@@ -13,43 +13,46 @@ _FARTHEST = 25
 _ALONG_A_RIDGE = 0.01
 
 
-def variance_components(smoothing: Uncertainty, level: float) -> pd.DataFrame:
+def variance_components(uncertainty: Uncertainty, level: float) -> pd.DataFrame:
     """Intervals are normal in the logarithm. A fixed λ has none."""
-    fitted, at = smoothing.fitted, smoothing.at
+    fitted, at = uncertainty.fitted, uncertainty.at
     quantile, count = special.ndtri((1 + level) / 2), len(fitted.smoothing)
     # The last row is the scale, whose logarithm follows ρ with the slopes wiggliness/residual_df.
     sd = np.sqrt(fitted.scale / np.r_[fitted.smoothing, 1])
     slopes = (at.wiggliness / at.residual_df - np.eye(count + 1, count)) / 2
-    spread = np.sqrt(np.sum((slopes @ smoothing.root) ** 2, axis=1) + 0.5 / at.residual_df)
-    spread[np.linalg.norm(slopes @ smoothing.ridges, axis=1) > _ALONG_A_RIDGE] = np.inf
+    spread = np.sqrt(np.sum((slopes @ uncertainty.root) ** 2, axis=1) + 0.5 / at.residual_df)
+    spread[np.linalg.norm(slopes @ uncertainty.ridges, axis=1) > _ALONG_A_RIDGE] = np.inf
     with np.errstate(over="ignore"):
         lower, upper = sd * np.exp(-quantile * spread), sd * np.exp(quantile * spread)
     rise = quantile**2 / 2
     for number in range(count):
         if not fitted.estimated[number]:
             lower[number] = upper[number] = np.nan
-        elif not smoothing.is_free[number] and not smoothing.is_infinite[number]:
-            lower[number], upper[number] = sd[number] * _reach(smoothing, number, rise, -1), np.inf
-        elif smoothing.is_infinite[number] or (spread[number] > 1 and at.wiggliness[number] < 1):
-            lower[number] = 0.0 if smoothing.is_infinite[number] else lower[number]
-            upper[number] = sd[number] * _reach(smoothing, number, rise, 1)
+        elif not uncertainty.is_free[number] and not uncertainty.is_infinite[number]:
+            lower[number], upper[number] = (
+                sd[number] * _profile_limit(uncertainty, number, rise, -1),
+                np.inf,
+            )
+        elif uncertainty.is_infinite[number] or (spread[number] > 1 and at.wiggliness[number] < 1):
+            lower[number] = 0.0 if uncertainty.is_infinite[number] else lower[number]
+            upper[number] = sd[number] * _profile_limit(uncertainty, number, rise, 1)
     names = [*fitted.design.smoothing_names, "scale"]
     table = pd.DataFrame({"sd": sd, "lower": lower, "upper": upper}, index=names)
     return table if fitted.has_scale else table.iloc[:-1]
 
 
-def _reach(smoothing: Uncertainty, number: int, rise: float, sign: int) -> float:
+def _profile_limit(uncertainty: Uncertainty, number: int, rise: float, sign: int) -> float:
     """The factor on a standard deviation, above 1 or below by `sign`, that costs REML `rise`.
 
     Near a variance of 0 or ∞ REML is flat in log λ, and its curvature gives no limit.
     """
-    start, reml = smoothing.at.log_smoothing, smoothing.fitted.reml
+    start, reml = uncertainty.at.log_smoothing, uncertainty.fitted.reml
     own = sign * (np.arange(len(start)) == number)
 
     def excess(fall: float) -> float:
-        return reml.value(start - fall * own) - smoothing.at.criterion - rise
+        return reml.value(start - fall * own) - uncertainty.at.criterion - rise
 
-    farthest = _FARTHEST + sign * (start - smoothing.at.balancing_point)[number]
+    farthest = _FARTHEST + sign * (start - uncertainty.at.balancing_point)[number]
     with suppress(np.linalg.LinAlgError):
         for fall in np.arange(2, farthest, 2):
             if excess(fall) > 0:

@@ -50,7 +50,7 @@ def _bins(points: Points, n_bins: int) -> Ints:
 
 
 def concurvity(gram: Floats, own: Ints, coef: Floats) -> tuple[float, float]:
-    """The share of a term that the other columns could stand in for: as fitted, and at worst."""
+    """Concurvity: the share of a term that the other columns explain, as fitted and at worst."""
     others = np.setdiff1d(np.arange(len(gram)), own)
     inner = gram[np.ix_(own, own)]
     projected = _whitener(gram[np.ix_(others, others)]).T @ gram[np.ix_(others, own)]

@@ -1,7 +1,6 @@
 """Draws of the coefficients at the fitted λ: from the normal approximation, or by Metropolis."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
@@ -14,52 +13,45 @@ _BURN_IN = 300
 _TARGET_ACCEPTANCE = 0.3
 
 
-@dataclass(frozen=True, eq=False)
-class Chain:
-    """`effective_size` is the number of independent draws that each coefficient's are worth."""
-
-    draws: Floats
-    acceptance_rate: float
-    effective_size: Floats
-
-
 def normal_draws(fitted: WorkingFit, n: int, seed: int | None) -> Floats:
     draws = np.empty((n, fitted.design.n_coef))
-    for row, deviation in zip(
-        draws, _deviations(fitted, np.random.default_rng(seed)), strict=False
-    ):
-        row[:] = fitted.coef + deviation
+    deviations = _deviations(fitted, np.random.default_rng(seed))
+    for row in draws:
+        row[:] = fitted.coef + next(deviations)
     return draws
 
 
 def metropolis(
     fitted: WorkingFit, deviance: Callable[[Floats], float], n: int, seed: int | None
-) -> Chain:
-    """Each draw follows one stationary proposal and one short one, both from the normal.
+) -> tuple[Floats, float]:
+    """Metropolis-Hastings, with three proposals for each draw, all built from the normal.
 
-    A proposal keeps √(1 − h²) of the deviation from the estimate, and adds h times a new one. That
-    leaves the normal approximation as it is, so only the posterior's departure from it decides on
-    acceptance, however many coefficients there are. h = 1 is the stationary proposal. The short
-    step's h is tuned during the burn-in. A random walk then lets the chain leave a heavy tail.
+    The first two are preconditioned Crank-Nicolson steps (Cotter, Roberts, Stuart and White 2013,
+    Statistical Science 28, 424). They keep √(1 − h²) of the deviation from the estimate, and add h
+    times a new one. Only the posterior's departure from the normal then decides on acceptance,
+    however many coefficients there are. The first has h = 1, and the second's h is tuned during
+    the burn-in. The third is a random walk, which lets the chain leave a heavy tail.
+
+    Returns the draws, and the acceptance rate of the first proposal.
     """
     random, penalties = np.random.default_rng(seed), fitted.design.penalties
     fresh = _deviations(fitted, random)
 
-    def misfits(deviation: Floats) -> Floats:
+    def negative_log_densities(deviation: Floats) -> Floats:
         """Minus the log density of the posterior, and that less the normal's."""
         coef = fitted.coef + deviation
         own = deviance(coef) + coef @ penalties.times(fitted.by_penalty, coef)
         return np.array([own, own - fitted.posterior.precision_of(deviation)]) / (2 * fitted.scale)
 
     here = 0.5 * next(fresh)
-    here = here if np.isfinite(misfits(here)[0]) else 0 * here
-    current, draws, n_accepted = misfits(here), np.empty((n, len(here))), 0
+    here = here if np.isfinite(negative_log_densities(here)[0]) else 0 * here
+    current, draws, n_accepted = negative_log_densities(here), np.empty((n, len(here))), 0
     steps = np.array([1.0, 0.5, min(1.0, 2.4 / np.sqrt(fitted.is_kept.sum()))])
     for count in range(-_BURN_IN, n):
         for kind, step in enumerate(steps):
             is_walk = kind == 2
             proposal = (1 if is_walk else np.sqrt(1 - step**2)) * here + step * next(fresh)
-            trial = misfits(proposal)
+            trial = negative_log_densities(proposal)
             accepted = bool(np.log(random.random()) < (current - trial)[0 if is_walk else 1])
             if accepted:
                 here, current = proposal, trial
@@ -68,11 +60,11 @@ def metropolis(
             n_accepted += accepted and count >= 0 and kind == 0
         if count >= 0:
             draws[count] = fitted.coef + here
-    return Chain(draws, n_accepted / n, effective_sizes(draws))
+    return draws, n_accepted / n
 
 
 def effective_sizes(draws: Floats) -> Floats:
-    """By Geyer's initial positive sequence. NaN for a column that never moves."""
+    """Effective sample sizes by Geyer's (1992) initial positive sequence. NaN if constant."""
     n, sizes = len(draws), np.full(draws.shape[1], np.nan)
     step = max(1, _ENTRIES_AT_ONCE // n)
     moving = np.flatnonzero(np.ptp(draws, axis=0) > 0)

@@ -46,18 +46,15 @@ def parametric_table(fitted: WorkingFit) -> pd.DataFrame:
     estimate = known * fitted.coef[columns]
     se = known * np.sqrt(fitted.scale * fitted.posterior.variances(units))
     p_value = tails.chi_square_tail((estimate / se) ** 2, 1, fitted.residual_df)
-    return pd.DataFrame(
-        {"estimate": estimate, "se": se, "statistic": estimate / se, "p_value": p_value},
-        index=pd.Index(
-            [name for index in terms for name in design.terms[index].parts], dtype=object
-        ),
-    )
+    names = pd.Index([name for index in terms for name in design.terms[index].parts], dtype=object)
+    table = {"estimate": estimate, "se": se, "statistic": estimate / se, "p_value": p_value}
+    return pd.DataFrame(table, index=names)
 
 
-def smooth_table(smoothing: Uncertainty, term_edf: Floats) -> pd.DataFrame:
+def smooth_table(uncertainty: Uncertainty, term_edf: Floats) -> pd.DataFrame:
     """The statistic is F where the scale is estimated, and χ² where it is known."""
-    fitted, design = smoothing.fitted, smoothing.fitted.design
-    starts, squared = design.penalties.starts, smoothing.trace_products.sum(axis=1)
+    fitted, design = uncertainty.fitted, uncertainty.fitted.design
+    starts, squared = design.penalties.starts, uncertainty.trace_products.sum(axis=1)
     fixed = design.columns_of([n for n, term in enumerate(design.terms) if not term.random])
     fixed = fixed[design.penalties.touched[fixed]]
     fixed = fixed if len(fixed) <= MOST_TESTED else fixed[:0]
@@ -83,7 +80,7 @@ def smooth_table(smoothing: Uncertainty, term_edf: Floats) -> pd.DataFrame:
 
 
 def _covariance(fitted: WorkingFit, columns: Ints) -> Floats:
-    """At unit scale."""
+    """The posterior covariance of these coefficients, at unit scale."""
     return fitted.posterior.covariance(
         sparse.eye_array(fitted.design.n_coef, format="csr")[columns]
     )

@@ -18,19 +18,34 @@ _COLUMNS = {"start": float, "end": float, "sign": int, "peak_time": float, "peak
 
 
 def windows(curve: "pd.DataFrame | xarray.Dataset", time: ArrayLike | None = None) -> pd.DataFrame:
-    """Where a curve from `difference` or `predict` lies above or below zero with all its interval.
+    """Find the time windows in which the interval of a curve excludes zero.
 
-    Gives a row for each window, with its `start`, `end`, `sign`, and the `peak` at `peak_time`.
-    The curves of a results store give a `channel` too. Ask for `simultaneous=True`: pointwise
-    intervals find windows by chance. Nothing here corrects for the number of channels.
-
-    For the result of `test_difference`, which has its times, the windows are the significant ones,
-    each with its `cluster` and its least `p_corrected`.
+    Ask for the curve with `simultaneous=True`: pointwise intervals find windows by chance. Nothing
+    here corrects for the number of channels. For the result of `test_difference`, the windows are
+    the significant ones.
 
     Parameters
     ----------
+    curve
+        What `predict`, `difference` or `test_difference` returns.
     time
-        The time of each row of the curve, such as ``a["time"]``.
+        The time of each row of the curve, such as ``a["time"]``. A test has its own.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each window, with its `start`, `end`, `sign`, and the `peak` at `peak_time`. The
+        curves of a results store give a `channel` too, and a test gives each window's `cluster` and
+        least `p_corrected`.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 6, 200)
+    >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+    >>> model = md.fit("y ~ s(x)", data)
+    >>> grid = pd.DataFrame({"x": np.linspace(1, 5, 50)})
+    >>> md.windows(model.predict(grid, simultaneous=True), grid["x"])["sign"].tolist()
+    [1, -1]
     """
     if not (hasattr(curve, "keys") and all(name in curve for name in _NEEDED)):
         raise InputError("windows() takes what difference() or predict() returns, and its times.")
@@ -40,9 +55,8 @@ def windows(curve: "pd.DataFrame | xarray.Dataset", time: ArrayLike | None = Non
     times = times_of_curve(time, values.shape[-1])
     order = np.argsort(times)
     if values.ndim == 2:
-        return pd.DataFrame(_runs(times[order], *values[:, order]), columns=[*_COLUMNS]).astype(
-            _COLUMNS
-        )
+        runs = _runs(times[order], *values[:, order])
+        return pd.DataFrame(runs, columns=[*_COLUMNS]).astype(_COLUMNS)
     rows = [
         (str(channel), *run)
         for channel, each in zip(np.asarray(curve["channel"]), values.swapaxes(0, 1), strict=True)

@@ -22,7 +22,7 @@ _HIGH_AUTOCORRELATION = 0.2
 _OVERDISPERSED = 1.5
 
 
-class _Row(NamedTuple):
+class _Check(NamedTuple):
     check: str
     term: str
     value: float
@@ -32,15 +32,23 @@ class _Row(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Checks:
-    """Print it, or read its tables.
+    """The outcome of `Model.check`. Print it, or read its tables.
 
     Attributes
     ----------
     table
         A row for each check and term: its `value`, a `detail` in words, `ok`, and `advice`.
     autocorrelation
-        That of the residuals within series by lag: `raw`, and `whitened` after AR(1) errors.
-        Empty unless the fit knows its series and time.
+        That of the residuals within series by lag: `raw`, and `whitened` after AR(1) errors. Empty
+        unless the fit knows its series and time.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 6, 200)
+    >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+    >>> model = md.fit("y ~ s(x)", data)
+    >>> list(model.check().table["check"][:2])
+    ['convergence', 'basis size']
     """
 
     table: pd.DataFrame
@@ -63,8 +71,11 @@ class Checks:
 def check(estimate: Estimate, table: pd.DataFrame, residuals: Callable[[str], Floats]) -> Checks:
     """`residuals` gives those of one kind, for all rows of the table."""
     family, observed = estimate.family, observe(estimate.spec, table)
-    kinds = _kinds(estimate, observed, residuals)
-    white, lags = kinds.get("whitened", kinds["raw"]), _lags(estimate, observed, kinds)
+    kinds = _raw_and_whitened(estimate, observed, residuals)
+    white, lags = (
+        kinds.get("whitened", kinds["raw"]),
+        _autocorrelation_by_lag(estimate, observed, kinds),
+    )
     rows = [
         _convergence(estimate),
         *_basis_sizes(estimate, observed, white),
@@ -83,35 +94,34 @@ def check(estimate: Estimate, table: pd.DataFrame, residuals: Callable[[str], Fl
 def autocorrelation(
     estimate: Estimate, table: pd.DataFrame, residuals: Callable[[str], Floats]
 ) -> pd.DataFrame:
-    """That of `check`, without the other checks."""
+    """The residuals' autocorrelation by lag, as in `check` but without the other checks."""
     observed = observe(estimate.spec, table)
-    return _lags(estimate, observed, _kinds(estimate, observed, residuals))
+    return _autocorrelation_by_lag(
+        estimate, observed, _raw_and_whitened(estimate, observed, residuals)
+    )
 
 
-def _kinds(
+def _raw_and_whitened(
     estimate: Estimate, observed: Observations, residuals: Callable[[str], Floats]
 ) -> dict[str, Floats | None]:
     family, kind = estimate.family, estimate.family.checked_residuals
     raw = residuals(kind)[observed.positions] if kind in family.residual_kinds else None
-    white = (
-        {"whitened": residuals("whitened")[observed.positions]}
-        if estimate.errors.correlation
-        else {}
-    )
-    return {"raw": raw, **white}
+    if not estimate.errors.correlation:
+        return {"raw": raw}
+    return {"raw": raw, "whitened": residuals("whitened")[observed.positions]}
 
 
-def _convergence(estimate: Estimate) -> _Row:
+def _convergence(estimate: Estimate) -> _Check:
     state = "converged" if estimate.converged else "not converged"
     advice = "" if estimate.converged else not_converged(estimate).split(". ")[-1]
-    return _Row(
+    return _Check(
         "convergence", "", estimate.n_iter, f"{state} after {estimate.n_iter} iterations", advice
     )
 
 
 def _basis_sizes(
     estimate: Estimate, observed: Observations, residuals: Floats | None
-) -> Iterator[_Row]:
+) -> Iterator[_Check]:
     for (label, term, run), edf in zip(estimate.design.parts(), estimate.term_edf, strict=True):
         if not (term.smooth and term.ranging):
             continue
@@ -119,16 +129,16 @@ def _basis_sizes(
         detail = f"edf {edf:,.1f} of {size:,}"
         is_small = bool(term.penalties) and edf > _NEARLY_FULL * size
         if residuals is not None and not term.random and len(term.factors) == (label != term.label):
-            ratio, p_value = _pattern(observed, term, label, residuals, size, edf)
+            ratio, p_value = _residual_pattern(observed, term, label, residuals, size, edf)
             # Far less pattern than by chance means that a random term takes up what is left over.
             is_small = (p_value < 1e-3 and ratio > 2) or (is_small and not ratio > 0.5)
             if np.isfinite(ratio):
                 detail += f", leftover pattern {ratio:.2f} times chance (p = {p_value:.2g})"
         advice = "Double its k, as far as the data allow, and keep that if the edf grow much."
-        yield _Row("basis size", label, edf / size, detail, advice if is_small else "")
+        yield _Check("basis size", label, edf / size, detail, advice if is_small else "")
 
 
-def _pattern(
+def _residual_pattern(
     observed: Observations, term: Term, label: str, residuals: Floats, size: int, edf: float
 ) -> tuple[float, float]:
     rows, series = observed.rows, observed.series()
@@ -144,7 +154,7 @@ def _pattern(
     return diagnostics.leftover_pattern(residuals[chosen], variables, series[chosen], size, edf)
 
 
-def _concurvities(estimate: Estimate) -> Iterator[_Row]:
+def _concurvities(estimate: Estimate) -> Iterator[_Check]:
     """Among the fixed terms of one linear predictor. Random terms overlap them by design."""
     design, fitted = estimate.design, estimate.uncertainty.fitted
     for parameter in range(design.n_parameters):
@@ -160,10 +170,12 @@ def _concurvities(estimate: Estimate) -> Iterator[_Row]:
                     "Other terms could stand in for this one, so read them together or drop one."
                 )
                 detail = f"{share:.2f} as fitted, {worst:.2f} at worst"
-                yield _Row("concurvity", label, share, detail, advice * (share > _HIGH_CONCURVITY))
+                yield _Check(
+                    "concurvity", label, share, detail, advice * (share > _HIGH_CONCURVITY)
+                )
 
 
-def _lags(
+def _autocorrelation_by_lag(
     estimate: Estimate, observed: Observations, kinds: dict[str, Floats | None]
 ) -> pd.DataFrame:
     frame, time = observed.rows.frame, estimate.spec.time
@@ -182,9 +194,9 @@ def _lags(
     )
 
 
-def _autocorrelation(estimate: Estimate, lags: pd.DataFrame) -> _Row:
+def _autocorrelation(estimate: Estimate, lags: pd.DataFrame) -> _Check:
     if lags.empty or np.isnan(first := lags.iloc[0, -1]):
-        return _Row("autocorrelation", "", np.nan, "not checked, for lack of `series` and `time`")
+        return _Check("autocorrelation", "", np.nan, "not checked, for lack of `series` and `time`")
     if abs(first) < max(_HIGH_AUTOCORRELATION, 3 / np.sqrt(estimate.n_obs)):
         advice = ""
     elif estimate.spec.errors.is_estimated:
@@ -194,10 +206,10 @@ def _autocorrelation(estimate: Estimate, lags: pd.DataFrame) -> _Row:
     else:
         advice = "Give each series a random smooth with a larger k, or lower the sampling rate."
     after = " after whitening" if estimate.errors.correlation else ""
-    return _Row("autocorrelation", "", first, f"{first:.2f} at lag 1{after}", advice)
+    return _Check("autocorrelation", "", first, f"{first:.2f} at lag 1{after}", advice)
 
 
-def _dispersion(estimate: Estimate, residuals: Floats) -> _Row:
+def _dispersion(estimate: Estimate, residuals: Floats) -> _Check:
     freedom = max(estimate.n_obs - estimate.term_edf.sum(), 1)
     # The residuals may be those of only some of the rows.
     ratio = float(np.mean(residuals**2) * estimate.n_obs / freedom)
@@ -207,10 +219,10 @@ def _dispersion(estimate: Estimate, residuals: Floats) -> _Row:
         _OVERDISPERSED, 1 + 3 * np.sqrt(2 / freedom)
     )
     advice = f"The counts vary more than the family allows, so {remedy}." * bool(is_high)
-    return _Row("dispersion", "", ratio, f"{ratio:.2f} times the family's variance", advice)
+    return _Check("dispersion", "", ratio, f"{ratio:.2f} times the family's variance", advice)
 
 
-def _tails(estimate: Estimate, residuals: Floats) -> _Row:
+def _tails(estimate: Estimate, residuals: Floats) -> _Check:
     centred = residuals[np.isfinite(residuals)] - np.nanmean(residuals)
     standard = centred / (centred.std() or 1)
     kurtosis = float(np.mean(standard**4) - 3)
@@ -219,4 +231,4 @@ def _tails(estimate: Estimate, residuals: Floats) -> _Row:
         remedy = f"look for artefacts, or {remedy} without ar1"
     is_heavy = kurtosis > max(1, 4 * np.sqrt(24 / len(standard)))
     advice = f"Outliers weigh heavily on this fit, so {remedy}." * bool(is_heavy)
-    return _Row("heavy tails", "", kurtosis, f"excess kurtosis {kurtosis:.2f}", advice)
+    return _Check("heavy tails", "", kurtosis, f"excess kurtosis {kurtosis:.2f}", advice)

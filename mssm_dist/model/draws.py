@@ -12,7 +12,7 @@ from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, ModelWarning
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.fitting.refit import Refitter
-from mssm_dist.inference.sampling import metropolis, normal_draws
+from mssm_dist.inference.sampling import effective_sizes, metropolis, normal_draws
 from mssm_dist.memory import require_memory
 
 _POOR_MIXING = 0.02
@@ -38,9 +38,8 @@ def sample(
         # The normal is the posterior, so that every proposal would be accepted.
         draws, rate, size = normal_draws(fitted, n, seed), 1.0, float(n)
     else:
-        chain = metropolis(fitted, Refitter(estimate, table).deviance, n, seed)
-        draws, rate = chain.draws, chain.acceptance_rate
-        size = float(np.nan_to_num(chain.effective_size[fitted.is_kept], nan=1).min())
+        draws, rate = metropolis(fitted, Refitter(estimate, table).deviance, n, seed)
+        size = float(np.nan_to_num(effective_sizes(draws)[fitted.is_kept], nan=1).min())
     if size < _POOR_MIXING * n:
         warnings.warn(
             f"The chain mixes poorly: for some coefficient its {n:,} draws are worth {size:.0f} "

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import pandas as pd
 
@@ -10,7 +10,7 @@ from mssm_dist.design.control import Control
 from mssm_dist.design.observations import as_frame, model_table, observe
 from mssm_dist.design.plan import make_plan
 from mssm_dist.design.specification import Specification, as_keys
-from mssm_dist.errors import InputError, ModelWarning, suggestion
+from mssm_dist.errors import ModelWarning, suggests_arguments
 from mssm_dist.families.catalogue import resolve
 from mssm_dist.families.family import Family
 from mssm_dist.families.likelihood import Likelihood
@@ -20,6 +20,7 @@ from mssm_dist.linalg.threads import one_blas_thread
 from mssm_dist.model.model import FittedState, Model
 
 
+@suggests_arguments
 def fit(
     formula: str | Sequence[str],
     data: pd.DataFrame,
@@ -35,9 +36,12 @@ def fit(
     method: str = "auto",
     solver: str = "auto",
     control: Control | None = None,
-    **unknown: Any,
 ) -> Model:
     """Fit a generalized additive mixed model by REML.
+
+    The smoothing parameters come from the extended Fellner-Schall update of Wood and Fasiolo (2017,
+    Biometrics 73, 1071), as in Krause, Borst and van Rij, "The Mixed-Sparse-Smooth-Model Toolbox
+    (MSSM)".
 
     Parameters
     ----------
@@ -46,14 +50,20 @@ def fit(
         family with several linear predictors takes a list: ``["y ~ s(x)", "~ s(z)"]``.
     data
         Rows with a missing value in a used column are dropped, and counted in `Model.n_dropped`.
-    family, link
-        The response's distribution, by name or from `families`, and its link if not R's default.
-    weights, event
-        The column of prior weights and, for "cox", the one that is 0 where a time is censored.
+    family
+        The response's distribution, by name or from `families`.
+    link
+        The link function, if not R's default for the family.
+    weights
+        The column of prior weights.
+    event
+        For "cox", the column that is 0 where a time is censored.
     select
         Also penalize each smooth's null space, so that whole terms can shrink to zero.
-    series, time
-        The columns that identify a series, and its clock. The formula may then use `series`.
+    series
+        The columns that identify a series, such as a trial. The formula may then use `series`.
+    time
+        The column that orders the rows of a series.
     ar1
         The correlation of neighbouring errors within a series, or "estimate".
     method
@@ -64,10 +74,20 @@ def fit(
         "auto", "blocked", "sparse" or "qr".
     control
         Iteration limits, and fixed or starting smoothing parameters.
+
+    Returns
+    -------
+    Model
+        The fitted model. One that has not converged comes with a `ModelWarning`.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 6, 200)
+    >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+    >>> model = md.fit("y ~ s(x)", data)
+    >>> model.converged, model.n_obs
+    (True, 200)
     """
-    for name in unknown:
-        known = Specification.__dataclass_fields__
-        raise InputError(f"fit() has no argument {name!r}. {suggestion(name, known)}")
     spec = Specification(
         formula=formula,  # type: ignore[arg-type]
         family=resolve(family),
@@ -85,8 +105,6 @@ def fit(
     table = model_table(spec, as_frame(data, "data"))
     with one_blas_thread():
         estimate = fit_planned(*make_plan(spec, observe(spec, table), len(table)))
-    for message in estimate.warnings:
-        warnings.warn(message, ModelWarning, stacklevel=2)
-    if not estimate.converged:
-        warnings.warn(not_converged(estimate), ModelWarning, stacklevel=2)
+    for message in [*estimate.warnings, *([] if estimate.converged else [not_converged(estimate)])]:
+        warnings.warn(message, ModelWarning, stacklevel=3)
     return Model(FittedState(estimate, table.copy))

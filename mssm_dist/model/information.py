@@ -19,7 +19,28 @@ _MOST_ROWS_TO_REFIT = 50_000
 
 @dataclass(frozen=True)
 class CAIC:
-    """−2·`log_likelihood` + 2·`edf`, where `edf` counts the scale, ρ and any shapes too."""
+    """The conditional AIC from `Model.caic`. `float()` gives its value.
+
+    Attributes
+    ----------
+    value
+        −2·`log_likelihood` + 2·`edf`. Lower is better.
+    edf
+        The corrected degrees of freedom. They count the scale, an estimated AR(1) correlation and
+        any estimated shapes too.
+    log_likelihood
+        The log likelihood at the fitted coefficients.
+    correction
+        The correction that was used.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 6, 200)
+    >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+    >>> model = md.fit("y ~ s(x)", data)
+    >>> model.caic().correction
+    'pql'
+    """
 
     value: float
     edf: float

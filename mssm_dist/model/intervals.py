@@ -26,7 +26,10 @@ def expand_intervals(
     width: float | None = None,
     breaks: ArrayLike | None = None,
 ) -> pd.DataFrame:
-    """One row for each interval in which a trial is at risk, for a Poisson fit of the hazard.
+    """Split trials into the intervals at risk, for a Poisson fit of the hazard.
+
+    This is the piecewise exponential model of Bender, Groll and Scheipl (2018, Statistical
+    Modelling 18, 299).
 
     Parameters
     ----------
@@ -35,15 +38,25 @@ def expand_intervals(
     time
         The column of times, which are above 0. In the result it holds each interval's end.
     event
-        The column that is 1 where the event was observed, and 0 where the trial was censored.
-        In the result it is 1 in the interval of the event alone.
-    width, breaks
-        The length of all intervals, or else their ends. The first starts at 0, and a trial that
-        outlasts the last is censored there.
+        The column that is 1 where the event was observed, and 0 where the trial was censored. In
+        the result it is 1 in the interval of the event alone.
+    width
+        The length of all intervals. The first starts at 0.
+    breaks
+        The ends of the intervals, in place of `width`. A trial that outlasts the last is censored
+        there.
 
     Returns
     -------
-    The same columns and `log_exposure`, the logarithm of the time at risk within the interval.
+    pandas.DataFrame
+        A row for each trial and interval at risk, with the same columns and `log_exposure`, the
+        logarithm of the time at risk within the interval.
+
+    Examples
+    --------
+    >>> trials = pd.DataFrame({"rt": [250.0], "seen": [1]})
+    >>> md.expand_intervals(trials, time="rt", event="seen", width=100)["seen"].tolist()
+    [0, 0, 1]
     """
     trials = as_frame(trials, "trials")
     _require_names(trials, time, event)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from mssm_dist.arguments import choose, require_level
 from mssm_dist.arrays import Floats
 from mssm_dist.design.observations import Observations, observe
 from mssm_dist.design.response import response_of
+from mssm_dist.errors import suggests_arguments
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.inference.components import variance_components
 from mssm_dist.model.checks import Checks, check
@@ -19,7 +19,7 @@ from mssm_dist.model.display import model_html
 from mssm_dist.model.draws import sample
 from mssm_dist.model.information import CAIC, caic
 from mssm_dist.model.partial import partial_effect
-from mssm_dist.model.prediction import Request, predict, refuse_unknown
+from mssm_dist.model.prediction import Request, predict
 from mssm_dist.model.summary import Summary, summarize
 from mssm_dist.model.survival import survival
 from mssm_dist.text import one_line
@@ -44,26 +44,52 @@ class Model:
 
     Attributes
     ----------
-    formula, method, solver
-        The formula as given, and the method and solver that were used. The method "lqefs"
-        approximates the Hessian, and so the intervals and the degrees of freedom.
-    family, classes
-        The family with its estimated parameters, such as `theta`, and the levels of a response
-        that is a factor. The chance of the second level is what a binomial model predicts.
-    converged, n_iter
-        Whether the smoothing parameters converged, and after how many updates.
-    n_obs, n_dropped
-        The rows that were used, and those that had a missing value or a weight of zero.
-    edf, scale, ar1
-        The effective degrees of freedom, the scale φ, and the errors' correlation or None.
-    reml, log_likelihood
-        Minus the log restricted likelihood (lower is better, as in mgcv), and the log likelihood.
-    deviance, deviance_explained
-        The deviance, and the share by which it is below that of the offsets and a constant.
+    formula
+        The formula as given.
+    method
+        The method that was used. "lqefs" approximates the Hessian, and so the intervals and the
+        degrees of freedom.
+    solver
+        The solver that was used.
+    family
+        The family with its estimated parameters, such as `theta`.
+    classes
+        The levels of a response that is a factor. A binomial model predicts the probability of the
+        second.
+    converged
+        Whether the smoothing parameters converged.
+    n_iter
+        The number of their updates.
+    n_obs
+        The number of rows that were used.
+    n_dropped
+        The number of rows that had a missing value or a weight of zero.
+    edf
+        The effective degrees of freedom.
+    scale
+        The scale φ.
+    ar1
+        The errors' AR(1) correlation, or None.
+    reml
+        Minus the log restricted likelihood. Lower is better, as in mgcv.
+    log_likelihood
+        The log likelihood.
+    deviance
+        The deviance.
+    deviance_explained
+        The share by which the deviance is below that of the offsets and a constant.
     condition
         An estimate of the condition number of the penalized normal equations.
     warnings
         The messages that the fit gave.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 6, 200)
+    >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+    >>> model = md.fit("y ~ s(x)", data)
+    >>> list(model.term_edf.index)
+    ['(Intercept)', 's(x)']
     """
 
     def __init__(self, state: FittedState) -> None:
@@ -120,19 +146,48 @@ class Model:
         return pd.Series(self._estimate.smoothing, index=names, name="smoothing", copy=True)
 
     def fitted(self) -> Floats:
-        """The fitted mean of each row of the data, in their order. NaN for a dropped row.
+        """The fitted mean of each row of the data.
 
-        "multinomial" gives a column of chances for each class, "cox" the hazard relative to the
-        baseline, and a likelihood of your own its linear predictors.
+        "multinomial" gives a column of probabilities for each class, "cox" the hazard relative to
+        the baseline, and a likelihood of your own its linear predictors.
+
+        Returns
+        -------
+        numpy.ndarray
+            In the order of the data, with NaN for a dropped row.
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 6, 200)
+        >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+        >>> model = md.fit("y ~ s(x)", data)
+        >>> model.fitted().shape
+        (200,)
         """
         return self._by_row(lambda eta, _: self.family.means(eta))
 
     def residuals(self, kind: str = "deviance") -> Floats:
-        """The residual of each row of the data, in their order. NaN for a dropped row.
+        """The residual of each row of the data.
 
-        `kind` is "deviance", "pearson", "response" or "working", as in mgcv, or "whitened": the
-        Pearson residuals with the AR(1) correlation removed. A Cox model has "deviance" and
-        "martingale".
+        Parameters
+        ----------
+        kind
+            "deviance", "pearson", "response" or "working", as in mgcv, or "whitened": the Pearson
+            residuals with the AR(1) correlation removed. A Cox model has "deviance" and
+            "martingale".
+
+        Returns
+        -------
+        numpy.ndarray
+            In the order of the data, with NaN for a dropped row.
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 6, 200)
+        >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+        >>> model = md.fit("y ~ s(x)", data)
+        >>> np.allclose(model.residuals("response"), data["y"] - model.fitted())
+        True
         """
         if kinds := self.family.residual_kinds:
             choose("kind", kind, (*kinds, "whitened") if "pearson" in kinds else kinds)
@@ -140,9 +195,8 @@ class Model:
         def residuals(eta: Floats, observed: Observations) -> Floats:
             response = response_of(self._estimate.spec, self._estimate.classes, observed)
             if kind == "whitened" and self.ar1:
-                return self._estimate.errors.whitening(observed.weighting).matrix @ (
-                    response.y - eta[:, 0]
-                )
+                whitening = self._estimate.errors.whitening(observed.weighting)
+                return whitening.matrix @ (response.y - eta[:, 0])
             return self.family.residuals("pearson" if kind == "whitened" else kind, eta, response)
 
         return self._by_row(residuals)
@@ -155,6 +209,7 @@ class Model:
         values[observed.positions] = found
         return values
 
+    @suggests_arguments
     def predict(
         self,
         newdata: pd.DataFrame,
@@ -166,35 +221,51 @@ class Model:
         simultaneous: bool = False,
         *,
         unconditional: bool = False,
-        **unknown: Any,
     ) -> pd.DataFrame:
-        """The columns `fit`, `se`, `lower` and `upper`, for each row of `newdata`.
+        """Predict at new rows, with standard errors and intervals.
 
-        A row with a missing value gives NaN. An unseen level of a random term gives the
-        population's fit.
+        The intervals are Bayesian: Wood (2017), Generalized Additive Models, section 6.10.
 
         Parameters
         ----------
+        newdata
+            The rows to predict at. A row with a missing value gives NaN. An unseen level of a
+            random term gives the population's fit.
         type
-            "link", or "response" for the mean, with an interval that stays inside its range.
+            "link" for the linear predictor, or "response" for the mean, with an interval that stays
+            inside its range.
         exclude
-            Labels of terms to leave out, as in `term_edf`.
+            Labels of terms to leave out, as in `Model.term_edf`.
         random
             False leaves out all random terms, and does not need their columns.
         parameter
-            The linear predictor, counted from 0 as the formulas stand. On the response scale of
-            "multinomial" it gives the chance of class `parameter` + 1, and so -1 that of the first.
+            The linear predictor, counted from 0 in the order of the formulas. On the response scale
+            of "multinomial" it gives the probability of class `parameter` + 1, and so -1 that of
+            the first.
         level
-            The coverage of the interval.
+            The coverage of the intervals.
         simultaneous
-            True widens the intervals into a band that covers all rows of `newdata` at once.
+            True widens the intervals into a band that covers all rows at once.
         unconditional
             True includes the uncertainty of the smoothing parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `fit`, `se`, `lower` and `upper`, for each row of `newdata`.
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 6, 200)
+        >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+        >>> model = md.fit("y ~ s(x)", data)
+        >>> list(model.predict(pd.DataFrame({"x": [1.0, 2.0]})))
+        ['fit', 'se', 'lower', 'upper']
         """
-        refuse_unknown("predict", unknown)
         request = Request(type, exclude, random, level, parameter, simultaneous, unconditional)
         return predict(self._estimate, {"newdata": newdata}, request)
 
+    @suggests_arguments
     def difference(
         self,
         a: pd.DataFrame,
@@ -207,15 +278,71 @@ class Model:
         simultaneous: bool = False,
         *,
         unconditional: bool = False,
-        **unknown: Any,
     ) -> pd.DataFrame:
-        """As `predict`, for each row of `a` minus the row of `b` in the same place."""
-        refuse_unknown("difference", unknown)
+        """Predict each row of `a` minus the row of `b` in the same place.
+
+        The standard errors allow for the covariance of the two predictions.
+
+        Parameters
+        ----------
+        a
+            The rows of the first condition.
+        b
+            The rows of the second condition, as many as in `a`.
+        type
+            "link" for the linear predictor, or "response" for the mean, with an interval that stays
+            inside its range.
+        exclude
+            Labels of terms to leave out, as in `Model.term_edf`.
+        random
+            False leaves out all random terms, and does not need their columns.
+        parameter
+            The linear predictor, counted from 0 in the order of the formulas. On the response scale
+            of "multinomial" it gives the probability of class `parameter` + 1, and so -1 that of
+            the first.
+        level
+            The coverage of the intervals.
+        simultaneous
+            True widens the intervals into a band that covers all rows at once.
+        unconditional
+            True includes the uncertainty of the smoothing parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `fit`, `se`, `lower` and `upper`, for each pair of rows.
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 6, 200)
+        >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+        >>> model = md.fit("y ~ s(x)", data)
+        >>> a, b = pd.DataFrame({"x": [1.6]}), pd.DataFrame({"x": [4.7]})
+        >>> round(model.difference(a, b)["fit"].item())
+        2
+        """
         request = Request(type, exclude, random, level, parameter, simultaneous, unconditional)
         return predict(self._estimate, {"a": a, "b": b}, request)
 
     def summary(self) -> Summary:
-        """The tests of the coefficients and terms. It prints as R's summary of a gam does."""
+        """Test the coefficients and the terms.
+
+        Smooths are tested as in Wood (2013, Biometrika 100, 221), and random terms as in Wood
+        (2013, Biometrika 100, 1005).
+
+        Returns
+        -------
+        Summary
+            It prints as R's summary of a gam does.
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 6, 200)
+        >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+        >>> model = md.fit("y ~ s(x)", data)
+        >>> list(model.summary().smooth)
+        ['edf', 'ref_df', 'statistic', 'p_value']
+        """
         return summarize(self._estimate)
 
     def partial_effect(
@@ -227,48 +354,139 @@ class Model:
         simultaneous: bool = False,
         unconditional: bool = False,
     ) -> pd.DataFrame:
-        """One term's part of its linear predictor: its variables, and the columns of `predict`.
+        """One term's contribution to its linear predictor.
 
-        `term` is a label from `term_edf`. Without `newdata` the rows are a grid over the term's
-        levels and the range of its variables.
+        Parameters
+        ----------
+        term
+            A label from `term_edf`.
+        newdata
+            The rows to evaluate at. By default a grid over the term's levels and the range of its
+            variables.
+        level
+            The coverage of the intervals.
+        simultaneous
+            True widens the intervals into a band that covers all rows at once.
+        unconditional
+            True includes the uncertainty of the smoothing parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The term's variables, and `fit`, `se`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 6, 200)
+        >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+        >>> model = md.fit("y ~ s(x)", data)
+        >>> list(model.partial_effect("s(x)"))
+        ['x', 'fit', 'se', 'lower', 'upper']
         """
         request = Request("link", (), True, level, 0, simultaneous, unconditional)
         return partial_effect(self._estimate, term, newdata, request)
 
     def check(self) -> Checks:
-        """Convergence, the size of each basis, concurvity, autocorrelation and heavy tails."""
+        """Check convergence, basis sizes, concurvity, autocorrelation and heavy tails.
+
+        Returns
+        -------
+        Checks
+            The outcome of each check, with advice where it fails.
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 6, 200)
+        >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+        >>> model = md.fit("y ~ s(x)", data)
+        >>> list(model.check().table["check"][:2])
+        ['convergence', 'basis size']
+        """
         return check(self._estimate, self._state.table(), self.residuals)
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
-        """For each smoothing parameter and the scale: `sd`, which is √(φ/λ), `lower` and `upper`.
+        """The smoothing parameters as standard deviations √(φ/λ), with intervals.
 
         For `bs="re"` that is the standard deviation of the random effect.
+
+        Parameters
+        ----------
+        level
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `sd`, `lower` and `upper`, for each smoothing parameter and the scale.
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 6, 200)
+        >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+        >>> model = md.fit("y ~ s(x)", data)
+        >>> print(model.variance_components().loc["scale", "sd"].round(1))
+        0.3
         """
         require_level(level)
         return variance_components(self._estimate.uncertainty, level)
 
     def caic(self, correction: str = "auto", *, n_draws: int = 200, seed: int = 0) -> CAIC:
-        """The conditional AIC, with `value` (lower is better) and `edf`.
+        """The conditional AIC, corrected for the uncertainty of the smoothing parameters.
+
+        See Wood, Pya and Säfken (2016, JASA 111, 1548), and the MSSM paper for "mc" and
+        "importance".
 
         Parameters
         ----------
         correction
             For the uncertainty of λ: "none", "bound", "pql", "mc" or "importance". "auto" takes
             "pql" for a Gaussian model, "mc" for a very large one, and else "importance".
-        n_draws, seed
-            Of the values of λ that "mc" and "importance" draw.
+        n_draws
+            How many values of λ "mc" and "importance" draw.
+        seed
+            The seed of the random draws.
+
+        Returns
+        -------
+        CAIC
+            With `value`, where lower is better, and `edf`.
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 6, 200)
+        >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+        >>> model = md.fit("y ~ s(x)", data)
+        >>> float(model.caic()) < float(md.fit("y ~ x", data).caic())
+        True
         """
         return caic(self._estimate, self._state.table, correction, n_draws, seed)
 
     def sample(self, n: int, seed: int | None = None, *, method: str = "normal") -> pd.DataFrame:
-        """Draws from the posterior at the fitted λ: a row for each, with the columns of `coef`.
+        """Draw coefficients from their posterior, at the fitted smoothing parameters.
 
         Parameters
         ----------
+        n
+            The number of draws.
+        seed
+            The seed of the random draws.
         method
             "normal" draws from the approximation behind the standard errors. "metropolis" corrects
-            that with the true likelihood, and so needs the data. It puts `acceptance_rate` and
-            the least `effective_sample_size` of any coefficient into the table's `attrs`.
+            that with the true likelihood, and so needs the data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each draw, with the columns of `coef`. "metropolis" puts `acceptance_rate` and
+            the least `effective_sample_size` of any coefficient into its `attrs`.
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 6, 200)
+        >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+        >>> model = md.fit("y ~ s(x)", data)
+        >>> model.sample(50, seed=1).shape
+        (50, 10)
         """
         draws, attrs = sample(self._estimate, self._state.table, n, seed, method)
         table = pd.DataFrame(draws, columns=self.coef.index, copy=False)
@@ -285,18 +503,38 @@ class Model:
         random: bool = True,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """The chance of no event up to each of `times`, for each row of `newdata`.
+        """The probability of no event up to each of `times`, for each row of `newdata`.
 
-        The model is a Cox model, or a Poisson fit to the rows from `expand_intervals`. The result
-        has the columns `row` (the label in `newdata`), `time`, `fit`, `se`, `lower`, `upper`
-        and `cumulative_hazard`. With all terms excluded, that is a Cox model's baseline.
+        The model is a Cox model, or a Poisson fit to the rows from `expand_intervals`.
 
         Parameters
         ----------
+        newdata
+            A row for each curve.
+        times
+            The times at which to evaluate the curves.
         time
             A Poisson model's time column. By default it is the one that `newdata` lacks.
-        exclude, random, level
-            As in `predict`.
+        exclude
+            Labels of terms to leave out, as in `Model.term_edf`.
+        random
+            False leaves out all random terms, and does not need their columns.
+        level
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `row` (the label in `newdata`), `time`, `fit`, `se`, `lower`, `upper` and
+            `cumulative_hazard`. With all terms excluded, that is a Cox model's baseline.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> trials = pd.DataFrame({"rt": rng.gamma(2, size=99), "x": rng.random(99), "seen": 1})
+        >>> model = md.fit("rt ~ x", trials, "cox", event="seen")
+        >>> len(model.survival(pd.DataFrame({"x": [0.2, 0.8]}), times=[1, 2, 3]))
+        6
         """
         request = Request("response", exclude, random, level)
         return survival(self._estimate, self._state.table, newdata, times, time, request)

@@ -11,7 +11,7 @@ from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.model.newdata import needed_columns, parts_named
-from mssm_dist.model.prediction import COLUMNS, Limits, Request
+from mssm_dist.model.prediction import COLUMNS, Request, with_interval
 from mssm_dist.terms.rows import LevelCodes, Rows
 from mssm_dist.terms.term import Term
 
@@ -50,9 +50,8 @@ def partial_effect(
     values = np.full((len(table), len(COLUMNS)), np.nan)
     if len(complete):
         matrix = design.matrix(rows, left_out)
-        values[complete] = np.column_stack(
-            Limits(estimate, request).around(matrix @ estimate.coef, matrix)
-        )
+        columns = with_interval(estimate, request, matrix @ estimate.coef, matrix)
+        values[complete] = np.column_stack(columns)
     table = table.rename(columns={name: f"{name}_" for name in COLUMNS})
     return table.assign(**dict(zip(COLUMNS, values.T, strict=True)))
 

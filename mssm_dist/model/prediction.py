@@ -1,6 +1,6 @@
 """Predictions and differences with standard errors, at new rows."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -12,17 +12,17 @@ from scipy import sparse, special
 from mssm_dist.arguments import choose, require_flag, require_level
 from mssm_dist.arrays import Floats, Sparse, slices
 from mssm_dist.design.observations import as_frame
-from mssm_dist.errors import InputError, suggestion
+from mssm_dist.errors import InputError
 from mssm_dist.families.family import ResponseScale
 from mssm_dist.families.links import LINKS
 from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.inference.bands import Spread, critical_value
+from mssm_dist.inference.bands import Covariance, critical_value
 from mssm_dist.model.newdata import needed_columns, parts_left_out
 from mssm_dist.terms.rows import Rows
 
 COLUMNS = ("fit", "se", "lower", "upper")
 _ROWS_AT_ONCE = 2**15
-_AS_IT_IS = ResponseScale(LINKS["identity"], (-np.inf, np.inf))
+_LINK_SCALE = ResponseScale(LINKS["identity"], (-np.inf, np.inf))
 
 
 @dataclass(frozen=True)
@@ -47,16 +47,9 @@ class Request:
         object.__setattr__(self, "exclude", tuple(map(str, names)))
 
 
-def refuse_unknown(method: str, arguments: Iterable[str]) -> None:
-    for name in arguments:
-        nearest = suggestion(name, Request.__dataclass_fields__)
-        raise InputError(f"{method}() has no argument {name!r}. {nearest}")
-
-
 def predict(estimate: Estimate, frames: dict[str, object], request: Request) -> pd.DataFrame:
     """The prediction at the first of the named frames, minus that at the second if there is one."""
-    limits = Limits(estimate, request)
-    estimate, left_out = _narrowed(estimate, request)
+    estimate, left_out = _for_one_predictor(estimate, request)
     tables = [
         needed_columns(estimate, as_frame(frame, name), left_out) for name, frame in frames.items()
     ]
@@ -70,51 +63,45 @@ def predict(estimate: Estimate, frames: dict[str, object], request: Request) -> 
     for run in slices(len(complete), step):
         rows = complete[run]
         sides = [_linear(estimate, Rows(table.iloc[rows]), left_out, request) for table in tables]
-        values[rows] = np.column_stack(_columns(limits, sides))
+        values[rows] = np.column_stack(_columns(estimate, request, sides))
     return pd.DataFrame(values, index=tables[0].index, columns=COLUMNS)
 
 
 @dataclass(frozen=True)
-class _Linear:
+class _Linearized:
     """Values, and their derivatives in the coefficients."""
 
     values: Floats
     slopes: Sparse
 
-    def through(self, scale: ResponseScale) -> "_Linear":
+    def on_response_scale(self, scale: ResponseScale) -> "_Linearized":
         """The means. They are NaN where a prediction leaves the range of the link."""
         low, high = scale.predictor_range
         eta = np.where((low < self.values) & (self.values < high), self.values, np.nan)
         with np.errstate(over="ignore"):
             mean = scale.link.inverse(eta)
             slope = scale.link.slope(eta, mean)
-        return _Linear(
+        return _Linearized(
             mean, sparse.diags_array(np.where(np.isfinite(slope), slope, 0)) @ self.slopes
         )
 
 
-@dataclass(frozen=True)
-class Limits:
-    """The standard errors and intervals that a request asks for."""
-
-    estimate: Estimate
-    request: Request
-
-    def around(self, values: Floats, slopes: Sparse) -> list[Floats]:
-        """`COLUMNS`, for values with these derivatives in the coefficients."""
-        estimate, request = self.estimate, self.request
-        spread: Spread = estimate.uncertainty if request.unconditional else estimate.posterior
-        se = np.sqrt(estimate.scale * spread.variances(slopes))
-        se = np.where(np.isfinite(values), se, np.nan)
-        critical = special.ndtri((1 + request.level) / 2)
-        if request.simultaneous:
-            residual_df = estimate.uncertainty.fitted.residual_df
-            critical = critical_value(spread, slopes, request.level, residual_df)
-        return [values, se, values - critical * se, values + critical * se]
+def with_interval(
+    estimate: Estimate, request: Request, values: Floats, slopes: Sparse
+) -> list[Floats]:
+    """The `COLUMNS` of values whose derivatives in the coefficients are `slopes` (delta method)."""
+    spread: Covariance = estimate.uncertainty if request.unconditional else estimate.posterior
+    se = np.sqrt(estimate.scale * spread.variances(slopes))
+    se = np.where(np.isfinite(values), se, np.nan)
+    critical = special.ndtri((1 + request.level) / 2)
+    if request.simultaneous:
+        residual_df = estimate.uncertainty.fitted.residual_df
+        critical = critical_value(spread, slopes, request.level, residual_df)
+    return [values, se, values - critical * se, values + critical * se]
 
 
-def _narrowed(estimate: Estimate, request: Request) -> tuple[Estimate, set[str]]:
-    """Without the offsets of the other linear predictors, and all the parts to leave out."""
+def _for_one_predictor(estimate: Estimate, request: Request) -> tuple[Estimate, set[str]]:
+    """Drop the other linear predictors' offsets, and list all the terms to leave out."""
     design, wanted = estimate.design, request.parameter
     left_out = parts_left_out(design, request.exclude, request.random)
     needs_all = request.type == "response" and estimate.family.couples_predictors
@@ -134,32 +121,31 @@ def _narrowed(estimate: Estimate, request: Request) -> tuple[Estimate, set[str]]
     return replace(estimate, design=design), left_out
 
 
-def _linear(estimate: Estimate, rows: Rows, left_out: set[str], request: Request) -> _Linear:
+def _linear(estimate: Estimate, rows: Rows, left_out: set[str], request: Request) -> _Linearized:
     """A linear predictor, or the log odds of one class of several."""
     design, family, coef = estimate.design, estimate.family, estimate.coef
     matrix = design.matrix(rows, left_out)
     if not (request.type == "response" and family.couples_predictors):
-        return _Linear(matrix @ coef + design.offset(rows, request.parameter), matrix)
+        return _Linearized(matrix @ coef + design.offset(rows, request.parameter), matrix)
     eta = matrix @ design.by_parameter(coef)
     log_odds, slopes = family.log_odds(eta + design.offsets_of(rows), request.parameter + 1)
     entry_rows, entry_columns = matrix.tocoo().coords
     matrix.data *= slopes[entry_rows, design.parameters[entry_columns]]
-    return _Linear(log_odds, matrix)
+    return _Linearized(log_odds, matrix)
 
 
-def _columns(limits: Limits, sides: Sequence[_Linear]) -> list[Floats]:
-    estimate, request = limits.estimate, limits.request
+def _columns(estimate: Estimate, request: Request, sides: Sequence[_Linearized]) -> list[Floats]:
     on_response = request.type == "response"
-    scale = estimate.family.response_scale(request.parameter) if on_response else _AS_IT_IS
+    scale = estimate.family.response_scale(request.parameter) if on_response else _LINK_SCALE
     if len(sides) == 2:
-        a, b = (side.through(scale) if on_response else side for side in sides)
-        columns = limits.around(a.values - b.values, a.slopes - b.slopes)
+        a, b = (side.on_response_scale(scale) if on_response else side for side in sides)
+        columns = with_interval(estimate, request, a.values - b.values, a.slopes - b.slopes)
         width = np.ptp(scale.attainable)
         return [*columns[:2], *np.clip(columns[2:], -width, width)]
-    eta, se, *ends = limits.around(sides[0].values, sides[0].slopes)
+    eta, se, *ends = with_interval(estimate, request, sides[0].values, sides[0].slopes)
     if not on_response:
         return [eta, se, *ends]
-    link, mean = scale.link, sides[0].through(scale).values
+    link, mean = scale.link, sides[0].on_response_scale(scale).values
     with np.errstate(over="ignore", divide="ignore"):
         ends = list(np.sort(link.inverse(np.clip(ends, *scale.predictor_range)), axis=0))
         spread = se * np.abs(link.slope(eta, mean))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from mssm_dist.families.family import Quantity
-from mssm_dist.model.model import Model, state_of
+from mssm_dist.model.model import FittedState
 
 if TYPE_CHECKING:
     import xarray
@@ -17,7 +17,7 @@ _WITH_SUFFIX = re.compile(rf"(.+)[_. ]({'|'.join(_SUFFIXES)})", re.IGNORECASE)
 
 
 def name_and_unit(column: str, units: Mapping[str, str]) -> tuple[str, str | None]:
-    """`time_ms` is the time, in ms."""
+    """Split a column's name from its unit: `time_ms` gives "time" and "ms"."""
     stem, unit = {"eeg": "EEG"}.get(column, column), units.get(column)
     if (match := _WITH_SUFFIX.fullmatch(column)) is None:
         return stem, unit
@@ -25,23 +25,22 @@ def name_and_unit(column: str, units: Mapping[str, str]) -> tuple[str, str | Non
     return (match[1], implied) if unit in (None, implied) else (stem, unit)
 
 
-def quantity(model: Model, type: str = "link", parameter: int = 0) -> Quantity:
+def quantity(state: FittedState, type: str = "link", parameter: int = 0) -> Quantity:
     """The name and the unit of what `predict` gives."""
-    family, response = model.family, state_of(model).estimate.spec.response
+    family, response = state.estimate.family, state.estimate.spec.response
     named = Quantity(response.text)
     if response.column is not None:
-        named = Quantity(*name_and_unit(response.column, state_of(model).units))
+        named = Quantity(*name_and_unit(response.column, state.units))
     of_family = family.link_quantity if type == "link" else family.quantity
-    return of_family(named, parameter, model.classes)
+    return of_family(named, parameter, state.estimate.classes)
 
 
 def describe(
-    head: "xarray.Dataset", model: Model, prefix: str, type: str, parameter: int
+    head: "xarray.Dataset", state: FittedState, prefix: str, type: str, parameter: int
 ) -> "xarray.Dataset":
     """Name `fit` and the time in the attributes."""
-    name, unit = quantity(model, type, parameter)
+    name, unit = quantity(state, type, parameter)
     head["fit"].attrs |= {"long_name": prefix + name} | ({"units": unit} if unit else {})
-    state = state_of(model)
     if (time := state.estimate.spec.time) and time in state.units:
         head.attrs |= {"time_column": time, "time_units": state.units[time]}
     return head

@@ -17,7 +17,7 @@ _LEGEND = "---\nSignif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """Print it, or read its tables.
+    """The tests from `Model.summary`. Print it, or read its tables.
 
     Attributes
     ----------
@@ -26,8 +26,23 @@ class Summary:
     smooth
         By smooth or random term: `edf`, `ref_df`, `statistic` (F, or χ² for a known scale) and
         `p_value`. All but `edf` are NaN for a term that is not tested, and the text says why.
-    deviance_explained, reml, scale, n_obs
-        As in `Model`.
+    deviance_explained
+        The share of the deviance that the model explains.
+    reml
+        Minus the log restricted likelihood.
+    scale
+        The scale φ.
+    n_obs
+        The number of rows that were used.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 6, 200)
+    >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+    >>> model = md.fit("y ~ s(x)", data)
+    >>> print(model.summary())
+    Family: gaussian
+    ...
     """
 
     parametric: pd.DataFrame
@@ -62,15 +77,9 @@ def summarize(estimate: Estimate) -> Summary:
         _figures(estimate),
         "\n".join(_notes(estimate, smooth)),
     ]
-    return Summary(
-        parametric,
-        smooth,
-        estimate.deviance_explained,
-        estimate.reml,
-        estimate.scale,
-        estimate.n_obs,
-        "\n\n".join(filter(None, sections)),
-    )
+    text = "\n\n".join(filter(None, sections))
+    figures = estimate.deviance_explained, estimate.reml, estimate.scale, estimate.n_obs
+    return Summary(parametric, smooth, *figures, text)
 
 
 def _family(estimate: Estimate) -> str:

@@ -24,14 +24,6 @@ _ENTRIES_AT_ONCE = 2**20
 _EXPOSURE_TOLERANCE = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class CumulativeHazard:
-    """Both of shape (n_rows, n_times)."""
-
-    values: Floats
-    variances: Floats
-
-
 def survival(
     estimate: Estimate,
     data: Callable[[], pd.DataFrame],
@@ -46,11 +38,11 @@ def survival(
         if time is not None:
             raise InputError(f"time={time!r}: a Cox model's time is its response. Leave it out.")
         hazard = _proportional_hazard(estimate, estimate.baseline, frame, moments, request)
-        return survival_table(hazard, frame.index, moments, request.level)
-    _require_hazard(estimate)
-    intervals = _Intervals.of(estimate, data(), _time_column(estimate, frame, time))
-    hazard = _piecewise_hazard(estimate, intervals, frame, moments, request)
-    return survival_table(hazard, frame.index, moments, request.level)
+    else:
+        column = _time_column(estimate, frame, time)
+        intervals = _Intervals.of(estimate, data(), column)
+        hazard = _piecewise_hazard(estimate, intervals, frame, moments, request)
+    return _survival_table(*hazard, frame.index, moments, request.level)
 
 
 def curve_times(
@@ -59,24 +51,15 @@ def curve_times(
     """The name of the time, and its values at which a survival curve steps or bends."""
     if estimate.baseline is not None:
         return estimate.spec.response.label, estimate.baseline.times
-    _require_hazard(estimate)
     column = _time_column(estimate, frame, time)
     return column, _Intervals.of(estimate, data(), column).ends
 
 
-def _require_hazard(estimate: Estimate) -> None:
-    if not estimate.family.is_log_hazard:
-        raise InputError(
-            'Survival curves need a model of the hazard. Fit family="cox", or "poisson" with its '
-            "log link to the rows from expand_intervals."
-        )
-
-
-def survival_table(
-    hazard: CumulativeHazard, index: pd.Index, times: Floats, level: float
+def _survival_table(
+    hazard: Floats, variances: Floats, index: pd.Index, times: Floats, level: float
 ) -> pd.DataFrame:
     """S = exp(−H). The interval is symmetric in log H, which keeps it inside [0, 1]."""
-    values, spread = hazard.values.ravel(), np.sqrt(hazard.variances.ravel())
+    values, spread = hazard.ravel(), np.sqrt(variances.ravel())
     with np.errstate(over="ignore", invalid="ignore"):
         ratio = np.exp(special.ndtri((1 + level) / 2) * spread / np.where(values > 0, values, 1))
         fit = np.exp(-values)
@@ -88,15 +71,18 @@ def survival_table(
 
 def _proportional_hazard(
     estimate: Estimate, baseline: Baseline, frame: pd.DataFrame, times: Floats, request: Request
-) -> CumulativeHazard:
-    """H = exp(η)h for the baseline's h, whose slopes in the coefficients are −a."""
+) -> tuple[Floats, Floats]:
+    """A Cox model's cumulative hazard and its variance, both of shape (n_rows, n_times).
+
+    H = exp(η)h for the baseline's h, whose slopes in the coefficients are −a.
+    """
     design = estimate.design
     left_out = parts_left_out(design, request.exclude, request.random)
     table = needed_columns(estimate, frame, left_out)
     complete = np.flatnonzero(table.notna().all(axis=1))
     values, variances = np.full((2, len(frame), len(times)), np.nan)
     if not len(complete):
-        return CumulativeHazard(values, variances)
+        return values, variances
     rows = Rows(table.iloc[complete])
     matrix = design.matrix(rows, left_out)
     ratios = np.exp(matrix @ estimate.coef + design.offset(rows) - baseline.level)[:, None]
@@ -110,12 +96,12 @@ def _proportional_hazard(
         through_coef = np.maximum(hazard**2 * own - 2 * hazard * mixed + of_baseline, 0)
         values[complete, run] = ratios * hazard
         variances[complete, run] = ratios**2 * (noise + through_coef)
-    return CumulativeHazard(values, variances)
+    return values, variances
 
 
 @dataclass(frozen=True, eq=False)
 class _Intervals:
-    """Those of the fit. `exposures` turn exp(η), less offsets, into a whole interval's hazard."""
+    """The fit's time intervals. exp(η) without offsets, times `exposures`, is their hazard."""
 
     time: str
     ends: Floats
@@ -161,6 +147,12 @@ class _Intervals:
 
 
 def _time_column(estimate: Estimate, frame: pd.DataFrame, time: str | None) -> str:
+    """The time column of a piecewise exponential model. Other models are refused."""
+    if not estimate.family.is_log_hazard:
+        raise InputError(
+            'Survival curves need a model of the hazard. Fit family="cox", or "poisson" with its '
+            "log link to the rows from expand_intervals."
+        )
     terms = estimate.design.terms
     used = list(dict.fromkeys(name for term in terms for name in term.columns if name != SERIES))
     if time is not None:
@@ -182,7 +174,7 @@ def _time_column(estimate: Estimate, frame: pd.DataFrame, time: str | None) -> s
 
 def _piecewise_hazard(
     estimate: Estimate, intervals: _Intervals, frame: pd.DataFrame, times: Floats, request: Request
-) -> CumulativeHazard:
+) -> tuple[Floats, Floats]:
     """H = Σ hⱼ over the intervals up to a time. Its slopes in the coefficients are Σ hⱼxⱼ."""
     if times.max() * (1 - ROUNDING) > intervals.ends[-1]:
         raise InputError(
@@ -199,7 +191,7 @@ def _piecewise_hazard(
         placed = sparse.csr_array(entries, shape=(len(times), matrix.shape[1]))
         values[row] = intervals.accumulated(hazards, times)[:, 0]
         variances[row] = estimate.posterior.variances(placed)
-    return CumulativeHazard(values, variances)
+    return values, variances
 
 
 def _matrices(

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from mssm_dist.errors import InputError
 
-Place: TypeAlias = Axes | Sequence[Axes] | NDArray[Any] | None
+AxesLike: TypeAlias = Axes | Sequence[Axes] | NDArray[Any] | None
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -22,14 +22,14 @@ INK, RULE, BLANK = "#2b2b2b", "#b5b5b5", "#d9d9d9"
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 BAND_OPACITY = 0.2
 INCHES = (4.4, 3.2)
-UNBROKEN = "\N{NO-BREAK SPACE}"
+NO_BREAK_SPACE = "\N{NO-BREAK SPACE}"
 
 _MOST_COLUMNS = 3
 _LONGEST_LINE, _LONGEST_TEXT = 44, 130
 
 
 def panels(
-    ax: Place, count: int = 1, inches: tuple[float, float] = INCHES, columns: int = _MOST_COLUMNS
+    ax: AxesLike, count: int = 1, inches: tuple[float, float] = INCHES, columns: int = _MOST_COLUMNS
 ) -> list[Axes]:
     """`count` axes: those that were given, the parts of one, or those of a new figure."""
     n_rows = -(-count // columns)
@@ -59,13 +59,15 @@ def figure_of(ax: Axes) -> Figure:
 
 def literal(text: object, width: int = _LONGEST_LINE) -> str:
     """Wrapped and cut to a size that fits, with no `$` that would start a formula."""
-    shown = "".join(char if char.isprintable() or char == UNBROKEN else " " for char in str(text))
+    shown = "".join(
+        char if char.isprintable() or char == NO_BREAK_SPACE else " " for char in str(text)
+    )
     shown = shown if len(shown) <= _LONGEST_TEXT else shown[: _LONGEST_TEXT - 1] + "…"
     shown = fill(shown, width, break_on_hyphens=False)
     return shown.replace("$", r"\$") if matplotlib.rcParams["text.parse_math"] else shown
 
 
-def dress(ax: Axes, x: str, y: str, title: str = "") -> None:
+def label_axes(ax: Axes, x: str, y: str, title: str = "") -> None:
     ax.set_xlabel(literal(x))
     ax.set_ylabel(literal(y, 36))
     if title:

@@ -12,8 +12,8 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.model.model import Model, state_of
-from mssm_dist.plot.covariates import Covariates, ResponseRange
+from mssm_dist.model.model import FittedState
+from mssm_dist.plot.covariates import Covariates, Range
 from mssm_dist.terms.rows import expression
 from mssm_dist.terms.series import level_name
 from mssm_dist.terms.term import Factor, Term
@@ -27,18 +27,18 @@ _LOW_MIDDLE_HIGH = (0.1, 0.5, 0.9)
 class Conditions:
     """The columns of the fixed terms of one linear predictor, or with None of all."""
 
-    model: Model
+    state: FittedState
     covariates: Covariates
     parameter: int | None = 0
 
     @cached_property
     def terms(self) -> list[Term]:
-        terms = state_of(self.model).estimate.design.terms
+        terms = self.state.estimate.design.terms
         return [t for t in terms if not t.random and self.parameter in (None, t.parameter)]
 
     @cached_property
     def columns(self) -> list[str]:
-        design = state_of(self.model).estimate.design
+        design = self.state.estimate.design
         pairs = zip(design.offsets, design.offset_parameters, strict=True)
         offsets = [expression(text) for text, k in pairs if self.parameter in (None, k)]
         names = [name for term in self.terms for name in term.columns]
@@ -58,7 +58,7 @@ class Conditions:
         terms = sorted(self.terms, key=lambda term: not term.smooth)
         variables = (v for term in terms for margin in term.margins for v in margin.variables)
         names = dict.fromkeys(name for each in variables for name in expression(each).columns)
-        return sorted(names, key=lambda name: name != state_of(self.model).estimate.spec.time)
+        return sorted(names, key=lambda name: name != self.state.estimate.spec.time)
 
     def along(self, option: str, column: str | None, besides: str | None = None) -> str:
         """The numeric column that was asked for, or else the first."""
@@ -130,8 +130,8 @@ class Conditions:
         low, high = self._range(column)
         return [low + share * (high - low) for share in shares]
 
-    def _range(self, column: str) -> ResponseRange:
-        for variable, ends in state_of(self.model).estimate.design.ranges.items():
+    def _range(self, column: str) -> Range:
+        for variable, ends in self.state.estimate.design.ranges.items():
             if expression(variable).column == column:
                 return ends
         if ends_in_data := self.covariates.quantiles(column, (0.0, 1.0)):

@@ -13,18 +13,18 @@ from mssm_dist.errors import InputError
 from mssm_dist.model.model import FittedState, Model, state_of
 from mssm_dist.terms.rows import Rows, combine_codes, examples
 
-ResponseRange = tuple[float, float]
+Range = tuple[float, float]
 
 
 class Covariates:
-    """The rows of a fit, or None if its study is gone. Answers are kept, for other channels."""
+    """Cached summaries of a fit's covariates. `rows` is None if its study is missing."""
 
     def __init__(self, rows: Rows | None) -> None:
         self.rows = rows
-        self._answers: dict[tuple[object, ...], Any] = {}
+        self._cache: dict[tuple[object, ...], Any] = {}
 
     def quantiles(self, column: str, shares: tuple[float, ...]) -> list[Any] | None:
-        """Of a column that holds no numbers, the most frequent value."""
+        """The quantiles of a numeric column, or the most frequent value of any other."""
 
         def find(rows: Rows) -> list[Any]:
             values = rows.frame[column]
@@ -32,19 +32,19 @@ class Covariates:
                 return values.mode().tolist()[:1]
             return np.quantile(values, shares, method="inverted_cdf").astype(float).tolist()
 
-        return self._kept(("quantiles", column, shares), find)
+        return self._cached(("quantiles", column, shares), find)
 
-    def extents(self, variable: str, factors: Sequence[str]) -> dict[Any, ResponseRange] | None:
+    def extents(self, variable: str, factors: Sequence[str]) -> dict[Any, Range] | None:
         """The least and the largest value for each combination of levels that occurs."""
 
-        def find(rows: Rows) -> dict[Any, ResponseRange]:
+        def find(rows: Rows) -> dict[Any, Range]:
             levels = [rows.levels(factor) for factor in factors]
             cells = combine_codes([each.codes for each in levels], len(rows))
             ends = pd.Series(rows.numbers(variable)).groupby(cells).agg(["min", "max"])
             names = [tuple(f.names[f.codes[row]] for f in levels) for row in examples(cells)]
             return dict(zip(names, map(tuple, ends.to_numpy().tolist()), strict=True))
 
-        return self._kept(("extents", variable, *factors), find)
+        return self._cached(("extents", variable, *factors), find)
 
     def covered(
         self, axes: Mapping[str, Floats], cell: Mapping[str, str], too_far: float
@@ -63,40 +63,50 @@ class Covariates:
             return inside.any() & (ndimage.distance_transform_edt(is_empty, steps) <= too_far)
 
         grid = [(name, axis.tobytes()) for name, axis in axes.items()]
-        return self._kept(("covered", too_far, *grid, *cell.items()), find)
+        return self._cached(("covered", too_far, *grid, *cell.items()), find)
 
-    def _kept(self, question: tuple[object, ...], find: Callable[[Rows], Any]) -> Any:
-        if self.rows is not None and question not in self._answers:
-            self._answers[question] = find(self.rows)
-        return self._answers.get(question)
+    def _cached(self, key: tuple[object, ...], find: Callable[[Rows], Any]) -> Any:
+        if self.rows is not None and key not in self._cache:
+            self._cache[key] = find(self.rows)
+        return self._cache.get(key)
 
 
 def _nearest(values: Floats, axis: Floats) -> Any:
     return np.rint(np.interp(values, axis, np.arange(len(axis)))).astype(int)
 
 
-class Sibling(Model):
-    """A model that shares its `covariates` with the other channels of a head."""
+class ChannelModel(Model):
+    """A model for drawing many pictures: it caches its residuals, and shares `covariates`."""
 
     def __init__(self, state: FittedState, covariates: Covariates) -> None:
         super().__init__(state)
         self.covariates = covariates
+        self._residuals: dict[str, Floats] = {}
+
+    def residuals(self, kind: str = "deviance") -> Floats:
+        # A Gaussian model's deviance residuals are its Pearson residuals.
+        kind = "pearson" if kind == "deviance" and self._estimate.spec.is_linear else kind
+        if kind not in self._residuals:
+            self._residuals[kind] = super().residuals(kind)
+        return self._residuals[kind]
 
 
-def require_model(model: object) -> None:
+def plotted_state(model: object) -> FittedState:
+    """The state of the model that a picture was given. Raises InputError for anything else."""
     if not isinstance(model, Model):
         raise InputError(
             f"This picture takes one model, not a {type(model).__name__}. From a job's results, "
             "choose a channel, as in results['Cz']."
         )
+    return state_of(model)
 
 
 def covariates_of(model: Model) -> Covariates:
-    require_model(model)
-    if isinstance(model, Sibling):
+    if isinstance(model, ChannelModel):
         return model.covariates
+    state = plotted_state(model)
     try:
-        table = state_of(model).table()
+        table = state.table()
     except InputError:
         return Covariates(None)
-    return Covariates(observe(state_of(model).estimate.spec, table).rows)
+    return Covariates(observe(state.estimate.spec, table).rows)

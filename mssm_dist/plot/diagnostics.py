@@ -10,32 +10,50 @@ from matplotlib.ticker import MaxNLocator
 
 from mssm_dist.arguments import choose
 from mssm_dist.arrays import Floats
+from mssm_dist.design.specification import Specification
 from mssm_dist.errors import InputError
 from mssm_dist.model.checks import autocorrelation
 from mssm_dist.model.model import Model, state_of
 from mssm_dist.model.quantities import quantity
 from mssm_dist.plot import canvas, labels, marks
-from mssm_dist.plot.covariates import require_model
+from mssm_dist.plot.covariates import plotted_state
 
 _MOST_POINTS, _N_BINS = 5000, 20
 
 
 def residuals(
-    model: Model, show: str | Sequence[str] | None = None, *, ax: canvas.Place = None
+    model: Model, show: str | Sequence[str] | None = None, *, ax: canvas.AxesLike = None
 ) -> Figure:
-    """Checks of the residuals, a panel for each. They need the model's data.
+    """Plot checks of the residuals, a panel for each. They need the model's data.
 
     Parameters
     ----------
+    model
+        A fitted model, such as ``results["Cz"]``.
     show
         Which panels, and by default all that the model has: "quantiles" against the normal
         distribution's, "fitted" against the fitted values, and "autocorrelation" within series,
         before and after AR(1).
+    ax
+        The Matplotlib axes to draw into. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn into.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 6, 200)
+    >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+    >>> model = md.fit("y ~ s(x)", data)
+    >>> len(md.plot.residuals(model).axes)
+    2
     """
-    require_model(model)
+    spec = plotted_state(model).estimate.spec
     if not model.family.residual_kinds:
         raise InputError("A likelihood of your own has no residuals. Compute them from fitted().")
-    names = checks_of(model) if show is None else [show] if isinstance(show, str) else list(show)
+    names = panels_for(spec) if show is None else [show] if isinstance(show, str) else list(show)
     for name in names or [None]:  # type: ignore[list-item]
         choose("show", name, tuple(_PANELS))
     # All that can be refused is computed first, so that no half-drawn figure stays behind.
@@ -46,8 +64,8 @@ def residuals(
     return canvas.figure_of(axes[0])
 
 
-def checks_of(model: Model) -> list[str]:
-    spec = state_of(model).estimate.spec
+def panels_for(spec: Specification) -> list[str]:
+    """The names of the residual panels that such a model has."""
     has_lags = (
         spec.series and spec.time and {"pearson", "martingale"} & {*spec.family.residual_kinds}
     )
@@ -56,7 +74,7 @@ def checks_of(model: Model) -> list[str]:
 
 def _residuals(model: Model) -> tuple[Floats, str]:
     spec = state_of(model).estimate.spec
-    unit = quantity(model)[1] if spec.is_linear and spec.weights is None else None
+    unit = quantity(state_of(model))[1] if spec.is_linear and spec.weights is None else None
     kind = "whitened " if model.ar1 else "" if spec.is_linear else "deviance "
     values = model.residuals("whitened" if model.ar1 else "deviance")
     return values, labels.with_unit(f"{kind}residual", unit)
@@ -67,14 +85,14 @@ def _quantiles(model: Model) -> Callable[[Axes], None]:
 
     def draw(ax: Axes) -> None:
         marks.draw_quantiles(ax, values[np.isfinite(values)])
-        canvas.dress(ax, "normal quantile", label)
+        canvas.label_axes(ax, "normal quantile", label)
 
     return draw
 
 
 def _fitted(model: Model) -> Callable[[Axes], None]:
     (values, label), fitted = _residuals(model), model.fitted()
-    name, unit = quantity(model, "link" if model.family.has_baseline else "response")
+    name, unit = quantity(state_of(model), "link" if model.family.has_baseline else "response")
     if fitted.ndim > 1:
         fitted, name = fitted.max(axis=1), "chance of the likeliest class"
     elif model.family.has_baseline:
@@ -93,7 +111,7 @@ def _fitted(model: Model) -> Callable[[Axes], None]:
         canvas.zero_line(ax)
         share = f"{len(drawn):,} of {len(known):,} rows, " * (len(drawn) < len(known))
         title = f"{share}with means in {len(bins)} bins"
-        canvas.dress(ax, labels.with_unit(f"fitted {name}", unit), label, title)
+        canvas.label_axes(ax, labels.with_unit(f"fitted {name}", unit), label, title)
 
     return draw
 
@@ -120,7 +138,7 @@ def _autocorrelation(model: Model) -> Callable[[Axes], None]:
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
         ax.set_ylim(min(-0.2, ax.get_ylim()[0]), 1)
         canvas.zero_line(ax)
-        canvas.dress(ax, "lag (samples)", "autocorrelation of residuals")
+        canvas.label_axes(ax, "lag (samples)", "autocorrelation of residuals")
 
     return draw
 

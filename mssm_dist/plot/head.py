@@ -29,37 +29,52 @@ def channel_time(
     time: ArrayLike | None = None,
     *,
     label: str | None = None,
-    ax: canvas.Place = None,
+    ax: canvas.AxesLike = None,
 ) -> Figure:
-    """The `fit` of every channel over time, in colour. A channel without a model is grey.
+    """Plot the `fit` of every channel over time, in colour.
 
-    What `test_difference` has found significant is outlined.
+    A channel without a model is grey. What `test_difference` has found significant is outlined.
 
     Parameters
     ----------
     head
         What `predict`, `difference` or `test_difference` of `Results` gives for one curve.
     time
-        The time of each row, such as ``a["time_ms"]``. The result of a test knows its own.
+        The time of each row, such as ``a["time"]``. The result of a test knows its own.
     label
-        For the colour bar. By default the name and unit of `fit`.
+        The label of the colour bar. By default the name and unit of the values.
+    ax
+        The Matplotlib axes to draw into. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn into.
+
+    Examples
+    --------
+    >>> results = md.open_results("results.zarr")
+    >>> a = pd.DataFrame({"time": np.arange(0, 400, 20), "type": "word"})
+    >>> figure = md.plot.channel_time(results.predict(a, random=False), a["time"])
     """
-    course = _Course.of(head, time)
-    n_channels = len(course.channels)
+    curves = _HeadCurves.of(head, time)
+    n_channels = len(curves.channels)
     (panel,) = canvas.panels(ax, inches=inches_for(n_channels))
-    colours = course.colours(course.values)
-    across, down = _edges(course.times), np.arange(n_channels + 1) - 0.5
+    colours = curves.colours(curves.values)
+    across, down = _edges(curves.times), np.arange(n_channels + 1) - 0.5
     scale: dict[str, Any] = {"cmap": colours.get_cmap(), "norm": colours.norm}
-    panel.pcolormesh(across, down, course.values, rasterized=True, **scale)
-    _outline(panel, across, down, course.significant)
+    panel.pcolormesh(across, down, curves.values, rasterized=True, **scale)
+    _outline(panel, across, down, curves.significant)
     step = -(-n_channels // _MOST_NAMES)
-    names = [canvas.literal(name, 20) for name in course.channels[::step]]
+    names = [canvas.literal(name, 20) for name in curves.channels[::step]]
     size = None if len(names) < 10 else 6
     panel.set_yticks(range(0, n_channels, step), names, fontsize=size)
     panel.tick_params(axis="y", length=2)
     panel.set_ylim(down[-1], down[0])
-    canvas.colour_bar(colours, [panel], label or course.label, aspect=max(20, len(names) // 2))
-    canvas.dress(panel, labels.with_unit(*course.clock), "channel", course.verdict("outlined"))
+    canvas.colour_bar(colours, [panel], label or curves.label, aspect=max(20, len(names) // 2))
+    canvas.label_axes(
+        panel, labels.with_unit(*curves.time_label), "channel", curves.significance_note("outlined")
+    )
     return canvas.figure_of(panel)
 
 
@@ -74,45 +89,60 @@ def scalp(
     *,
     at: float | Sequence[float] | None = None,
     label: str | None = None,
-    ax: canvas.Place = None,
+    ax: canvas.AxesLike = None,
 ) -> Figure:
-    """Maps of the scalp, with the nose up. A channel without a value is a cross.
+    """Plot maps of the scalp, with the nose up.
 
-    What `test_difference` has found significant is a white dot.
+    A channel without a value is a cross. What `test_difference` has found significant is a white
+    dot.
 
     Parameters
     ----------
     values
-        One number for each channel, or what `channel_time` takes, with `time` as there.
+        One number for each channel, or what `channel_time` takes.
     positions
         `Results.positions`, or another array with a row for each channel: x to the right, y to the
-        front and, unless they are flat already, z up. A DataFrame has those columns, and is
-        indexed by channel.
+        front and, unless they are flat already, z up. A DataFrame has those columns, and is indexed
+        by channel.
+    time
+        The time of each row, such as ``a["time"]``. The result of a test knows its own.
     at
         The times to map, each at the nearest row. By default up to six round ones.
     label
-        As in `channel_time`.
+        The label of the colour bar. By default the name and unit of the values.
+    ax
+        The Matplotlib axes to draw into. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn into.
+
+    Examples
+    --------
+    >>> values = pd.Series({"Fz": 1.0, "Cz": 2.0, "Pz": -1.0})
+    >>> figure = md.plot.scalp(values, [[0, 1], [0, 0], [0, -1]])
     """
     if isinstance(values, xarray.Dataset):
-        course = _Course.of(values, time)
-        columns = course.nearest(at)
-        titles = [labels.shown(float(course.times[k]), course.clock[1]) for k in columns]
+        curves = _HeadCurves.of(values, time)
+        columns = curves.nearest(at)
+        titles = [labels.shown(float(curves.times[k]), curves.time_label[1]) for k in columns]
     elif time is None and at is None:
-        course, columns, titles = _Course.single(values), [0], [""]
+        curves, columns, titles = _HeadCurves.single(values), [0], [""]
     else:
         raise InputError("`time` and `at` go with a whole Dataset. These values are one map.")
-    places = flattened(_positions_of(course.channels, positions))
+    places = flattened(_positions_of(curves.channels, positions))
     is_placed = np.isfinite(places).all(axis=1)
-    shown = course.values[is_placed][:, columns]
+    shown = curves.values[is_placed][:, columns]
     inches = (1.7, 2.1) if len(columns) > 2 else (3.4 / len(columns) ** 0.5, 2.7)
-    axes, colours = canvas.panels(ax, len(columns), inches, columns=6), course.colours(shown)
+    axes, colours = canvas.panels(ax, len(columns), inches, columns=6), curves.colours(shown)
     for panel, column, heights, title in zip(axes, columns, shown.T, titles, strict=True):
-        marked = course.significant[is_placed, column]
+        marked = curves.significant[is_placed, column]
         draw_scalp(panel, places[is_placed], heights, marked, colours)
         panel.set_title(canvas.literal(title), fontsize="medium")
-    canvas.colour_bar(colours, axes, label or course.label, shrink=0.75, aspect=14)
+    canvas.colour_bar(colours, axes, label or curves.label, shrink=0.75, aspect=14)
     unplaced = f"channels with no position: {np.sum(~is_placed)}" * (not is_placed.all())
-    if note := "; ".join(filter(None, [course.verdict("white dots"), unplaced])):
+    if note := "; ".join(filter(None, [curves.significance_note("white dots"), unplaced])):
         for panel in axes:
             panel.set_ylim(bottom=1.25 * panel.get_ylim()[0])
         # It may run on below the other maps, and must not push them apart.
@@ -121,7 +151,7 @@ def scalp(
 
 
 @dataclass(frozen=True, eq=False)
-class _Course:
+class _HeadCurves:
     """`values` and `significant` are over (channel, time), with the times ascending."""
 
     channels: list[str]
@@ -129,11 +159,11 @@ class _Course:
     label: str
     times: Floats
     significant: Bools
-    clock: tuple[str, str | None] = ("time", None)
+    time_label: tuple[str, str | None] = ("time", None)
     criterion: str = ""
 
     @classmethod
-    def of(cls, head: Any, time: Any) -> "_Course":
+    def of(cls, head: Any, time: Any) -> "_HeadCurves":
         if not (
             isinstance(head, xarray.Dataset)
             and "fit" in head
@@ -163,7 +193,7 @@ class _Course:
         )
 
     @classmethod
-    def single(cls, values: Any) -> "_Course":
+    def single(cls, values: Any) -> "_HeadCurves":
         if isinstance(values, xarray.DataArray) and values.ndim == 1:
             label, values = _label_of(values), values.to_series()
         elif isinstance(values, pd.Series):
@@ -193,7 +223,7 @@ class _Course:
         name, scale = marks.colour_scale(shown, is_signed=is_signed)
         return ScalarMappable(scale, colormaps[name].with_extremes(bad=canvas.BLANK))
 
-    def verdict(self, mark: str) -> str:
+    def significance_note(self, mark: str) -> str:
         if not self.criterion:
             return ""
         found = self.significant.any()

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from mssm_dist.model.quantities import name_and_unit
-from mssm_dist.plot.canvas import UNBROKEN
+from mssm_dist.plot.canvas import NO_BREAK_SPACE
 from mssm_dist.terms.rows import expression
 
 
@@ -24,14 +24,16 @@ def variable_label(variable: str, units: Mapping[str, str]) -> str:
 def setting(values: Mapping[str, object], units: Mapping[str, str]) -> str:
     """As in "w = 3.5, type = word"."""
     pairs = [(*name_and_unit(column, units), value) for column, value in values.items()]
-    return ", ".join(UNBROKEN.join([name, "=", shown(value, unit)]) for name, unit, value in pairs)
+    return ", ".join(
+        NO_BREAK_SPACE.join([name, "=", shown(value, unit)]) for name, unit, value in pairs
+    )
 
 
 def shown(value: object, unit: str | None = None) -> str:
     if not isinstance(value, float):
         return str(value)
     number = f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}"
-    return UNBROKEN.join(filter(None, [number.replace("-", "\N{MINUS SIGN}"), unit]))
+    return NO_BREAK_SPACE.join(filter(None, [number.replace("-", "\N{MINUS SIGN}"), unit]))
 
 
 def band_label(level: float, *, simultaneous: bool) -> str:

@@ -41,23 +41,11 @@ def draw_curves(
     """Gives the entries of their legend."""
     entries: list[tuple[Artist, str]] = []
     for curve, (dashes, colour) in zip(curves, cycle(product(_DASHES, canvas.COLOURS))):
-        ax.fill_between(
-            curve.x,
-            curve.values["lower"].to_numpy(),
-            curve.values["upper"].to_numpy(),
-            color=colour,
-            alpha=canvas.BAND_OPACITY,
-            linewidth=0,
-            step="post" if steps else None,
-        )
-        (line,) = ax.plot(
-            curve.x,
-            curve.values["fit"].to_numpy(),
-            color=colour,
-            linestyle=dashes,
-            linewidth=1.6,
-            drawstyle="steps-post" if steps else "default",
-        )
+        fit, lower, upper = (curve.values[name].to_numpy() for name in ("fit", "lower", "upper"))
+        band = ax.fill_between(curve.x, lower, upper, color=colour, step="post" if steps else None)
+        band.set(alpha=canvas.BAND_OPACITY, linewidth=0)
+        (line,) = ax.plot(curve.x, fit, color=colour, linestyle=dashes, linewidth=1.6)
+        line.set_drawstyle("steps-post" if steps else "default")
         entries.append((line, curve.name))
     ax.margins(x=0)
     return entries

@@ -4,13 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from mssm_dist.errors import InputError
 from mssm_dist.inference.windows import windows
-from mssm_dist.model.model import Model, state_of
+from mssm_dist.model.model import FittedState, Model, state_of
 from mssm_dist.model.quantities import DIFFERENCE_IN, quantity
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.conditions import Conditions, Setting, rows_at, variable_of
@@ -31,24 +30,48 @@ def curves(
     parameter: int = 0,
     level: float = 0.95,
     simultaneous: bool = False,
-    ax: canvas.Place = None,
+    ax: canvas.AxesLike = None,
 ) -> Figure:
-    """The population's curve with its band, for each condition, as far as that has data.
+    """Plot the population's curve with its band for each condition, where it has data.
 
     Parameters
     ----------
+    model
+        A fitted model, such as ``results["Cz"]``.
     x
-        The column along the curves. By default the time, or else that of the first smooth.
+        The numeric column on the horizontal axis. By default the time, or else that of the first
+        smooth.
     by
         The columns that tell conditions apart. A factor gives its levels, and a number its 10th,
         50th and 90th percentile. ``{"w": [2, 4]}`` chooses the values.
     at
-        Values for other columns. The rest are held at their median or first level. The title
-        gives them all.
-    type, parameter, level, simultaneous
-        As in `Model.predict`. A simultaneous band covers one curve.
+        Values for other columns. The rest are held at their median or first level. The title gives
+        them all.
+    type
+        "link" for the linear predictor, or "response" for the mean, with an interval that stays
+        inside its range.
+    parameter
+        The linear predictor, counted from 0 in the order of the formulas. On the response scale of
+        "multinomial" it gives the probability of class `parameter` + 1, and so -1 that of the
+        first.
+    level
+        The coverage of the intervals.
+    simultaneous
+        True draws bands that each cover one whole curve at once.
+    ax
+        The Matplotlib axes to draw into. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn into.
+
+    Examples
+    --------
+    >>> results = md.open_results("results.zarr")
+    >>> figure = md.plot.curves(results["Cz"], "time", by="type")
     """
-    conditions = conditions_for(model, type, parameter)
+    conditions, state = conditions_for(model, type, parameter), state_of(model)
     x = conditions.along("x", x)
     cells = conditions.cells(by, [x])
     if len(cells) > marks.MOST_CURVES:
@@ -65,14 +88,14 @@ def curves(
         values = model.predict(rows, type, (), False, parameter, level, simultaneous)
         found.append(marks.Curve(", ".join(map(labels.shown, cell.values())), steps, values))
     (panel,) = canvas.panels(ax)
-    entries, units = marks.draw_curves(panel, found), state_of(model).units
+    entries, units = marks.draw_curves(panel, found), state.units
     if cells[0]:
         canvas.legend(panel, entries, ", ".join(labels.column_label(c, units) for c in cells[0]))
     if np.prod(panel.get_ylim()) < 0:
         canvas.zero_line(panel)
-    title = title_of(model, held, labels.band_label(level, simultaneous=simultaneous))
-    label = labels.with_unit(*quantity(model, type, parameter))
-    canvas.dress(panel, labels.column_label(x, units), label, title)
+    title = title_of(state, held, labels.band_label(level, simultaneous=simultaneous))
+    label = labels.with_unit(*quantity(state, type, parameter))
+    canvas.label_axes(panel, labels.column_label(x, units), label, title)
     return canvas.figure_of(panel)
 
 
@@ -87,19 +110,52 @@ def difference(
     parameter: int = 0,
     level: float = 0.95,
     simultaneous: bool = True,
-    ax: canvas.Place = None,
+    ax: canvas.AxesLike = None,
 ) -> Figure:
-    """The population's curve in condition `a` minus that in `b`, where both have data.
+    """Plot the population's curve in condition `a` minus that in `b`, where both have data.
 
     The windows in which the band excludes zero are shaded. Nothing corrects them for the number of
-    channels. The other arguments are those of `curves`.
+    channels.
 
     Parameters
     ----------
-    a, b
-        Values for the same columns, such as ``{"type": "word"}`` and ``{"type": "random"}``.
+    model
+        A fitted model, such as ``results["Cz"]``.
+    a
+        The values of the first condition, such as ``{"type": "word"}``.
+    b
+        Other values for the same columns.
+    x
+        The numeric column on the horizontal axis. By default the time, or else that of the first
+        smooth.
+    at
+        Values for other columns. The rest are held at their median or first level. The title gives
+        them all.
+    type
+        "link" for the linear predictor, or "response" for the mean, with an interval that stays
+        inside its range.
+    parameter
+        The linear predictor, counted from 0 in the order of the formulas. On the response scale of
+        "multinomial" it gives the probability of class `parameter` + 1, and so -1 that of the
+        first.
+    level
+        The coverage of the intervals.
+    simultaneous
+        True draws bands that each cover one whole curve at once.
+    ax
+        The Matplotlib axes to draw into. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn into.
+
+    Examples
+    --------
+    >>> results = md.open_results("results.zarr")
+    >>> figure = md.plot.difference(results["Cz"], {"type": "word"}, {"type": "random"})
     """
-    conditions = conditions_for(model, type, parameter)
+    conditions, state = conditions_for(model, type, parameter), state_of(model)
     x = conditions.along("x", x)
     a, b = conditions.checked("a", a, [x]), conditions.checked("b", b, [x])
     if set(a) != set(b) or a == b:
@@ -111,9 +167,7 @@ def difference(
     (panel,) = canvas.panels(ax)
     marks.draw_curves(panel, [marks.Curve("", steps, values)])
     band = Patch(color=canvas.COLOURS[0], alpha=canvas.BAND_OPACITY, linewidth=0)
-    entries: list[tuple[Artist, str]] = [
-        (band, labels.band_label(level, simultaneous=simultaneous))
-    ]
+    entries = [(band, labels.band_label(level, simultaneous=simultaneous))]
     # Each point stands for half a step on either side, so that a window of one point shows.
     half, found = (steps[1] - steps[0]) / 2, windows(values, steps)
     for start, end in zip(found["start"], found["end"], strict=True):
@@ -121,13 +175,10 @@ def difference(
     entries += [(Patch(**_WINDOW), "band excludes 0")] * bool(len(found))
     canvas.zero_line(panel)
     canvas.legend(panel, entries)
-    name, unit = quantity(model, type, parameter)
-    canvas.dress(
-        panel,
-        labels.column_label(x, state_of(model).units),
-        labels.with_unit(DIFFERENCE_IN + name, unit),
-        title_of(model, held, contrast(a, b)),
-    )
+    name, unit = quantity(state, type, parameter)
+    label = labels.with_unit(DIFFERENCE_IN + name, unit)
+    title = title_of(state, held, contrast(a, b))
+    canvas.label_axes(panel, labels.column_label(x, state.units), label, title)
     return canvas.figure_of(panel)
 
 
@@ -140,18 +191,47 @@ def surface(
     type: str = "link",
     parameter: int = 0,
     too_far: float = marks.TOO_FAR,
-    ax: canvas.Place = None,
+    ax: canvas.AxesLike = None,
 ) -> Figure:
-    """The population's prediction over two numeric columns, blank where there are no data.
+    """Plot the population's prediction over two numeric columns, where there are data.
 
-    Unlike `term`, this adds up all fixed terms. The other arguments are those of `curves`.
+    Unlike `term`, this adds up all fixed terms.
 
     Parameters
     ----------
+    model
+        A fitted model, such as ``results["Cz"]``.
+    x
+        The numeric column on the horizontal axis. By default the time, or else that of the first
+        smooth.
+    y
+        The numeric column on the vertical axis. By default the next one.
+    at
+        Values for other columns. The rest are held at their median or first level. The title gives
+        them all.
+    type
+        "link" for the linear predictor, or "response" for the mean, with an interval that stays
+        inside its range.
+    parameter
+        The linear predictor, counted from 0 in the order of the formulas. On the response scale of
+        "multinomial" it gives the probability of class `parameter` + 1, and so -1 that of the
+        first.
     too_far
-        The surface is blank beyond this distance from the data, with each axis 1 long.
+        A surface is blank (grey) beyond this distance from the data, with each axis 1 long.
+    ax
+        The Matplotlib axes to draw into. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn into.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame(np.random.default_rng(0).random((200, 3)), columns=["x", "z", "y"])
+    >>> figure = md.plot.surface(md.fit("y ~ x * z", data), "x", "z")
     """
-    conditions = conditions_for(model, type, parameter)
+    conditions, state = conditions_for(model, type, parameter), state_of(model)
     marks.require_distance(too_far)
     x = conditions.along("x", x, besides=y)
     y = conditions.along("y", y, besides=x)
@@ -164,12 +244,12 @@ def surface(
     covered = conditions.covariates.covered(axes, conditions.cell_of([x, y], held), too_far)
     heights = heights if covered is None else np.where(covered, heights, np.nan)
     (panel,) = canvas.panels(ax)
-    label = labels.with_unit(*quantity(model, type, parameter))
+    label = labels.with_unit(*quantity(state, type, parameter))
     is_signed = bool((heights < 0).any() and (heights > 0).any())
     marks.draw_surfaces([panel], grid, heights[None], label, is_signed=is_signed)
-    names = [labels.column_label(name, state_of(model).units) for name in (x, y)]
-    title = title_of(model, held, marks.NOT_BLANKED * (covered is None))
-    canvas.dress(panel, names[0], names[1], title)
+    names = [labels.column_label(name, state.units) for name in (x, y)]
+    title = title_of(state, held, marks.NOT_BLANKED * (covered is None))
+    canvas.label_axes(panel, names[0], names[1], title)
     return canvas.figure_of(panel)
 
 
@@ -178,13 +258,15 @@ def conditions_for(model: Model, type: str, parameter: int) -> Conditions:
     needs_all = type == "response" and model.family.couples_predictors
     # `predict` has the message for a parameter that does not exist.
     is_known = parameter in range(model.family.n_parameters)
-    return Conditions(model, covariates, parameter if is_known and not needs_all else None)
+    return Conditions(
+        state_of(model), covariates, parameter if is_known and not needs_all else None
+    )
 
 
 def contrast(a: Setting, b: Setting) -> str:
     return " − ".join(", ".join(labels.shown(side[name]) for name in a) for side in (a, b))
 
 
-def title_of(model: Model, held: Setting, subject: str) -> str:
-    where = held and f"at {labels.setting(held, state_of(model).units)}"
+def title_of(state: FittedState, held: Setting, subject: str) -> str:
+    where = held and f"at {labels.setting(held, state.units)}"
     return ", ".join(filter(None, [subject, where or ""]))

@@ -86,13 +86,8 @@ def _draw_surface(ax: Axes, places: Floats, values: Floats, colours: ScalarMappa
     centres = (np.arange(_PIXELS) + 0.5) * 2 * reach / _PIXELS - reach
     grid = np.dstack(np.meshgrid(centres, centres))
     heights = RBFInterpolator(distinct, means)(grid.reshape(-1, 2)).reshape(_PIXELS, _PIXELS)
-    image = ax.imshow(
-        heights,
-        extent=(-reach, reach, -reach, reach),
-        origin="lower",
-        cmap=colours.get_cmap(),
-        interpolation="bilinear",
-    )
+    extent, cmap = (-reach, reach, -reach, reach), colours.get_cmap()
+    image = ax.imshow(heights, extent=extent, origin="lower", cmap=cmap, interpolation="bilinear")
     image.set_clim(colours.get_clim())
     image.set_clip_path(rim)
 

@@ -1,7 +1,7 @@
 """One channel's part of the report: its summary, its checks and its pictures."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -13,12 +13,12 @@ from mssm_dist.head.results import Results
 from mssm_dist.linalg.threads import one_blas_thread
 from mssm_dist.model.model import state_of
 from mssm_dist.model.summary import Summary
-from mssm_dist.plot.covariates import Covariates, Sibling
-from mssm_dist.plot.diagnostics import checks_of
+from mssm_dist.plot.covariates import ChannelModel, Covariates
+from mssm_dist.plot.diagnostics import panels_for
 from mssm_dist.plot.terms import panels_of
-from mssm_dist.report.pictures import Gap, Section
+from mssm_dist.report.default_curves import DefaultCurves
+from mssm_dist.report.pictures import Notice, Section
 from mssm_dist.report.sample import Sample
-from mssm_dist.report.subject import Subject
 from mssm_dist.store.study_format import EEG
 
 _MOST_TERM_PICTURES = 24
@@ -30,7 +30,7 @@ _CHECKS = {
 
 
 @dataclass
-class Sheet(Section):
+class ChannelSection(Section):
     """`curves` is the fit at the rows that the overview asked for."""
 
     summary: Summary | None = None
@@ -38,23 +38,8 @@ class Sheet(Section):
     curves: Floats | None = None
 
 
-class _Channel(Sibling):
-    """Several checks ask for the same residuals."""
-
-    @cached_property
-    def _residuals(self) -> dict[str, Floats]:
-        return {}
-
-    def residuals(self, kind: str = "deviance") -> Floats:
-        # A Gaussian model's deviance residuals are its Pearson residuals.
-        kind = "pearson" if kind == "deviance" and state_of(self).estimate.spec.is_linear else kind
-        if kind not in self._residuals:
-            self._residuals[kind] = super().residuals(kind)
-        return self._residuals[kind]
-
-
-class Drawer:
-    """Makes the sheets of one job. `sample` is None where its study is missing."""
+class ChannelRenderer:
+    """Makes the section of each channel of a job. `sample` is None if its study is missing."""
 
     def __init__(self, results: Results, sample: Sample | None) -> None:
         self._results = results
@@ -64,65 +49,70 @@ class Drawer:
             self.covariates = Covariates(observe(sample.spec, table).rows)
             self._sampled = table.iloc[sample.rows].reset_index(drop=True)
 
-    def model(self, channel: str, signal: Floats | None = None) -> Sibling:
-        """With the sampled rows for its data."""
+    def model(self, channel: str, signal: Floats | None = None) -> ChannelModel:
+        """The channel's model, whose residuals are those of the sampled rows."""
         state, table = state_of(self._results[channel]), self._sampled
         if table is not None and signal is not None:
             table = table.assign(**{EEG: signal})
         state = state if table is None else replace(state, table=lambda: table)
-        return _Channel(state, self.covariates)
+        return ChannelModel(state, self.covariates)
 
-    def sheet(self, channel: str, signal: Floats | None, overview: pd.DataFrame | None) -> Sheet:
-        sheet = Sheet()
-        with one_blas_thread(), sheet.attempt("the model"):
+    def section(
+        self, channel: str, signal: Floats | None, overview: pd.DataFrame | None
+    ) -> ChannelSection:
+        section = ChannelSection()
+        with one_blas_thread(), section.attempt("the model"):
             model = self.model(channel, signal)
-            with sheet.attempt("the summary"):
-                sheet.summary = model.summary()
+            with section.attempt("the summary"):
+                section.summary = model.summary()
             if overview is not None:
-                with sheet.attempt("its part of the overview"):
-                    fit = model.predict(overview, Subject(model).type, random=False)["fit"]
-                    sheet.curves = fit.to_numpy()
-            _draw_population(sheet, model)
-            _draw_terms(sheet, model)
+                with section.attempt("its part of the overview"):
+                    fit = model.predict(overview, DefaultCurves(model).type, random=False)["fit"]
+                    section.curves = fit.to_numpy()
+            _draw_population(section, model)
+            _draw_terms(section, model)
             if self._sampled is not None:
-                _check(sheet, model)
-        return sheet
+                _check(section, model)
+        return section
 
 
-def _draw_population(sheet: Sheet, model: Sibling) -> None:
+def _draw_population(section: ChannelSection, model: ChannelModel) -> None:
     if model.family.has_baseline:
-        with sheet.attempt("Survival curves"):
-            sheet.draw("Survival curves", partial(plot.survival, model, Subject(model).survivors()))
+        with section.attempt("Survival curves"):
+            section.draw(
+                "Survival curves",
+                partial(plot.survival, model, DefaultCurves(model).survival_rows()),
+            )
         return
     for parameter in range(model.family.n_parameters):
-        subject = Subject(model, parameter)
-        if subject.x is not None:
+        default = DefaultCurves(model, parameter)
+        if default.x is not None:
             draw = partial(
-                plot.curves, model, by=subject.by, type=subject.type, parameter=parameter
+                plot.curves, model, by=default.by, type=default.type, parameter=parameter
             )
             caption = "The population's curves" + f", predictor {parameter}" * bool(parameter)
-            sheet.draw(caption, draw)
+            section.draw(caption, draw)
 
 
-def _draw_terms(sheet: Sheet, model: Sibling) -> None:
+def _draw_terms(section: ChannelSection, model: ChannelModel) -> None:
     """The smooths, and the parametric terms only of a predictor that has no fixed smooth."""
     terms = [term for term in state_of(model).estimate.design.terms if term.variables]
     with_smooths = {term.parameter for term in terms if term.smooth and not term.random}
     terms = [term for term in terms if term.smooth or term.parameter not in with_smooths]
     labels = [label for term in terms for label in panels_of(term)]
     for label in labels[:_MOST_TERM_PICTURES]:
-        sheet.draw(label, partial(plot.term, model, label))
+        section.draw(label, partial(plot.term, model, label))
     if rest := len(labels[_MOST_TERM_PICTURES:]):
         reason = f"A channel shows {_MOST_TERM_PICTURES}. mssm_dist.plot.term draws the others."
-        sheet.gaps.append(Gap(f"Left out: {rest} pictures of terms", reason))
+        section.notices.append(Notice(f"Left out: {rest} pictures of terms", reason))
 
 
-def _check(sheet: Sheet, model: Sibling) -> None:
-    with sheet.attempt("the checks"):
-        sheet.checks = model.check().table.to_dict("records")
+def _check(section: ChannelSection, model: ChannelModel) -> None:
+    with section.attempt("the checks"):
+        section.checks = model.check().table.to_dict("records")
     has_lags = any(
-        row["check"] == "autocorrelation" and pd.notna(row["value"]) for row in sheet.checks
+        row["check"] == "autocorrelation" and pd.notna(row["value"]) for row in section.checks
     )
-    for name in checks_of(model) if model.family.residual_kinds else ():
+    for name in panels_for(state_of(model).estimate.spec) if model.family.residual_kinds else ():
         if name != "autocorrelation" or has_lags:
-            sheet.draw(_CHECKS[name], partial(plot.residuals, model, name))
+            section.draw(_CHECKS[name], partial(plot.residuals, model, name))

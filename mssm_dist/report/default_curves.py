@@ -6,7 +6,7 @@ from functools import cached_property
 import pandas as pd
 
 from mssm_dist.plot.conditions import Conditions, Setting, rows_at
-from mssm_dist.plot.covariates import Sibling
+from mssm_dist.plot.covariates import ChannelModel
 from mssm_dist.plot.marks import round_steps
 from mssm_dist.plot.population import conditions_for
 
@@ -14,10 +14,10 @@ _MOST_LEVELS, _N_POINTS = 6, 200
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class DefaultCurves:
     """The population's curves along the time or the first number, by the first small factor."""
 
-    model: Sibling
+    model: ChannelModel
     parameter: int = 0
 
     @property
@@ -59,7 +59,7 @@ class Subject:
         steps = round_steps(low, high, _N_POINTS)
         return pd.concat([rows_at(each, {self.x: steps}) for each in settings], ignore_index=True)
 
-    def survivors(self) -> pd.DataFrame:
+    def survival_rows(self) -> pd.DataFrame:
         """A row for each survival curve: by the factor, or else by the first number."""
         by = self.by or self.x
         held = self.conditions.held({}, [*filter(None, [by])])

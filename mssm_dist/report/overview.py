@@ -12,14 +12,13 @@ import xarray
 from mssm_dist import plot
 from mssm_dist.arrays import Floats
 from mssm_dist.head.multiplicity import over_channels
-from mssm_dist.model.model import state_of
 from mssm_dist.model.quantities import DIFFERENCE_IN, describe
 from mssm_dist.plot import labels
 from mssm_dist.plot.head import inches_for
 from mssm_dist.plot.population import contrast
-from mssm_dist.report.pictures import Gap, Section
-from mssm_dist.report.sheets import Sheet
-from mssm_dist.report.subject import Subject
+from mssm_dist.report.channels import ChannelSection
+from mssm_dist.report.default_curves import DefaultCurves
+from mssm_dist.report.pictures import Notice, Section
 
 ALPHA = 0.05
 _MAPPED = {
@@ -36,9 +35,9 @@ class Overview(Section):
     tests: list[dict[str, Any]] = field(default_factory=list)
     held: str = ""
 
-    def count_tests(self, sheets: Mapping[str, Sheet]) -> None:
+    def count_tests(self, sections: Mapping[str, ChannelSection]) -> None:
         """For each term, in how many of these channels it is significant."""
-        summaries = {name: s.summary for name, s in sheets.items() if s.summary is not None}
+        summaries = {name: s.summary for name, s in sections.items() if s.summary is not None}
         if not summaries:
             return
         with self.attempt("the tests over channels"):
@@ -52,25 +51,26 @@ class Overview(Section):
 
     def draw_curves(
         self,
-        subject: Subject,
+        default: DefaultCurves,
         rows: pd.DataFrame,
         curves: Mapping[str, Floats | None],
         positions: Floats | None,
     ) -> None:
         """The first condition, and how each other differs from it."""
+        state = default.conditions.state
         nothing = np.full(len(rows), np.nan)
         values = np.array([nothing if each is None else each for each in curves.values()])
-        first, *others = np.split(values, len(subject.cells), axis=1)
-        time, units = rows[subject.x].iloc[: first.shape[1]], state_of(subject.model).units
-        self.held = labels.setting(subject.held, units)
-        base, *cells = subject.cells
+        first, *others = np.split(values, len(default.cells), axis=1)
+        time, units = rows[default.x].iloc[: first.shape[1]], state.units
+        self.held = labels.setting(default.held, units)
+        base, *cells = default.cells
         maps = [(labels.setting(base, units) or "The population's curve", "", first)]
         for cell, own in zip(cells, others, strict=True):
             maps.append((f"{contrast(cell, base)}, not tested", DIFFERENCE_IN, own - first))
         heads = {}
         for caption, prefix, fit in maps:
             head = xarray.Dataset({"fit": (("channel", "row"), fit)}, {"channel": list(curves)})
-            heads[caption] = describe(head, subject.model, prefix, subject.type, 0)
+            heads[caption] = describe(head, state, prefix, default.type, 0)
             self.draw(caption, partial(plot.channel_time, head, time), inches_for(len(curves)))
         for caption, head in heads.items() if positions is not None else ():
             self.draw(
@@ -80,7 +80,7 @@ class Overview(Section):
     def draw_numbers(self, table: pd.DataFrame, positions: Floats | None) -> None:
         if positions is None:
             reason = "The study has no positions. Import it with them, and fit again."
-            self.gaps.append(Gap("Left out: the scalp maps", reason))
+            self.notices.append(Notice("Left out: the scalp maps", reason))
             return
         for name, caption in _MAPPED.items():
             if table[name].nunique() > 1:

@@ -18,13 +18,13 @@ from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.results import Results, store_of
 from mssm_dist.model.display import problems_first, totals
 from mssm_dist.model.model import state_of
+from mssm_dist.report.channels import ChannelRenderer, ChannelSection
+from mssm_dist.report.default_curves import DefaultCurves
 from mssm_dist.report.methods import methods
 from mssm_dist.report.overview import ALPHA, Overview
-from mssm_dist.report.pictures import Gap, Section
-from mssm_dist.report.pool import crew_size, sheets_from_crew
+from mssm_dist.report.pictures import Notice, Section
+from mssm_dist.report.pool import pool_size, render_in_pool
 from mssm_dist.report.sample import Sample
-from mssm_dist.report.sheets import Drawer, Sheet
-from mssm_dist.report.subject import Subject
 from mssm_dist.store.results_format import HAS_MODEL
 
 Progress = Callable[[int, int], None]
@@ -40,23 +40,23 @@ def write_report(
     overwrite: bool = False,
     progress: Progress = lambda done, total: None,
 ) -> list[str]:
-    """Gives what the report lacks, a sentence each. The file appears whole or not at all."""
+    """Write the page, whole or not at all. Returns a sentence for each thing that it lacks."""
     _require_place(path, overwrite=overwrite)
     report = _Report(results, results.table())
     report.draw(workers, progress)
     _write(report.html(), path, overwrite=overwrite)
-    return report.gaps()
+    return report.notices()
 
 
 @dataclass
 class _Report:
-    """Of the channels as `table` has them, however the job goes on meanwhile."""
+    """The report on the channels as they stand in `table`, even if the job is still running."""
 
     results: Results
     table: pd.DataFrame
     general: Section = field(default_factory=Section)
     overview: Overview = field(default_factory=Overview)
-    sheets: dict[str, Sheet] = field(default_factory=dict)
+    sections: dict[str, ChannelSection] = field(default_factory=dict)
     estimate: Estimate | None = None
     sample: Sample | None = None
 
@@ -64,60 +64,64 @@ class _Report:
         channels = list(self.table.index[self.table["status"].isin(HAS_MODEL)])
         progress(0, len(channels))
         first = self._first_readable(channels)
-        drawer, signals = self._read_study(channels)
-        subject = rows = None
+        renderer, signals = self._read_study(channels)
+        default = rows = None
         if first is not None and len(self.table) > 1:
             with self.overview.attempt("the curves of the head"):
-                subject = Subject(drawer.model(first))
-                rows = None if subject.x is None else subject.rows()
-        sheets: Iterator[Sheet] = map(drawer.sheet, channels, signals, [rows] * len(channels))
-        if (size := crew_size(len(channels), workers)) > 1:
-            sheets = sheets_from_crew(size, self.results.path, self.sample, channels, signals, rows)
-        for channel, sheet in zip(channels, sheets, strict=True):
-            self.sheets[channel] = sheet
-            progress(len(self.sheets), len(channels))
-        if subject is not None:
-            self._draw_overview(subject, rows)
+                default = DefaultCurves(renderer.model(first))
+                rows = None if default.x is None else default.rows()
+        sections: Iterator[ChannelSection] = map(
+            renderer.section, channels, signals, [rows] * len(channels)
+        )
+        if (size := pool_size(len(channels), workers)) > 1:
+            sections = render_in_pool(size, self.results.path, self.sample, channels, signals, rows)
+        for channel, section in zip(channels, sections, strict=True):
+            self.sections[channel] = section
+            progress(len(self.sections), len(channels))
+        if default is not None:
+            self._draw_overview(default, rows)
 
     def _first_readable(self, channels: list[str]) -> str | None:
         for channel in channels:
             try:
                 self.estimate = state_of(self.results[channel]).estimate
             except InputError:
-                continue  # Its own sheet gives the reason.
+                continue  # Its own section gives the reason.
             return channel
         return None
 
-    def _read_study(self, channels: list[str]) -> tuple[Drawer, list[Floats | None]]:
+    def _read_study(self, channels: list[str]) -> tuple[ChannelRenderer, list[Floats | None]]:
         if self.estimate is not None:
             with self.general.attempt(_WITHOUT_STUDY):
                 sample = Sample.of(store_of(self.results).study(), self.estimate.spec)
-                found = Drawer(self.results, sample), sample.signals(channels)
+                found = ChannelRenderer(self.results, sample), sample.signals(channels)
                 self.sample = sample
                 return found
-        return Drawer(self.results, None), [None] * len(channels)
+        return ChannelRenderer(self.results, None), [None] * len(channels)
 
-    def _draw_overview(self, subject: Subject, rows: pd.DataFrame | None) -> None:
+    def _draw_overview(self, default: DefaultCurves, rows: pd.DataFrame | None) -> None:
         """Only channels that are ok take part."""
         is_ok, positions = self.table["status"] == "ok", self.results.positions
-        sound = {name: sheet for name, sheet in self.sheets.items() if is_ok[name]}
-        if not sound:
+        ok_sections = {name: section for name, section in self.sections.items() if is_ok[name]}
+        if not ok_sections:
             return
-        self.overview.count_tests(sound)
+        self.overview.count_tests(ok_sections)
         if rows is not None:
-            curves = {name: sound[name].curves if ok else None for name, ok in is_ok.items()}
-            self.overview.draw_curves(subject, rows, curves, positions)
+            curves = {name: ok_sections[name].curves if ok else None for name, ok in is_ok.items()}
+            self.overview.draw_curves(default, rows, curves, positions)
         self.overview.draw_numbers(self.table[["edf", "scale", "ar1"]].where(is_ok), positions)
 
-    def gaps(self) -> list[str]:
-        """One that many channels share is told once."""
-        where: dict[Gap, list[str]] = {gap: [] for gap in self.general.gaps + self.overview.gaps}
-        for channel, sheet in self.sheets.items():
-            for gap in sheet.gaps:
-                where.setdefault(gap, []).append(channel)
+    def notices(self) -> list[str]:
+        """What is missing, a sentence each. A notice that many channels share is given once."""
+        where: dict[Notice, list[str]] = {
+            notice: [] for notice in self.general.notices + self.overview.notices
+        }
+        for channel, section in self.sections.items():
+            for notice in section.notices:
+                where.setdefault(notice, []).append(channel)
         return [
-            f"{gap.what}{f' for {listing(channels)}' if channels else ''}. {gap.reason}"
-            for gap, channels in where.items()
+            f"{notice.what}{f' for {listing(channels)}' if channels else ''}. {notice.reason}"
+            for notice, channels in where.items()
         ]
 
     def html(self) -> str:
@@ -141,11 +145,11 @@ class _Report:
             n_pending=int((table["status"] == "pending").sum()),
             has_ar1=table["ar1"].notna().any(),
             channels=problems_first(table).reset_index().to_dict("records"),
-            sheets=self.sheets,
+            sections=self.sections,
             overview=self.overview,
             alpha=ALPHA,
             sample=self.sample,
-            gaps=self.gaps(),
+            notices=self.notices(),
             methods=methods(self.results, table, self.estimate, study),
         )
 
@@ -170,13 +174,13 @@ def _number(value: float) -> str:
 
 
 def _require_place(path: Path, *, overwrite: bool) -> None:
-    """Before the drawing, which takes a while."""
+    """Check that the file can be written, before the slow drawing begins."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is no file. Name the report, as in report.html.")
         if path.exists() and not overwrite:
             raise _exists(path)
-        trial = _neighbour(path)
+        trial = _temporary_beside(path)
         trial.touch(exist_ok=False)
         trial.unlink()
     except OSError as error:
@@ -184,7 +188,7 @@ def _require_place(path: Path, *, overwrite: bool) -> None:
 
 
 def _write(text: str, path: Path, *, overwrite: bool) -> None:
-    draft = _neighbour(path)
+    draft = _temporary_beside(path)
     try:
         draft.write_text(text, encoding="utf-8", errors="backslashreplace")
         if not overwrite:
@@ -198,7 +202,7 @@ def _write(text: str, path: Path, *, overwrite: bool) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _neighbour(path: Path) -> Path:
+def _temporary_beside(path: Path) -> Path:
     return path.resolve().with_name(f".report-{uuid.uuid4().hex}")
 
 

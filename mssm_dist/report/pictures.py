@@ -34,7 +34,7 @@ class Picture:
 
 
 @dataclass(frozen=True)
-class Gap:
+class Notice:
     """What is missing from the report or may be faulty, and why."""
 
     what: str
@@ -43,10 +43,10 @@ class Gap:
 
 @dataclass
 class Section:
-    """Collects pictures. Whatever fails becomes a gap, so that the rest is still reported."""
+    """Collects pictures. Whatever fails becomes a notice, so that the rest is still reported."""
 
     pictures: list[Picture] = field(default_factory=list)
-    gaps: list[Gap] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
 
     @contextmanager
     def attempt(self, what: str) -> Iterator[None]:
@@ -57,10 +57,10 @@ class Section:
                 yield
             except Exception as error:
                 kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-                self.gaps.append(Gap(f"Left out: {what}", f"{kind}{error}"))
+                self.notices.append(Notice(f"Left out: {what}", f"{kind}{error}"))
                 return
-        if doubts := [w for w in caught if issubclass(w.category, UserWarning | RuntimeWarning)]:
-            self.gaps.append(Gap(f"Made with a warning: {what}", str(doubts[0].message)))
+        if relevant := [w for w in caught if issubclass(w.category, UserWarning | RuntimeWarning)]:
+            self.notices.append(Notice(f"Made with a warning: {what}", str(relevant[0].message)))
 
     def draw(self, caption: str, plot: Plot, inches: tuple[float, float] | None = None) -> None:
         """`plot` takes `ax`. Without `inches` it is one panel, of the usual size."""
@@ -92,7 +92,7 @@ def _rendered(plot: Plot, figure: Figure) -> Image.Image:
 
 
 def _with_palette(pixels: Image.Image) -> Image.Image:
-    """A third of the size. Smooth maps would show bands, and so keep their colours."""
+    """Reduce to a palette, for a third of the size. Not for maps, which would show bands."""
     reduced = pixels.quantize(_COLOURS, Image.Quantize.FASTOCTREE)
     palette = np.reshape(reduced.getpalette() or [], (-1, 3))
     # The background was averaged with the palest ink.

@@ -1,4 +1,4 @@
-"""Worker processes that draw the channels' sheets."""
+"""Worker processes that draw the channels' sections."""
 
 import multiprocessing
 import os
@@ -15,32 +15,32 @@ from dask.system import CPU_COUNT
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
 from mssm_dist.head.results import Results
+from mssm_dist.report.channels import ChannelRenderer, ChannelSection
 from mssm_dist.report.sample import Sample
-from mssm_dist.report.sheets import Drawer, Sheet
 
-# Starting a worker costs about as much as a few sheets.
+# Starting a worker costs about as much as a few sections.
 _FEWEST_CHANNELS_EACH, _MOST_WORKERS = 6, 8
 
-_drawer: Drawer
+_renderer: ChannelRenderer
 
 
-def crew_size(n_channels: int, asked: int | None) -> int:
+def pool_size(n_channels: int, asked: int | None) -> int:
     wanted = asked or min(CPU_COUNT, _MOST_WORKERS, n_channels // _FEWEST_CHANNELS_EACH)
     return max(1, min(wanted, n_channels))
 
 
-def sheets_from_crew(
+def render_in_pool(
     size: int,
     path: str,
     sample: Sample | None,
     channels: Sequence[str],
     signals: Sequence[Floats | None],
     overview: pd.DataFrame | None,
-) -> Iterator[Sheet]:
+) -> Iterator[ChannelSection]:
     """In the order of the channels."""
     pool = ProcessPoolExecutor(size, multiprocessing.get_context("spawn"), _start, (path, sample))
     try:
-        yield from pool.map(partial(_sheet, overview=overview), channels, signals)
+        yield from pool.map(partial(_section, overview=overview), channels, signals)
     except BrokenProcessPool as error:
         raise InputError(
             "A process that draws has died, perhaps for lack of memory. Try --workers 1."
@@ -50,10 +50,10 @@ def sheets_from_crew(
 
 
 def _start(path: str, sample: Sample | None) -> None:
-    global _drawer
+    global _renderer
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     Thread(target=_end_with_parent, daemon=True).start()
-    _drawer = Drawer(Results(path), sample)
+    _renderer = ChannelRenderer(Results(path), sample)
 
 
 def _end_with_parent() -> None:
@@ -63,5 +63,5 @@ def _end_with_parent() -> None:
         os._exit(1)
 
 
-def _sheet(channel: str, values: Floats | None, overview: pd.DataFrame | None) -> Sheet:
-    return _drawer.sheet(channel, values, overview)
+def _section(channel: str, values: Floats | None, overview: pd.DataFrame | None) -> ChannelSection:
+    return _renderer.section(channel, values, overview)

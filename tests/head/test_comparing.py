@@ -6,6 +6,8 @@ import pytest
 import mssm_dist as md
 from tests.jobs.head import head_frame
 
+pytestmark = pytest.mark.slow  # The results are fitted on a cluster.
+
 SMALL, LARGE = "eeg ~ s(time, k=6)", "eeg ~ type + s(time, k=6) + (1|subject)"
 
 

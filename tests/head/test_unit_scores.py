@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import mssm_dist as md
-from mssm_dist.head.unit_rows import Contrast, Question, UnitRows, Units
+from mssm_dist.head.unit_rows import Contrast, ContrastData, UnitRows, Units
 from mssm_dist.model.model import state_of
 from mssm_dist.terms.rows import Rows
 
@@ -39,9 +39,9 @@ def trials(between=False):
 def scores_of(frame, estimate, over="subject", a=A, b=B):
     units = Units(over, frame.drop_duplicates("series")[over].cat.codes.to_numpy())
     constant = frozenset({"subject", "item", "series", "type", "w"})
-    question = Question(frame, constant, units, Contrast.of(estimate, a, b))
+    data = ContrastData(frame, constant, units, Contrast.of(estimate, a, b))
     signal = {"eeg": frame["eeg"].to_numpy()}
-    return UnitRows(question, estimate, signal).scores(estimate, signal)
+    return UnitRows(data, estimate, signal).scores(estimate, signal)
 
 
 def fitted(formula, frame, **options):
@@ -60,7 +60,9 @@ def dense_statistics(frame, estimate, over, signs, nested, crossed=()):
         mean = np.exp(X @ estimate.coef + offset)
         y, weights = X @ estimate.coef + frame["eeg"].to_numpy() / mean - 1, weights * mean
     time, series = frame["time"].to_numpy(), frame["series"].cat.codes.to_numpy()
-    V = (estimate.ar1 or 0.0) ** np.abs(time[:, None] - time) * (series[:, None] == series)
+    V = (estimate.errors.correlation or 0.0) ** np.abs(time[:, None] - time) * (
+        series[:, None] == series
+    )
     Z = X[:, is_nested]
     V = V / np.sqrt(np.outer(weights, weights)) + Z / np.diag(S)[is_nested] @ Z.T
     X, S = X[:, ~is_nested], np.diag((np.diag(S) * np.isin(labels, crossed))[~is_nested])

@@ -10,6 +10,8 @@ from scipy import sparse, stats
 
 import mssm_dist as md
 
+pytestmark = pytest.mark.slow  # The head is fitted on a cluster.
+
 CHANNELS = ["Fz", "Cz", "flat", "Pz"]
 FORMULA = 'eeg ~ type + s(time, by=type, k=10) + s(time, subject, bs="fs", m=1, k=4)'
 A = pd.DataFrame({"time": np.arange(20) * 10.0, "type": "a"})
@@ -80,11 +82,12 @@ def test_the_balanced_case_is_the_exact_sign_flip_test_of_subject_means(tmp_path
     np.testing.assert_allclose(found.values.ravel(), expected)
 
 
-def test_neighbouring_channels_share_a_cluster(results, monkeypatch):
+def test_neighbouring_channels_share_a_cluster(results):
     adjacency = sparse.coo_array(([1, 1], ([1, 3], [3, 1])), shape=(4, 4))
     given = results.test_difference(A, B, method="cluster", adjacency=adjacency)
-    monkeypatch.setattr(results, "positions", np.outer([0, 1, 3, 2], [0.05, 0, 0]))
-    placed = results.test_difference(A, B, method="cluster")
+    with_positions = md.open_results(results.path)
+    with_positions.positions = np.outer([0, 1, 3, 2], [0.05, 0, 0])
+    placed = with_positions.test_difference(A, B, method="cluster")
     apart = results.test_difference(A, B, method="cluster", adjacency=False)
     assert (given.attrs["neighbours"], placed.attrs["neighbours"]) == ("adjacency", "positions")
     assert [int(each["cluster"].max()) for each in (given, placed, apart)] == [1, 1, 2]

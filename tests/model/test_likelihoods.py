@@ -208,7 +208,7 @@ def test_a_saved_likelihood_is_neither_unpickled_nor_imported(tmp_path, monkeypa
 
 
 def test_the_tutorial_recovers_the_tail_of_the_ex_gaussian():
-    page, names = (Path(__file__).parents[2] / "docs" / "ex-gaussian.md").read_text(), {}
+    page, names = (Path(__file__).parents[2] / "docs/how-to/ex-gaussian.md").read_text(), {}
     exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
     model, exact, words = names["model"], names["exact"], names["words"]
     truth = 450, np.log(40), np.log(60 + 140 * np.exp(-4 * words["frequency"]))

@@ -207,6 +207,7 @@ def test_bad_input_is_named_and_leaves_no_figure(model, draw, message):
     assert plt.get_fignums() == []
 
 
+@pytest.mark.slow
 def test_matplotlib_loads_only_with_the_plots():
     script = (
         "import sys, mssm_dist as md; assert 'matplotlib' not in sys.modules; md.plot.term;"

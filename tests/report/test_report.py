@@ -12,10 +12,12 @@ import mssm_dist as md
 from mssm_dist.head.results import store_of
 from mssm_dist.model.model import state_of
 from mssm_dist.report import sample
-from mssm_dist.report.sheets import Drawer
+from mssm_dist.report.channels import ChannelRenderer
 from mssm_dist.store.results_format import ResultsWriter
 from tests.cli.test_real_head import UCI
 from tests.jobs.browser import chromium, needs_chromium
+
+pytestmark = pytest.mark.slow  # The results are fitted on a cluster.
 
 ODD = "<b>$x$</b>"
 CHANNELS = ["Cz", ODD, "flat", "late"]
@@ -162,7 +164,7 @@ def test_a_large_study_is_checked_on_whole_series(results, monkeypatch):
     monkeypatch.setattr(sample, "_ROWS_AT_ONCE", 64)
     chosen = sample.Sample.of(store_of(results).study(), state_of(results[ODD]).estimate.spec)
     _, signal = chosen.signals(["Cz", ODD])
-    found = Drawer(results, chosen).model(ODD, signal).residuals("whitened")
+    found = ChannelRenderer(results, chosen).model(ODD, signal).residuals("whitened")
     expected = results[ODD].residuals("whitened").reshape(40, 12)[chosen.series]
     assert (len(chosen.series), chosen.is_whole) == (9, False)
     np.testing.assert_allclose(found, expected.ravel())

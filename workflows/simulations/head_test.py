@@ -19,10 +19,11 @@ from scipy import sparse
 
 import mssm_dist as md
 from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.head.methods import METHODS
 from mssm_dist.head.neighbours import Axis, point_neighbours
-from mssm_dist.head.resampling import Resampling, Settings
-from mssm_dist.head.sign_flips import METHODS
-from mssm_dist.head.unit_rows import Contrast, Question, UnitRows, Units
+from mssm_dist.head.resampling import Settings
+from mssm_dist.head.sign_flips import SignFlipTest
+from mssm_dist.head.unit_rows import Contrast, ContrastData, UnitRows, Units
 from mssm_dist.linalg.threads import one_blas_thread
 from mssm_dist.model.model import state_of
 from workflows.simulations.head_cases import ON_EEG, SIMULATED, Case, Sample
@@ -53,8 +54,8 @@ class Tester:
         a = pd.DataFrame({"time": np.unique(self.table["time"]), "condition": "a"})
         contrast, self._n_rows = Contrast(a, a.assign(condition="b")), len(a)
         units = Units(over, pd.factorize(self.table.drop_duplicates("series")[over])[0])
-        question = Question(self.table, frozenset(self.table) - {"time"}, units, contrast)
-        self._rows = UnitRows(question, estimate, {"eeg": sample.signal[:, 0]})
+        data = ContrastData(self.table, frozenset(self.table) - {"time"}, units, contrast)
+        self._rows = UnitRows(data, estimate, {"eeg": sample.signal[:, 0]})
         axis = Axis.of(a, contrast.b, "time")
         self._neighbours = point_neighbours(_in_a_row(sample.signal.shape[1]), axis)
 
@@ -62,8 +63,8 @@ class Tester:
         """Whether each method finds anything."""
         scores = map(self._rows.scores, estimates, ({"eeg": values} for values in signal.T))
         settings = Settings(self._over, n_resamples=N_RESAMPLES, seed=seed)
-        trial = Resampling.of(dict(enumerate(scores)), self._n_rows, self._neighbours, settings)
-        found = trial.head.p_values(METHODS, trial.signs)
+        test = SignFlipTest(dict(enumerate(scores)), self._n_rows, self._neighbours, settings)
+        found = test.p_values(METHODS)
         return {method: bool(p.min() <= ALPHA) for method, p in found.items()}
 
 
