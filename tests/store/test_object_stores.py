@@ -113,7 +113,7 @@ def test_a_job_on_s3_resumes_gives_residuals_and_records_no_credentials(lab, fra
     expected = md.fit(FORMULA, frame.assign(eeg=frame.Pz), **ROLES)
     np.testing.assert_allclose(results["Pz"].residuals(), expected.residuals(), atol=1e-3)
     assert {key.split("/")[0] for key in lab.listing()} == {"study.zarr", "fits.zarr"}
-    record = lab.get("fits.zarr/zarr.json") + pickle.dumps(results._group)
+    record = lab.get("fits.zarr/zarr.json") + pickle.dumps(results._store)
     assert KEY.encode() not in record
     assert SECRET.encode() not in record
 
