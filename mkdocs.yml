@@ -69,6 +69,7 @@ nav:
       - Families: reference/families.md
       - Faults: reference/faults.md
       - Limits: reference/limits.md
+      - Upgrading: reference/upgrading.md
       - Format of studies: reference/study-format.md
       - Formats of results and models: reference/formats.md
   - Method:

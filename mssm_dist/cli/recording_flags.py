@@ -13,6 +13,9 @@ Variable = Annotated[
     str | None, Option(metavar="NAME", help="The FieldTrip structure, if a file has several.")
 ]
 KeepBad = Annotated[bool, Option("--keep-bad", help="Keep the channels that are marked as bad.")]
+KeepRejected = Annotated[
+    bool, Option("--keep-rejected", help="Keep the epochs that are marked for rejection.")
+]
 Join = Annotated[
     str | None, Option(metavar="TABLE", help="Add the trials' variables from a table.")
 ]

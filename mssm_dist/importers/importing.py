@@ -42,6 +42,7 @@ def import_study(
     subject_pattern: str | None = None,
     variable: str | None = None,
     keep_bad: bool = False,
+    keep_rejected: bool = False,
     join: Any = None,
     join_on: str | Sequence[str] | None = None,
     drop_unmatched: bool = False,
@@ -69,7 +70,7 @@ def import_study(
         A table's column with the time within the trial. Recordings use `time_ms`.
     channels : str or list of str, optional
         The channels that make up `eeg`. "FP1..CPZ" stands for all from FP1 to CPZ. The default for
-        recordings is their good EEG channels, and for a long table all its channels. A wide table
+        recordings is their good EEG channels, and for a long table its EEG channels. A wide table
         has none by default, and any of its columns can then be the response.
     rename : dict, optional
         New names for columns and channels, by their old ones. The other options use the new names.
@@ -92,10 +93,14 @@ def import_study(
         The name of an xlsx file's sheet, if several could be the table.
     subject_pattern : str, optional
         A regular expression that finds the subject in a recording's file name, such as "S[0-9]+".
+        It overrules the subject that a recording states.
     variable : str, optional
-        The name of the FieldTrip structure, if a file holds several.
+        The name of the FieldTrip structure, if a file holds several: "clean" or "data{2}".
     keep_bad : bool, default False
         Keep the channels that a recording marks as bad.
+    keep_rejected : bool, default False
+        Keep the epochs that EEGLAB or ERPLAB has marked for rejection. The column `rejected` then
+        tells which they are.
     join : path or DataFrame, optional
         A table of trial variables to add to the trials of recordings.
     join_on : str or list of str, optional
@@ -143,6 +148,7 @@ def import_study(
         "subject_pattern": subject_pattern,
         "variable": variable,
         "keep_bad": keep_bad,
+        "keep_rejected": keep_rejected,
         "join": join,
         "join_on": join_on,
         "drop_unmatched": drop_unmatched,

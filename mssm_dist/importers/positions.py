@@ -19,7 +19,7 @@ from mssm_dist.store.study_writer import Contents
 Positions: TypeAlias = Mapping[str, Floats]
 """Metres to the right, to the front and up, by channel."""
 
-_HEAD_RADIUS = 0.095
+HEAD_RADIUS = 0.095
 # The plausible radii of a head in m, cm and mm, by the factor that converts to metres.
 _RADII = {1.0: (0.04, 0.25), 1e-2: (4, 25), 1e-3: (40, 250)}
 _NAME_COLUMNS = ("name", "ch_name", "channel", "label", "labels", "electrode", "sensor")
@@ -116,7 +116,7 @@ def in_metres(points: Positions) -> Positions:
         return {}
     radius = np.median(np.linalg.norm(list(points.values()), axis=1))
     fitting = (factor for factor, (low, high) in _RADII.items() if low <= radius <= high)
-    factor = next(fitting, _HEAD_RADIUS / radius)
+    factor = next(fitting, HEAD_RADIUS / radius)
     return {name: at * factor for name, at in points.items()}
 
 

@@ -11,10 +11,11 @@ IN_MICROVOLTS = {"V": 1e6, "mV": 1e3, MICROVOLTS: 1.0, "nV": 1e-3}
 IN_MILLISECONDS = {"s": 1e3, MILLISECONDS: 1.0}
 UNIT_EXAMPLE = "units={'eeg': 'V'} (--unit eeg=V)"
 
+# "âμv" and "ƒêv" are µV in UTF-8 and in Shift JIS, after being read as Windows-1252.
 _SPELLINGS = {
     "V": ("v", "volt", "volts"),
     "mV": ("mv", "millivolt", "millivolts"),
-    MICROVOLTS: ("uv", "μv", "muv", "microvolt", "microvolts"),
+    MICROVOLTS: ("uv", "μv", "âμv", "ƒêv", "muv", "microvolt", "microvolts"),
     "nV": ("nv", "nanovolt", "nanovolts"),
     "s": ("s", "sec", "second", "seconds"),
     MILLISECONDS: ("ms", "msec", "millisecond", "milliseconds"),

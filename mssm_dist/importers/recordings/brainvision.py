@@ -1,17 +1,16 @@
 """Read a segmented BrainVision export, which MNE reads as one continuous recording."""
 
-import re
-import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mssm_dist.arrays import Floats, Ints
-from mssm_dist.errors import InputError
-from mssm_dist.extras import from_mne_extra
-from mssm_dist.importers.positions import positions_in
+from mssm_dist.arrays import Ints
+from mssm_dist.errors import InputError, listing
+from mssm_dist.importers.channel_types import EEG_KIND
+from mssm_dist.importers.positions import HEAD_RADIUS, Positions, known_positions
+from mssm_dist.importers.recordings.brainvision_files import Header, read_markers, read_numbers
 from mssm_dist.importers.recordings.recording import (
     NEXT_EVENT,
     NEXT_EVENT_TIME,
@@ -20,111 +19,111 @@ from mssm_dist.importers.recordings.recording import (
     Channel,
     Recording,
     continuous_error,
+    distinct_names,
+    find_sidecar,
 )
 from mssm_dist.importers.units import IN_MICROVOLTS, canonical_unit
-from mssm_dist.store.study_format import ImportNotes
+from mssm_dist.store.study_format import MICROVOLTS, ImportNotes
 
 _TIME_ZERO = "Time 0"
 _NEW_SEGMENT = "New Segment"
 _BAD_INTERVAL = "Bad Interval"
+_EOG_NAMES = ("HEOGL", "HEOGR", "VEOGb")
 
 
 def read_brainvision(path: Path) -> Recording:
-    mne = from_mne_extra("mne", f"Reading {path.name}")
-    header = path.read_bytes().decode("latin-1")
-    if _setting(header, "DataFile") is None:
-        raise InputError(f"{path} is no BrainVision header: it has no DataFile. Export it again.")
-    if (_setting(header, "DataType") or "TIMEDOMAIN").upper() != "TIMEDOMAIN":
-        raise InputError(f"{path} holds spectra, not a signal over time. Export the segments.")
-    if (_setting(header, "Averaged") or "").upper() == "YES":
-        raise InputError(f"{path} holds an average. Export the segments behind it.")
-    if (_setting(header, "SegmentationType") or "NOTSEGMENTED").upper() == "NOTSEGMENTED":
-        raise continuous_error(path, "with Analyzer's Segmentation or with mne.Epochs")
-    raw = _read_raw(mne, path, header)
-    rate, signal = float(raw.info["sfreq"]), raw.get_data()
-    markers = pd.DataFrame(
-        [text.partition("/")[::2] for text in raw.annotations.description], columns=["type", "name"]
-    ).assign(at=np.round(raw.annotations.onset * rate).astype(int))
-    firsts = _segment_starts(path, header, markers, signal.shape[1])
-    zeros = _time_zero_samples(path, header, markers, firsts)
-    channels = _channels(raw)
-    signal /= [[IN_MICROVOLTS.get(channel.unit or "", 1e6) / 1e6] for channel in channels]
-    events, metadata, notes = _trials(markers, firsts, zeros, rate)
+    header = Header.read(path)
+    _require_segments(header)
+    names, references, resolutions, units = zip(*_channel_entries(header), strict=True)
+    data_file, of_data = find_sidecar(path, header.sidecar("DataFile"))
+    signal = read_numbers(header, data_file)
+    signal *= [[float(resolution or 1)] for resolution in resolutions]
+    rate = 1e6 / float(header.text("SamplingInterval"))
+    markers, of_markers = _markers(header, signal.shape[1])
+    firsts = _segment_starts(header, markers, signal.shape[1])
+    zeros = _time_zero_samples(header, markers, firsts)
+    events, metadata, of_trials = _trials(markers, firsts, zeros, rate)
+    labels, of_names = distinct_names([name or str(i) for i, name in enumerate(names, 1)])
+    points = _positions(header, labels)
+    notes = _notes(header, references, units) + of_data + of_markers + of_names
     return Recording(
-        channels,
-        positions_in(raw.info),
+        [_channel(name, unit, points) for name, unit in zip(labels, units, strict=True)],
+        points,
         rate,
         starts=(firsts - zeros).astype(float),
         signals=np.split(signal, firsts[1:], axis=1),
         epochs=range(1, len(firsts) + 1),
         events=events,
         metadata=metadata,
-        notes=ImportNotes(["BrainVision's segments: 'epoch' counts from 1."]) + notes,
+        notes=notes + of_trials,
     )
 
 
-def _setting(header: str, key: str) -> str | None:
-    found = re.search(rf"^{key}=(.*)$", header, re.MULTILINE | re.IGNORECASE)
-    return found[1].strip() if found else None
-
-
-def _read_raw(mne: Any, path: Path, header: str) -> Any:
-    if (_setting(header, "DataFormat") or "").upper() != "ASCII":
-        return mne.io.read_raw_brainvision(path)
-    # MNE reads neither channels in rows nor a column of names, so it is given a binary copy.
-    with tempfile.TemporaryDirectory() as folder:
-        _from_text(path, header).astype("<f4").tofile(Path(folder, "signal.eeg"))
-        Path(folder, "markers.vmrk").write_bytes(_sidecar(path, header, "MarkerFile").read_bytes())
-        changes = {"DataFile": "signal.eeg", "MarkerFile": "markers.vmrk"}
-        for key, value in (changes | {"DataFormat": "BINARY"}).items():
-            header = re.sub(rf"(?mi)^{key}=.*$", f"{key}={value}", header)
-        header = re.sub(
-            r"(?mi)^\[ASCII Infos\]", "[Binary Infos]\nBinaryFormat=IEEE_FLOAT_32", header
-        )
-        Path(folder, "copy.vhdr").write_bytes(header.encode("latin-1"))
-        return mne.io.read_raw_brainvision(Path(folder, "copy.vhdr"), preload=True)
-
-
-def _sidecar(path: Path, header: str, key: str) -> Path:
-    name = (_setting(header, key) or "").encode("latin-1")
-    return path.parent / name.decode(
-        "utf-8" if _setting(header, "Codepage") == "UTF-8" else "cp1252"
-    )
-
-
-def _from_text(path: Path, header: str) -> Floats:
-    """Read an ASCII data file in its own orientation, skipping the names that start its lines."""
-    in_rows = (_setting(header, "DataOrientation") or "").upper() == "VECTORIZED"
-    count = int(_setting(header, "DataPoints" if in_rows else "NumberOfChannels") or 0)
-    text = _sidecar(path, header, "DataFile").read_text("latin-1")
-    if _setting(header, "DecimalSymbol") == ",":
-        text = text.replace(",", ".")
-    lines = text.replace(",", " ").split("\n")[int(_setting(header, "SkipLines") or 0) :]
-    return np.array([np.array(line.split()[-count:], float) for line in lines if line.strip()])
-
-
-def _segment_starts(path: Path, header: str, markers: pd.DataFrame, n_samples: int) -> Ints:
-    """Each segment's first sample."""
-    length = int(_setting(header, "SegmentDataPoints") or 0)
-    if n_samples != int(_setting(header, "DataPoints") or n_samples) or n_samples % (length or 1):
+def _require_segments(header: Header) -> None:
+    path = header.path
+    if not header.text("DataFile"):
+        raise InputError(f"{path} is no BrainVision header: it has no DataFile. Export it again.")
+    if (kind := header.text("DataType").upper()) not in ("", "TIMEDOMAIN"):
         raise InputError(
-            f"The signal of {path} has {n_samples:,} samples, which is not what its header says. "
-            "Was the file cut short? Copy or export it again."
+            f"{path} holds spectra or complex numbers (DataType={kind}), not a signal over time. "
+            "Export the segments."
         )
-    if length:
+    if header.text("Averaged").upper() == "YES":
+        raise InputError(f"{path} holds an average. Export the segments behind it.")
+    if header.text("SegmentationType").upper() in ("", "NOTSEGMENTED"):
+        raise continuous_error(path, "with Analyzer's Segmentation or with mne.Epochs")
+
+
+def _channel_entries(header: Header) -> list[list[str]]:
+    """Each channel's name, reference, resolution and unit, in the order of the data."""
+    entries, count = header.rows("channel infos", 4), header.count("NumberOfChannels")
+    keys = [f"ch{number}" for number in range(1, len(entries) + 1)]
+    if count != len(entries) or entries.keys() != set(keys):
+        raise InputError(
+            f"{header.path} has NumberOfChannels={count}, and its [Channel Infos] are not Ch1 to "
+            f"Ch{count}. Correct the header, or export it again."
+        )
+    return [entries[key] for key in keys]
+
+
+def _notes(header: Header, references: tuple[str, ...], units: tuple[str, ...]) -> ImportNotes:
+    understood = ["BrainVision's segments: 'epoch' counts from 1."]
+    if header.text("UseBigEndianOrder").upper() == "YES":
+        understood.append("The header states big-endian samples.")
+    if spelled := {u for u in units if u != MICROVOLTS and canonical_unit(u) == MICROVOLTS}:
+        understood.append(f"The unit {listing(sorted(spelled))} is read as µV.")
+    if stated := sorted(set(references) - {""}):
+        understood.append(f"The file gives its reference as {listing(stated)}.")
+    return ImportNotes(understood)
+
+
+def _markers(header: Header, n_samples: int) -> tuple[pd.DataFrame, ImportNotes]:
+    named = header.text("MarkerFile")
+    stated = header.sidecar("MarkerFile") if named else header.path.with_suffix(".vmrk")
+    file, notes = find_sidecar(header.path, stated)
+    markers = read_markers(file if named or file.exists() else None)
+    inside = markers["at"].between(0, n_samples - 1)
+    if not inside.all():
+        notes += ImportNotes(dropped=[f"{(~inside).sum():,} of the markers, beyond the signal."])
+    return markers[inside], notes
+
+
+def _segment_starts(header: Header, markers: pd.DataFrame, n_samples: int) -> Ints:
+    """Each segment's first sample."""
+    if length := header.count("SegmentDataPoints"):
         return np.arange(0, n_samples, length)
     return np.union1d([0], markers["at"][markers["type"] == _NEW_SEGMENT])
 
 
-def _time_zero_samples(path: Path, header: str, markers: pd.DataFrame, firsts: Ints) -> Ints:
+def _time_zero_samples(header: Header, markers: pd.DataFrame, firsts: Ints) -> Ints:
     """Each segment's sample at time 0. Segments of a fixed time have no marker, and begin there."""
     zeros = np.unique(markers["at"][markers["type"] == _TIME_ZERO])
     if np.array_equal(_segment_of(zeros, firsts), np.arange(len(firsts))):
         return zeros
-    if not len(zeros) and (_setting(header, "SegmentationType") or "").upper() == "FIXTIME":
+    if not len(zeros) and header.text("SegmentationType").upper() == "FIXTIME":
         return firsts
     raise InputError(
-        f"{path} has {len(firsts)} segments and {len(zeros)} 'Time 0' markers, and needs one in "
+        f"{header.path} has {len(firsts)} segments and {len(zeros)} 'Time 0' markers, and needs one in "
         "each. Is its .vmrk file beside it? Export the segments with their markers."
     )
 
@@ -133,18 +132,24 @@ def _segment_of(samples: Any, firsts: Ints) -> Ints:
     return np.searchsorted(firsts, samples, side="right") - 1
 
 
-def _channels(raw: Any) -> list[Channel]:
-    """The channels. Their types are ignored if none has a position, as MNE then says misc."""
-    kinds = raw.get_channel_types()
-    placed = bool(positions_in(raw.info))
-    channels = []
-    for name, kind in zip(raw.ch_names, kinds, strict=True):
-        unit = canonical_unit(raw._orig_units.get(name, ""))
-        if unit not in IN_MICROVOLTS:
-            channels.append(Channel(name, kind, NO_VOLTAGE))
-        else:
-            channels.append(Channel(name, kind if placed or kind == "eog" else None, unit))
-    return channels
+def _positions(header: Header, names: list[str]) -> Positions:
+    """The coordinates are a radius in mm, or 1 for an ideal head, and two angles in degrees."""
+    entries, points = header.rows("coordinates", 3), {}
+    for number, name in enumerate(names, 1):
+        radius, theta, phi = (float(x or 0) for x in entries.get(f"ch{number}", ["0"] * 3))
+        theta, phi = np.radians([theta, phi])
+        towards = [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
+        points[name] = np.array(towards) * (HEAD_RADIUS if radius == 1 else radius / 1000)
+    return known_positions(points)
+
+
+def _channel(name: str, unit: str, points: Positions) -> Channel:
+    """The format has no types, so they follow from the unit, name and position, as in MNE."""
+    if (unit := canonical_unit(unit or MICROVOLTS)) not in IN_MICROVOLTS:
+        return Channel(name, "misc", NO_VOLTAGE)
+    if name in _EOG_NAMES:
+        return Channel(name, "eog", unit)
+    return Channel(name, (EEG_KIND if name in points else "misc") if points else None, unit)
 
 
 def _trials(
@@ -163,7 +168,10 @@ def _trials(
     columns = {NEXT_EVENT: following["name"], NEXT_EVENT_TIME: following["ms"]}
     metadata = pd.DataFrame(columns if len(following) else {}, index=range(len(firsts)))
     notes = ImportNotes(dropped=[OTHER_EVENTS] * (len(events) > len(locked) + len(following)))
-    if len(bad := markers["segment"][markers["type"] == _BAD_INTERVAL]):
-        metadata["bad_interval"] = metadata.index.isin(bad)
-        notes += ImportNotes([f"Segments with a {_BAD_INTERVAL} are kept: see 'bad_interval'."])
+    if len(bad := markers[markers["type"] == _BAD_INTERVAL]):
+        lasts = _segment_of(bad["at"] + bad["size"] - 1, firsts)
+        touched = np.concatenate(list(map(np.arange, bad["segment"], lasts + 1)))
+        metadata["bad_interval"] = metadata.index.isin(touched)
+        kept = f"{len(set(touched)):,} of the segments are marked with a {_BAD_INTERVAL}"
+        notes += ImportNotes([f"{kept}, and are kept: see 'bad_interval'."])
     return [names.get(index) for index in metadata.index], metadata, notes

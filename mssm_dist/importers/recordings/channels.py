@@ -8,7 +8,8 @@ import numpy as np
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.importers.recordings.recording import EEG_KIND, NO_VOLTAGE, Channel, Recording
+from mssm_dist.importers.channel_types import EEG_KIND
+from mssm_dist.importers.recordings.recording import NO_VOLTAGE, Channel, Recording
 from mssm_dist.importers.tables.roles import duplicated
 from mssm_dist.importers.units import IN_MICROVOLTS
 from mssm_dist.store.channel_names import channel_range
@@ -84,9 +85,11 @@ class ChannelSelection:
             names = list(dict.fromkeys(name for part in ranges for name in part))
         usable = tuple(name for name in names if any(map(self.keeps, self.seen[name])))
         if not usable:
+            kinds = {c.kind or "misc" for name in names for c in self.seen[name] if not is_eeg(c)}
+            types = f": the source has the type {listing(sorted(kinds))}" if kinds else ""
             raise InputError(
-                f"None of the channels {listing(names)} is good EEG. Name those that you want in "
-                "channels (--channels), or use keep_bad=True (--keep-bad)."
+                f"None of the channels {listing(names)} is good EEG{types}. Name those that you "
+                "want in channels (--channels), or use keep_bad=True (--keep-bad)."
             )
         return usable
 

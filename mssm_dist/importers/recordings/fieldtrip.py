@@ -3,6 +3,7 @@
 MNE's reader refuses trials of unequal length, and drops the types and units of the channels.
 """
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ import pandas as pd
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.importers import positions
-from mssm_dist.importers.recordings.matlab import as_list, read_mat, scalar
+from mssm_dist.importers.channel_types import channel_kind
+from mssm_dist.importers.recordings.matlab import as_list, read_mat, records, scalar
 from mssm_dist.importers.recordings.recording import (
     NO_VOLTAGE,
     Channel,
@@ -26,6 +28,13 @@ from mssm_dist.terms.series import level_name
 
 _X_TO_THE_NOSE = ("ctf", "4d", "bti", "yokogawa", "eeglab", "eeglab-hj", "als")
 _UNEVEN = 0.1
+# Structures without single trials over time, by a field that gives them away.
+_WITHOUT_TRIALS = {
+    "freq": "spectra, from ft_freqanalysis. Save the trials that went into it",
+    "individual": "subjects' averages. Save each subject's trials",
+    "stat": "statistics. Save the trials behind them",
+    "avg": "an average. Save the trials behind it, or use cfg.keeptrials = 'yes'",
+}
 
 
 def read_fieldtrip(path: Path, variable: str | None = None) -> Recording:
@@ -38,6 +47,8 @@ def read_fieldtrip(path: Path, variable: str | None = None) -> Recording:
     coded = codes is not None and (codes.dropna() % 1 == 0).all()
     understood = f"FieldTrip's variable {variable!r}: 'epoch' counts from 1"
     understood += ", and 'event' is the first column of trialinfo." if coded else "."
+    if str(data.get("dimord")).startswith("subj"):
+        notes += ImportNotes(["Each trial is a subject's average, as the file's dimord says."])
     return Recording(
         _channels(data, labels),
         _positions(data.get("elec")),
@@ -53,11 +64,12 @@ def read_fieldtrip(path: Path, variable: str | None = None) -> Recording:
 
 def _structure(path: Path, variable: str | None) -> tuple[str, dict[str, Any]]:
     content = read_mat(path, None, ignored=["cfg", "previous", "orig"])
-    found = {
-        name: value
-        for name, value in content.items()
-        if isinstance(value, dict) and {"trial", "time", "label"} <= value.keys()
-    }
+    structures = dict(_structures(content))
+    found = {name: data for name, data in structures.items() if {"trial", "time"} <= data.keys()}
+    for name, data in structures.items():
+        if name not in found and (name == variable or not found):
+            for field in (field for field in _WITHOUT_TRIALS if field in data):
+                raise InputError(f"{name!r} in {path} holds {_WITHOUT_TRIALS[field]}.")
     if not found:
         names = [name for name in content if not name.startswith("__")]
         raise InputError(
@@ -66,8 +78,10 @@ def _structure(path: Path, variable: str | None) -> tuple[str, dict[str, Any]]:
             "trials, or an EEGLAB dataset as a .set file."
         )
     if variable is None and len(found) > 1:
+        place = " in a cell array" if all(name.endswith("}") for name in found) else ""
         raise InputError(
-            f"{path} holds several FieldTrip structures: {listing(found)}. Choose one, as in "
+            f"{path} holds several FieldTrip structures{place}: {listing(found)}. Join those of "
+            "one subject with ft_appenddata, or choose one, as in "
             f"variable={next(iter(found))!r} (--variable)."
         )
     if variable is not None and variable not in found:
@@ -76,9 +90,36 @@ def _structure(path: Path, variable: str | None) -> tuple[str, dict[str, Any]]:
     return variable, found[variable]
 
 
+def _structures(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """All structures with channels, also within others, by their names in MATLAB."""
+    for name, value in variables.items():
+        if isinstance(value, list):
+            yield from _structures({f"{name}{{{i}}}": v for i, v in enumerate(value, 1)}, prefix)
+        elif isinstance(value, dict) and "label" not in value:
+            yield from _structures(value, f"{prefix}{name}.")
+        elif isinstance(value, dict) and _is_array(value):
+            elements = enumerate(records(value, "label"), 1)
+            yield from ((f"{prefix}{name}({i})", element) for i, element in elements)
+        elif isinstance(value, dict):
+            yield prefix + name, value
+
+
+def _is_array(structure: dict[str, Any]) -> bool:
+    fields = (structure.get(name) for name in ("label", "time"))
+    return any(isinstance(f, list) and f and isinstance(f[0], list) for f in fields)
+
+
 def _trials(path: Path, data: dict[str, Any], n_channels: int) -> tuple[list[Floats], list[Floats]]:
     trials, times = data["trial"], data["time"]
-    if str(data.get("dimord")).endswith("_chan_time") and not isinstance(trials, list):
+    dimord = str(data.get("trialdimord", data.get("dimord")))
+    if not isinstance(trials, list) and (dimord.endswith("_chan_time") or np.ndim(trials) == 3):
+        if dimord.endswith("_time_chan"):
+            trials = np.swapaxes(trials, 1, 2)
+        if np.ndim(trials) == 3 and trials.shape[1:] != (n_channels, np.size(times)):
+            raise InputError(
+                f"The trials of {path} have the shape {trials.shape}, which is not trials by "
+                f"{n_channels} channels by {np.size(times)} times. Check it with ft_checkdata."
+            )
         trials = list(np.reshape(trials, (-1, n_channels, np.size(times))))
         times = [times] * len(trials)
     if not isinstance(trials, list) or len(trials) < 2:
@@ -112,23 +153,32 @@ def _rate(path: Path, data: dict[str, Any], times: list[Floats]) -> float:
     return rate
 
 
-def _by_label(part: Any, field: str) -> dict[str, str]:
+def _by_label(part: Any, field: str, labels: list[str]) -> dict[str, str]:
+    """A field's value for each channel. A part without labels of its own has the data's."""
     if not isinstance(part, dict):
         return {}
-    pairs = zip(as_list(part.get("label")), map(scalar, as_list(part.get(field))), strict=False)
-    return {label: text for label, text in pairs if isinstance(text, str) and text != "unknown"}
+    names = [str(name).strip() for name in as_list(part.get("label", labels))]
+    values = [scalar(value) for value in as_list(part.get(field))]
+    values = values * len(names) if len(values) == 1 else values
+    pairs = zip(names, values, strict=True) if len(names) == len(values) else ()
+    return {name: text for name, text in pairs if isinstance(text, str) and channel_kind(text)}
 
 
 def _channels(data: dict[str, Any], labels: list[str]) -> list[Channel]:
-    kinds = dict.fromkeys(_by_label(data.get("grad"), "label"), "meg")
-    kinds |= _by_label(data.get("hdr"), "chantype") | _by_label(data, "chantype")
+    kinds = dict.fromkeys(_by_label(data.get("grad"), "label", labels), "meg")
+    kinds |= dict.fromkeys(_by_label(data.get("opto"), "label", labels), "nirs")
+    # `elec` comes first, to be overruled, since it calls every electrode EEG by default.
+    for part in (data.get("elec"), data.get("hdr"), data):
+        kinds |= _by_label(part, "chantype", labels)
+    if {"topo", "unmixing"} & data.keys():
+        kinds = dict.fromkeys(labels, "component")
     # Not those of `elec`, which FieldTrip sets to volts whatever the signal is in.
-    stated = _by_label(data.get("hdr"), "chanunit") | _by_label(data, "chanunit")
+    stated = _by_label(data.get("hdr"), "chanunit", labels) | _by_label(data, "chanunit", labels)
     units = {
         label: canonical_unit(unit) if canonical_unit(unit) in IN_MICROVOLTS else NO_VOLTAGE
         for label, unit in stated.items()
     }
-    return [Channel(name, kinds.get(name, "").lower() or None, units.get(name)) for name in labels]
+    return [Channel(name, channel_kind(kinds.get(name)), units.get(name)) for name in labels]
 
 
 def _positions(electrodes: Any) -> positions.Positions:

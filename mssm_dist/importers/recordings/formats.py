@@ -1,8 +1,9 @@
 """The file formats of recordings, and the choice of a source's reader."""
 
+import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,10 @@ from mssm_dist.importers.recordings.eeglab import read_eeglab
 from mssm_dist.importers.recordings.fieldtrip import read_fieldtrip
 from mssm_dist.importers.recordings.mne_epochs import from_epochs, read_fif
 from mssm_dist.importers.recordings.recording import Recording, continuous_error
+from mssm_dist.store.study_format import ImportNotes
+
+# Warnings on a file's name, and on MATLAB objects in fields that are not read.
+_HARMLESS = re.compile("naming conventions|Complex objects")
 
 
 @dataclass(frozen=True)
@@ -46,26 +51,32 @@ def open_recording(source: Any, name: str, variable: str | None) -> Recording:
     suffix = suffix_of(source) if isinstance(source, Path) else None
     if variable is not None and not (suffix and FORMATS[suffix].has_variables):
         raise InputError("Only a FieldTrip file has variables. Leave out variable (--variable).")
-    # The import reports in its own notes and errors whatever matters in these warnings.
-    with mne.use_log_level("error"), warnings.catch_warnings(action="ignore"):
-        if isinstance(source, mne.io.BaseRaw):
-            raise continuous_error("A Raw object", "with mne.Epochs")
-        if isinstance(source, mne.Evoked):
-            raise InputError("An Evoked is an average. Import the epochs behind it.")
-        if suffix is None:
-            return from_epochs(source)
-        try:
-            read = FORMATS[suffix].read
-            return read(source) if variable is None else read(source, variable)
-        except (InputError, MemoryError):
-            raise
-        except FileNotFoundError as error:
-            raise InputError(
-                f"{name} needs {error.filename or error}, which is missing. Copy it too."
-            ) from error
-        # The readers fail on a broken file with errors of every kind.
-        except Exception as error:
-            raise InputError(
-                f"Cannot read {name}: it is damaged, or no {suffix} file with epochs "
-                f"({type(error).__name__}: {error}). Copy or export it again."
-            ) from error
+    if isinstance(source, mne.io.BaseRaw):
+        raise continuous_error("A Raw object", "with mne.Epochs")
+    if isinstance(source, mne.Evoked):
+        raise InputError("An Evoked is an average. Import the epochs behind it.")
+    with mne.use_log_level("warning"), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        recording = from_epochs(source) if suffix is None else _read(source, suffix, variable)
+    about_data = (w for w in caught if w.category in (RuntimeWarning, UserWarning))
+    texts = dict.fromkeys(" ".join(str(warning.message).split()) for warning in about_data)
+    passed_on = [f"The reader warns: {text}" for text in texts if not _HARMLESS.search(text)]
+    return replace(recording, notes=recording.notes + ImportNotes(passed_on))
+
+
+def _read(path: Path, suffix: str, variable: str | None) -> Recording:
+    try:
+        read = FORMATS[suffix].read
+        return read(path) if variable is None else read(path, variable)
+    except (InputError, MemoryError):
+        raise
+    except FileNotFoundError as error:
+        raise InputError(
+            f"{path} needs {error.filename or error}, which is missing. Copy it too."
+        ) from error
+    # The readers fail on a broken file with errors of every kind.
+    except Exception as error:
+        raise InputError(
+            f"Cannot read {path}: it is damaged, or no {suffix} file with epochs "
+            f"({type(error).__name__}: {error}). Copy or export it again."
+        ) from error

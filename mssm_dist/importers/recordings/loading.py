@@ -13,8 +13,9 @@ from mssm_dist.importers.recordings.channels import ChannelSelection
 from mssm_dist.importers.recordings.columns import trial_columns
 from mssm_dist.importers.recordings.formats import open_recording
 from mssm_dist.importers.recordings.preprocessing import Preprocessing, Trial
-from mssm_dist.importers.recordings.recording import Channel
-from mssm_dist.importers.recordings.sources import Source
+from mssm_dist.importers.recordings.recording import FILE, SUBJECT, Channel
+from mssm_dist.importers.recordings.rejection import apply_rejection
+from mssm_dist.importers.recordings.sources import Source, with_stated_subject
 from mssm_dist.importers.tables.spill import SpilledArray, SpillFile
 from mssm_dist.store.study_format import ImportNotes
 
@@ -57,7 +58,9 @@ class LoadedRecordings:
     selection: ChannelSelection
     preprocessing: Preprocessing
     spill: SpillFile
+    keep_rejected: bool
     rate: float = 0.0
+    sources: list[Source] = field(default_factory=list)
     files: list[FileSummary] = field(default_factory=list)
     tables: list[pd.DataFrame] = field(default_factory=list)
     trials: list[SpilledTrial] = field(default_factory=list)
@@ -67,6 +70,8 @@ class LoadedRecordings:
         recording = open_recording(source.content, source.name, variable)
         if not len(recording.epochs):
             raise InputError(f"{source.name} has no epochs left. Leave it out.")
+        recording = apply_rejection(recording, source.name, keep=self.keep_rejected)
+        source, of_subject = with_stated_subject(source, recording.subject)
         selection, rate = self.selection, self.preprocessing.resample or recording.rate
         self.rate = self.rate or rate
         if abs(rate / self.rate - 1) > _SAME_RATE:
@@ -91,12 +96,29 @@ class LoadedRecordings:
             self.trials.append(SpilledTrial(len(self.files), trial.start, spilled))
         table, notes = trial_columns(source, recording, selection.rename)
         peak_to_peak = pd.DataFrame(ranges).mean().to_numpy()
-        self.files.append(
-            FileSummary(source.name, channels, stored, peak_to_peak, recording.notes + notes)
-        )
+        notes = recording.notes + of_subject + notes
+        self.sources.append(source)
+        self.files.append(FileSummary(source.name, channels, stored, peak_to_peak, notes))
         self.tables.append(table)
         self.names.update(source.columns, map(str, recording.metadata.columns))
         self.names.update(channel.name for channel in recording.channels)
+
+    def shared_subjects(self) -> dict[str, list[int]]:
+        """The files of each subject that has several, if the files' names did not show that."""
+        files: dict[str, list[int]] = {}
+        for index, source in enumerate(self.sources):
+            if FILE not in source.columns:
+                files.setdefault(source.columns[SUBJECT], []).append(index)
+        return {subject: some for subject, some in files.items() if len(some) > 1}
+
+    def tell_files_apart(self) -> None:
+        """Add the column `file` if the recordings turned out to share subjects."""
+        if self.shared_subjects():
+            self.names.add(FILE)
+            column = self.selection.rename.get(FILE, FILE)
+            for source, table in zip(self.sources, self.tables, strict=True):
+                if column not in table:
+                    table.insert(1, column, source.label)
 
 
 def _refuse_infinite(signal: Floats, channels: Sequence[Channel], place: str) -> None:

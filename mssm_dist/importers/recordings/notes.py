@@ -6,6 +6,7 @@ from pathlib import PurePath
 import numpy as np
 
 from mssm_dist.errors import listing
+from mssm_dist.importers.channel_types import is_named_like_other_signal, left_out_for_type
 from mssm_dist.importers.recordings.channels import ChannelSelection, is_eeg
 from mssm_dist.importers.recordings.loading import FileSummary, LoadedRecordings
 from mssm_dist.importers.recordings.recording import NO_VOLTAGE, Channel
@@ -22,9 +23,17 @@ def notes_on_files(loaded: LoadedRecordings, chosen: Sequence[str]) -> ImportNot
     if len(set(names)) < len(names):
         names = [file.name for file in loaded.files]
     return ImportNotes(
-        _merged([note.understood for note in notes], names),
+        _merged([note.understood for note in notes], names) + _on_shared_subjects(loaded, names),
         _merged([note.dropped for note in notes], names),
     )
+
+
+def _on_shared_subjects(loaded: LoadedRecordings, names: Sequence[str]) -> list[str]:
+    """Show which files are one person by their own word, since a script may have copied it."""
+    return [
+        f"The subject {subject!r} has {listing([names[i] for i in files], len(files))}."
+        for subject, files in loaded.shared_subjects().items()
+    ]
 
 
 def _merged(by_file: Sequence[Sequence[str]], names: Sequence[str]) -> list[str]:
@@ -46,6 +55,9 @@ def _on_channels(
     unitless = [c for c in kept if c.unit is None and not selection.unit]
     groups = {
         "Taken as EEG, since no type is stated": [c for c in kept if c.kind is None],
+        "Taken as EEG despite their names (to leave them out, list the others in --channels)": [
+            c for c in kept if is_named_like_other_signal(c.name) and not selection.is_named(c.name)
+        ],
         "Taken as µV, since no unit is stated": unitless,
         "Stored as in the file, being no voltage": [c for c in kept if c.unit == NO_VOLTAGE],
         "Marked as bad, and kept": [c for c in kept if c.bad],
@@ -78,7 +90,7 @@ def _left_out(left: Sequence[Channel], selection: ChannelSelection) -> list[str]
     reasons: dict[str, list[Channel]] = {}
     for channel in left:
         if not is_eeg(channel) and not selection.is_named(channel.name):
-            reason = f"Channels of the type {channel.kind or 'misc'} (naming them keeps them)"
+            reason = left_out_for_type(channel.kind)
         elif channel.bad and not selection.keep_bad:
             reason = "Channels marked as bad (keep_bad, or --keep-bad, keeps them)"
         else:

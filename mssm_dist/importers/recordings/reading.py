@@ -39,6 +39,7 @@ class RecordingOptions:
     subject_pattern: str | None
     variable: str | None
     keep_bad: bool
+    keep_rejected: bool
     join: Any
     join_on: str | Sequence[str] | None
     drop_unmatched: bool
@@ -90,9 +91,10 @@ def read_recordings(
     with spill_beside(study) as spill:
         # Read the table first, so that its errors come early. It is read again after renaming.
         table = _table_to_join(options, {})[0]
-        loaded = LoadedRecordings(selection, preprocessing, spill)
+        loaded = LoadedRecordings(selection, preprocessing, spill, options.keep_rejected)
         for source in sources:
             loaded.add(source, options.variable)
+        loaded.tell_files_apart()
         channels = selection.chosen()
         trials, joined = _trials(loaded, options, list(table))
         lengths, cut = _lengths(loaded, trials, options)

@@ -1,14 +1,17 @@
 """The `Recording` that every reader of recordings returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from mssm_dist.arrays import Floats
-from mssm_dist.errors import InputError
+from mssm_dist.errors import InputError, listing
 from mssm_dist.importers.positions import Positions
 from mssm_dist.store.study_format import ImportNotes
 
@@ -16,12 +19,12 @@ SUBJECT = "subject"
 FILE = "file"
 EPOCH = "epoch"
 EVENT = "event"
+REJECTED = "rejected"
 TIME = "time_ms"
 NEXT_EVENT = "next_event"
 NEXT_EVENT_TIME = "next_event_ms"
 OTHER_EVENTS = "The events within the trials, other than that at time 0 and the next one."
 
-EEG_KIND = "eeg"
 NO_VOLTAGE = ""
 # The share of a sampling interval by which rounding may have moved a time.
 TOLERANCE = 1e-3
@@ -52,6 +55,10 @@ class Recording:
     events: Sequence[str | None] | None
     metadata: pd.DataFrame
     notes: ImportNotes
+    subject: str | None = None
+    """The subject, if the file states one."""
+    rejected: Mapping[str, NDArray[np.bool_]] = field(default_factory=dict)
+    """Which trials are marked for rejection, by the place of the mark."""
 
 
 def in_samples(seconds: Any, rate: float) -> Floats:
@@ -59,6 +66,28 @@ def in_samples(seconds: Any, rate: float) -> Floats:
     samples = np.asarray(seconds, dtype=float) * rate
     whole = samples.round()
     return np.where(np.abs(samples - whole) < TOLERANCE, whole, samples.round(6))
+
+
+def distinct_names(names: Sequence[str]) -> tuple[list[str], ImportNotes]:
+    """Number the channels that share a name, as MNE does."""
+    counts, distinct = Counter(names), list(names)
+    for index, name in enumerate(names):
+        if counts[name] > 1:
+            distinct[index] = f"{name}-{names[:index].count(name)}"
+    numbered = [name for name in distinct if name not in counts]
+    note = f"Channels that share a name are numbered: {listing(numbered, len(numbered))}."
+    return distinct, ImportNotes([note] if numbered else [])
+
+
+def find_sidecar(main: Path, stated: Path) -> tuple[Path, ImportNotes]:
+    """The file that `main` names, or else its namesake: renaming files leaves old names in them."""
+    namesake = main.with_suffix(stated.suffix)
+    if not namesake.is_file() or (stated.exists() and stated.samefile(namesake)):
+        return stated, ImportNotes()
+    if stated.exists():
+        note = f"Check that the file is right to name {stated.name}: {namesake.name} is not read."
+        return stated, ImportNotes([note])
+    return namesake, ImportNotes([f"{namesake.name} is read, as {stated.name} is not there."])
 
 
 def continuous_error(source: object, remedy: str) -> InputError:

@@ -4,7 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from mssm_dist.importers.recordings.recording import FILE, SUBJECT, continuous_e
 from mssm_dist.importers.tables.formats import first_bytes
 from mssm_dist.importers.tables.roles import duplicated
 from mssm_dist.store import files
+from mssm_dist.store.study_format import ImportNotes
 
 _CONTINUOUS = {".edf", ".bdf", ".gdf", ".cnt", ".mff"} - FORMATS.keys()
 _BIDS_ENTITIES = {"ses": "session", "task": "task", "acq": "acquisition", "run": "run"}
@@ -27,11 +28,17 @@ _MEMORY_PER_BYTE = 5
 
 @dataclass(frozen=True)
 class Source:
-    """A path or an MNE object, its name in messages, and trial variables from its file name."""
+    """A path or an MNE object, its name in messages, and trial variables from its file name.
+
+    `label` tells it from the other sources. Its subject is `guessed` if neither a pattern nor a
+    BIDS name gave it.
+    """
 
     content: Any
     name: str
     columns: dict[str, str]
+    label: str
+    guessed: bool
 
 
 def are_recordings(sources: Sequence[object]) -> bool:
@@ -59,11 +66,13 @@ def find_sources(given: Sequence[Any], subject_pattern: str | None) -> list[Sour
     if not any(isinstance(source, str | os.PathLike) for source in given):
         if subject_pattern is not None:
             raise InputError("subject_pattern needs files. Put 'subject' in the epochs' metadata.")
-        return [Source(s, f"source {i}", {SUBJECT: str(i)}) for i, s in enumerate(given, 1)]
+        numbered = ((str(number), source) for number, source in enumerate(given, 1))
+        return [Source(s, f"source {n}", {SUBJECT: n}, n, guessed=True) for n, s in numbered]
     if not all(isinstance(source, str | os.PathLike) for source in given):
         raise InputError("Some sources are files and some are objects. Import one kind.")
     paths = _main_files([_checked(source) for source in given])
     names = _distinct_names(paths)
+    labels = [name.replace("/", "_") for name in names]
     columns = {
         SUBJECT: [_subject(p, n, subject_pattern) for p, n in zip(paths, names, strict=True)]
     }
@@ -72,11 +81,32 @@ def find_sources(given: Sequence[Any], subject_pattern: str | None) -> list[Sour
         if len(set(values)) > 1:
             columns[column] = values
     if len(set(columns[SUBJECT])) < len(paths):
-        columns[FILE] = [name.replace("/", "_") for name in names]
+        columns[FILE] = labels
     return [
-        Source(path, str(path), {name: values[i] for name, values in columns.items() if values[i]})
+        Source(
+            path,
+            str(path),
+            {name: values[i] for name, values in columns.items() if values[i]},
+            labels[i],
+            guessed=subject_pattern is None and columns[SUBJECT][i] == labels[i],
+        )
         for i, path in enumerate(paths)
     ]
+
+
+def with_stated_subject(source: Source, stated: str | None) -> tuple[Source, ImportNotes]:
+    """Replace a guessed subject by the one that the recording states."""
+    own = source.columns[SUBJECT]
+    if stated is None or own in (stated, stated.removeprefix("sub-")):
+        return source, ImportNotes()
+    if not source.guessed:
+        return source, ImportNotes(
+            ["'subject' comes from the file's name. The file states another."]
+        )
+    note = "'subject' is the one that the recording states."
+    if isinstance(source.content, Path):
+        note += " To take it from the file's name, use subject_pattern (--subject-pattern)."
+    return replace(source, columns=source.columns | {SUBJECT: stated}), ImportNotes([note])
 
 
 def _checked(source: str | os.PathLike[str]) -> Path:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.importers.channel_types import TYPE_COLUMNS, without_other_types
 from mssm_dist.importers.tables.frames import read_frame
-from mssm_dist.importers.tables.roles import TableOptions, option
+from mssm_dist.importers.tables.roles import TableOptions, listed, option
 from mssm_dist.importers.tables.table import Table
 from mssm_dist.store.channel_names import find_channel
 from mssm_dist.store.study_format import CHANNEL, EEG, LENGTHS, LEVELS, ORDERED, SAMPLE
@@ -40,7 +41,9 @@ def read_dataset(dataset: "xarray.Dataset", options: TableOptions) -> Table:
         )
     names = [level_name(name) for name in dataset[channel].values]
     find = partial(find_channel, names=names, owner="The Dataset")
-    asked = options.pick_channels(names, find) or names
+    picked = options.pick_channels(names, find) or names
+    named = listed(options.channels, "channels") if options.channels else None
+    asked, of_types = without_other_types(picked, _stated_types(dataset, channel, names), named)
     cube = dataset[signal].isel({channel: [names.index(name) for name in asked]})
     dims = [dim for dim in cube.dims if dim != channel]
     # Rows run over the signal's dimensions, so variables along any other are dropped.
@@ -53,11 +56,19 @@ def read_dataset(dataset: "xarray.Dataset", options: TableOptions) -> Table:
     rename = {old: new for old, new in options.rename.items() if old not in (channel, signal)}
     channels = [rename.get(name, name) for name in asked]
     table = read_frame(wide, replace(options, channels=channels, long=None, rename=rename))
-    if unasked := [name for name in names if name not in asked]:
+    table.notes.dropped.extend(of_types)
+    if unasked := [name for name in names if name not in picked]:
         table.notes.dropped.append(f"The channels that were not asked for: {listing(unasked)}.")
     if left := sorted(map(str, set(dataset.variables) - {*rest.variables, channel, signal})):
         table.notes.dropped.append(f"What belongs to no trial or time: {listing(left)}.")
     return _with_units(table, dataset, {**rename, signal: EEG})
+
+
+def _stated_types(dataset: "xarray.Dataset", channel: str, names: list[str]) -> dict[str, object]:
+    for name, variable in dataset.variables.items():
+        if str(name).casefold() in TYPE_COLUMNS and variable.dims == (channel,):
+            return dict(zip(names, variable.values.tolist(), strict=True))
+    return {}
 
 
 def _with_units(table: Table, dataset: "xarray.Dataset", rename: Mapping[str, str]) -> Table:

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.errors import InputError, listing
-from mssm_dist.importers.tables.roles import TableOptions, option
+from mssm_dist.importers.channel_types import TYPE_COLUMNS, without_other_types
+from mssm_dist.importers.tables.roles import TableOptions, listed, option
 from mssm_dist.importers.tables.scanning import CELLS_PER_PARTITION, Partition, ScannedTable
 from mssm_dist.store.channel_names import find_channel
 from mssm_dist.store.study_writer import Block, StudyMetadata
@@ -103,6 +104,11 @@ class _ColumnVariation:
             for channel, value in zip(channels[starts].tolist(), values[starts], strict=True)
         ):
             self.within_channels.add(name)
+
+    def of_channels(self, name: str) -> dict[int, NDArray[Any]]:
+        """Each channel's one stored value, for a column that does not vary within channels."""
+        dtype = self.firsts[name][0].dtype
+        return {code: np.frombuffer(value, dtype) for code, value in self._by_channel[name].items()}
 
 
 @dataclass(frozen=True)
@@ -195,7 +201,10 @@ def _pivot(scanned: ScannedTable, variation: _ColumnVariation, options: TableOpt
     varying = [n for n in scanned.columns if n in variation.within_samples and n != long.channel]
     signal = long.signal or _find_signal(scanned, varying, variation)
     find = partial(find_channel, names=present, owner="The table")
-    names = tuple(dict.fromkeys(options.pick_channels(present, find) or present))
+    asked = list(dict.fromkeys(options.pick_channels(present, find) or present))
+    named = listed(options.channels, "channels") if options.channels else None
+    names, of_types = without_other_types(asked, _stated_types(scanned, variation, present), named)
+    notes.dropped.extend(of_types)
     if len(names) > _MAX_CHANNELS:
         raise InputError(
             f"The column {long.channel!r} names {len(names):,} channels, and the limit is "
@@ -205,12 +214,22 @@ def _pivot(scanned: ScannedTable, variation: _ColumnVariation, options: TableOpt
     notes.understood.append(f"The table is long: {long.channel!r} names the channel of {signal!r}.")
     if others := [name for name in varying if name != signal]:
         notes.dropped.append(f"The columns that differ between channels: {listing(others)}.")
-    if unasked := [name for name, at in zip(present, positions, strict=True) if at < 0]:
+    if unasked := [name for name in present if name not in asked]:
         notes.dropped.append(f"The channels that were not asked for: {listing(unasked)}.")
     n_samples = int(np.concatenate(variation.lengths).sum())
     if absent := n_samples * len(present) - sum(part.shape[0] for part in scanned.row_numbers):
         notes.understood.append(f"Values that have no row, and so are missing: {absent:,}.")
-    return _Pivot(long.channel, signal, names, positions)
+    return _Pivot(long.channel, signal, tuple(names), positions)
+
+
+def _stated_types(
+    scanned: ScannedTable, variation: _ColumnVariation, channels: list[str]
+) -> dict[str, object]:
+    for name, column in scanned.columns.items():
+        if name.casefold() in TYPE_COLUMNS and name not in variation.within_channels:
+            stored = variation.of_channels(name)
+            return {channels[code]: column.values(value)[0] for code, value in stored.items()}
+    return {}
 
 
 def _find_signal(scanned: ScannedTable, varying: list[str], variation: _ColumnVariation) -> str:
