@@ -123,8 +123,8 @@ def _time_zero_samples(header: Header, markers: pd.DataFrame, firsts: Ints) -> I
     if not len(zeros) and header.text("SegmentationType").upper() == "FIXTIME":
         return firsts
     raise InputError(
-        f"{header.path} has {len(firsts)} segments and {len(zeros)} 'Time 0' markers, and needs one in "
-        "each. Is its .vmrk file beside it? Export the segments with their markers."
+        f"{header.path} has {len(firsts)} segments and {len(zeros)} 'Time 0' markers, and needs "
+        "one in each. Is its .vmrk file beside it? Export the segments with their markers."
     )
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from typer.testing import CliRunner
 
 import mssm_dist as md
-from mssm_dist.cli.app import app
+from mssm_dist.cli.main import app
 from tests.importers.recordings import makers as make
 from tests.importers.recordings.makers import rows, structs
 
