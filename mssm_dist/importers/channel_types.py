@@ -6,9 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 from mssm_dist.errors import InputError, listing
 
 EEG_KIND = "eeg"
-# The names of a table's column with each channel's type. The first is MNE's.
-TYPE_COLUMNS = ("ch_type", "channel_type", "chantype")
 
+_TYPE_COLUMN = re.compile(r"(?i)ch(an(nel)?)?[ _.-]?type")
 _UNSTATED = {"", "unknown", "n/a", "none", "[]"}
 _ELECTRODE = re.compile(r"(?i)(fp|af|f[ct]|[ct]p|po|[a-iopt])(z|\d+h?)|eeg.*")
 _OTHER_SIGNAL = re.compile(r"(?i).*(eog|ecg|ekg|emg).*|status|trig(ger)?|sti ?\d+|gsr\d*|resp")
@@ -19,6 +18,11 @@ def channel_kind(stated: object) -> str | None:
     if not isinstance(stated, str) or (kind := stated.strip().casefold()) in _UNSTATED:
         return None
     return EEG_KIND if kind in ("scalp", "scalp eeg") else kind
+
+
+def is_type_column(name: str) -> bool:
+    """Whether a table's column holds the channels' types, as MNE's `ch_type` does."""
+    return bool(_TYPE_COLUMN.fullmatch(name))
 
 
 def are_untyped(kinds: Mapping[str, str | None]) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.importers.channel_types import TYPE_COLUMNS, without_other_types
+from mssm_dist.importers.channel_types import is_type_column, without_other_types
 from mssm_dist.importers.tables.frames import read_frame
 from mssm_dist.importers.tables.roles import TableOptions, listed, option
 from mssm_dist.importers.tables.table import Table
@@ -66,7 +66,7 @@ def read_dataset(dataset: "xarray.Dataset", options: TableOptions) -> Table:
 
 def _stated_types(dataset: "xarray.Dataset", channel: str, names: list[str]) -> dict[str, object]:
     for name, variable in dataset.variables.items():
-        if str(name).casefold() in TYPE_COLUMNS and variable.dims == (channel,):
+        if is_type_column(str(name)) and variable.dims == (channel,):
             return dict(zip(names, variable.values.tolist(), strict=True))
     return {}
 

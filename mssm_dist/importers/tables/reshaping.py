@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.errors import InputError, listing
-from mssm_dist.importers.channel_types import TYPE_COLUMNS, without_other_types
+from mssm_dist.importers.channel_types import is_type_column, without_other_types
 from mssm_dist.importers.tables.roles import TableOptions, listed, option
 from mssm_dist.importers.tables.scanning import CELLS_PER_PARTITION, Partition, ScannedTable
 from mssm_dist.store.channel_names import find_channel
@@ -225,10 +225,14 @@ def _pivot(scanned: ScannedTable, variation: _ColumnVariation, options: TableOpt
 def _stated_types(
     scanned: ScannedTable, variation: _ColumnVariation, channels: list[str]
 ) -> dict[str, object]:
-    for name, column in scanned.columns.items():
-        if name.casefold() in TYPE_COLUMNS and name not in variation.within_channels:
-            stored = variation.of_channels(name)
+    for name in filter(is_type_column, scanned.columns):
+        if name not in variation.within_channels:
+            column, stored = scanned.columns[name], variation.of_channels(name)
             return {channels[code]: column.values(value)[0] for code, value in stored.items()}
+        scanned.table.notes.understood.append(
+            f"{name!r} is not used, as it differs within a channel. Channels that are not EEG are "
+            "imported too, unless you choose in channels (--channels)."
+        )
     return {}
 
 

@@ -32,3 +32,12 @@ def test_channels_of_other_types_are_left_out_unless_named(tmp_path, dataset):
     assert list(load(kinds, channels=["Cz", "eye"]).channel.values) == ["Cz", "eye"]
     with pytest.raises(md.InputError, match="their type is 'mag'"):
         load(["mag"] * 3)
+
+
+def test_the_column_may_be_spelled_otherwise_and_is_reported_if_in_doubt(tmp_path):
+    table = _source(["EEG", "EOG", "EEG"], dataset=False).rename(columns={"ch_type": "Ch Type"})
+    options = {"series": "epoch", "time": "time", "long": ["channel", "value"]}
+    assert list(md.import_study(table, tmp_path / "a", **options).channel.values) == ["Fz", "Cz"]
+    table.loc[0, "Ch Type"] = "EMG"
+    md.import_study(table, tmp_path / "b", **options)
+    assert "'Ch Type' is not used" in md.describe_study(tmp_path / "b")
