@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
+from mssm_dist.arrays import Bools, Floats, Ints, Matrix, Sparse
+from mssm_dist.design.rounded_times import rounded_gaps
 from mssm_dist.errors import InputError
 
 _STEP_TOLERANCE = 0.1
@@ -68,13 +69,11 @@ def find_gaps(
     time: Floats, bounds: Ints, name: str, interval: float | None = None
 ) -> tuple[Ints, float]:
     """Each row's gap, and the sampling interval: by default the most frequent step in a series."""
-    steps = np.diff(time, prepend=np.nan)
     inside = np.ones(len(time), dtype=bool)
     inside[bounds[:-1]] = False
     if interval is None and not inside.any():
         raise InputError("AR(1) errors need series of two rows or more. Check the series columns.")
-    interval = interval or most_frequent(steps[inside])
-    multiples = np.where(inside, steps / interval, 0)
+    multiples, interval = steps_in_samples(time, inside, interval)
     gaps = np.round(multiples)
     if (uneven := inside & ((np.abs(multiples - gaps) > _STEP_TOLERANCE) | (gaps < 1))).any():
         row = int(np.argmax(uneven))
@@ -86,7 +85,18 @@ def find_gaps(
     return np.minimum(gaps, 2**15 - 1).astype(np.int16), interval
 
 
-def most_frequent(steps: Floats) -> float:
+def steps_in_samples(
+    time: Floats, inside: Bools, interval: float | None = None
+) -> tuple[Floats, float]:
+    """The step to each row `inside` a series, or else 0, and the interval that they count."""
+    if (found := rounded_gaps(time, inside, interval)) is not None:
+        return found
+    steps = np.diff(time, prepend=np.nan)
+    interval = interval or _most_frequent(steps[inside])
+    return np.where(inside, steps / interval, 0), interval
+
+
+def _most_frequent(steps: Floats) -> float:
     """Steps that differ only by rounding, as in times written with few digits, count as one."""
     values, counts = np.unique(steps, return_counts=True)
     totals = np.r_[0, np.cumsum(counts)]

@@ -1,6 +1,6 @@
 """Turn a curve for each channel into an `mne.Evoked`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,18 @@ from numpy.typing import ArrayLike
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
 from mssm_dist.extras import from_mne_extra
+from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.model.newdata import warn_caller
 from mssm_dist.model.prediction import COLUMNS
+from mssm_dist.model.quantities import name_and_unit
+from mssm_dist.model.ranges import Range
 from mssm_dist.store.study_format import CHANNEL
 
 # No EEG is sampled this fast, so such times were given in seconds.
 _SHORTEST_STEP_MS = 0.05
 _UNEVEN = 0.1
+_SHORTEST_EPOCH_MS = 10
+_IN_MS = {"ms": 1, "s": 1000}
 
 
 def as_evoked(
@@ -36,6 +42,21 @@ def as_evoked(
         montage = mne.channels.make_dig_montage(known, coord_frame="head")
         evoked.set_montage(montage, on_missing="ignore", verbose="error")
     return evoked
+
+
+def warn_of_times(times_ms: Floats, estimate: Estimate | None, units: Mapping[str, str]) -> None:
+    """Compare with the fitted times if their unit is known, and else with any epoch's length."""
+    time = "" if estimate is None else str(estimate.spec.time)
+    factor = _IN_MS.get(name_and_unit(time, units)[1] or "")
+    if estimate is not None and factor and time in estimate.design.ranges:
+        low, high = (end * factor for end in estimate.design.ranges[time])
+        if doubt := Range("times_ms", low, high, is_time=True).doubt(times_ms):
+            warn_caller(doubt)
+    elif np.abs(times_ms).max() < _SHORTEST_EPOCH_MS:
+        warn_caller(
+            f"'times_ms' runs only from {times_ms[0]:g} to {times_ms[-1]:g}. If you gave seconds "
+            "for milliseconds, multiply by 1000."
+        )
 
 
 def _over_channels(curves: Any, channels: Sequence[str]) -> Any:

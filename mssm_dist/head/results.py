@@ -13,11 +13,11 @@ from mssm_dist.arrays import Floats
 from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError, ModelWarning, suggestion, suggests_arguments
 from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.head.evoked import as_evoked
+from mssm_dist.head.evoked import as_evoked, warn_of_times
 from mssm_dist.head.multiplicity import over_channels
 from mssm_dist.model.display import results_html
 from mssm_dist.model.model import FittedState, Model, state_of
-from mssm_dist.model.prediction import COLUMNS, Request, predict
+from mssm_dist.model.prediction import COLUMNS, Request, predict, warn_of_rows
 from mssm_dist.model.quantities import DIFFERENCE_IN, describe
 from mssm_dist.store import files
 from mssm_dist.store import results_format as stored
@@ -353,7 +353,8 @@ class Results:
         settings = Settings(over, method, n_resamples, seed, level, threshold)
         study, frames = self._store.study(), (as_frame(a, "a"), as_frame(b, "b"))
         adjacent = channel_neighbours(adjacency, self.channels, self.positions)
-        curves = self.difference(a, b, random=False, level=level)
+        request = Request("link", (), False, level)
+        curves = self._over_channels({"a": a, "b": b}, request, is_tested=True)
         return whole_head_test(
             curves, lambda name: state_of(self[name]).estimate, study, frames, settings, adjacent
         )
@@ -381,16 +382,21 @@ class Results:
         ['Cz', 'Pz', 'Fz']
         """
         slots = map(self.channels.index, self.fitted_channels)
-        labels = (self._store.estimate(slot).spec.response.label for slot in slots)
-        response = next(labels, EEG)
+        estimate = next(map(self._store.estimate, slots), None)
+        response = EEG if estimate is None else estimate.spec.response.label
         if response != EEG or self.units.get(EEG) != MICROVOLTS:
             raise InputError(
                 f"An Evoked holds voltages, and the response {response!r} is not known to be one. "
                 "Fit 'eeg' itself, from a study whose signal is in µV."
             )
-        return as_evoked(curves, times_ms, self.channels, self.positions)
+        evoked = as_evoked(curves, times_ms, self.channels, self.positions)
+        warn_of_times(np.asarray(times_ms, dtype=float), estimate, self.units)
+        return evoked
 
-    def _over_channels(self, frames: dict[str, object], request: Request) -> "xarray.Dataset":
+    def _over_channels(
+        self, frames: dict[str, object], request: Request, *, is_tested: bool = False
+    ) -> "xarray.Dataset":
+        """A test refuses a difference of 0 ± 0, and so needs no warning of it."""
         import xarray
 
         status = self._store.read("status")
@@ -402,6 +408,10 @@ class Results:
                 found[slot] = predict(state.estimate, frames, request)
             except InputError as error:
                 refusals[self.channels[slot]] = error
+                continue
+            if len(found) == 1:
+                difference = found[slot] if len(frames) > 1 and not is_tested else None
+                warn_of_rows(state.estimate, frames.values(), request, difference)
         if not found:
             no_model = InputError(f"No channel in {self.path} has a model.")
             raise next(iter(refusals.values()), no_model)

@@ -7,12 +7,13 @@ import pandas as pd
 from scipy import special
 
 from mssm_dist.arrays import Floats, Ints
-from mssm_dist.design.weighting import most_frequent
+from mssm_dist.design.weighting import steps_in_samples
 from mssm_dist.linalg.matrices import scaled_spectrum
 from mssm_dist.terms.rows import Points, combine_codes
 
 _CELLS_PER_COEFFICIENT = 3
 _LEAST_ROWS_PER_CELL = 5
+_N_RANKS = 16
 
 
 def leftover_pattern(
@@ -41,6 +42,22 @@ def leftover_pattern(
     return statistic / df, float(special.chdtrc(df, statistic))
 
 
+def leftover_interaction(
+    residuals: Floats, along: Points, others: Sequence[Points], series: Ints, n_coef: int
+) -> tuple[float, float]:
+    """Whether the residuals' trend in the `others` changes `along` one variable: χ²/df, and p.
+
+    A grid over all variables is too coarse for a brief effect. This spends all its cells on one of
+    them, whose basis has `n_coef` coefficients. The trends are linear and quadratic in the ranks.
+    """
+    ranks = [_bins(points, _N_RANKS) - (_N_RANKS - 1) / 2 for points in others]
+    found = []
+    for power in (1, 2):
+        trend = np.prod([rank**power - np.mean(rank**power) for rank in ranks], axis=0)
+        found.append(leftover_pattern(residuals * trend, [along], series, 2 * n_coef, n_coef))
+    return min(found, key=lambda pair: np.nan_to_num(pair[1], nan=2))
+
+
 def _bins(points: Points, n_bins: int) -> Ints:
     """About equally many rows in each, with equal values together."""
     order, counts = np.argsort(points.values[:, 0]), points.counts()
@@ -49,9 +66,18 @@ def _bins(points: Points, n_bins: int) -> Ints:
     return bins[points.codes]
 
 
-def concurvity(gram: Floats, own: Ints, coef: Floats) -> tuple[float, float]:
-    """Concurvity: the share of a term that the other columns explain, as fitted and at worst."""
-    others = np.setdiff1d(np.arange(len(gram)), own)
+def concurvity(
+    gram: Floats, own: Ints, others: Ints, means: Ints, coef: Floats
+) -> tuple[float, float]:
+    """Concurvity: the share of a term that the `others` explain, as fitted and at worst.
+
+    What the columns `means` explain is taken out first.
+    """
+    if len(means):
+        explained = _whitener(gram[np.ix_(means, means)]).T @ gram[means]
+        gram, others = gram - explained.T @ explained, np.setdiff1d(others, means)
+    if not len(others):
+        return 0.0, 0.0
     inner = gram[np.ix_(own, own)]
     projected = _whitener(gram[np.ix_(others, others)]).T @ gram[np.ix_(others, own)]
     size = coef[own] @ inner @ coef[own]
@@ -73,7 +99,8 @@ def autocorrelation(residuals: Floats, series: Ints, time: Floats, n_lags: int) 
     inside = (np.diff(series[order]) == 0) & (steps > 0)
     found = np.full(n_lags, np.nan)
     if inside.any() and values.any():
-        gaps = np.clip(np.round(steps / most_frequent(steps[inside])), 1, n_lags + 1)
+        multiples = steps_in_samples(time[order], np.r_[False, inside])[0][1:]
+        gaps = np.clip(np.round(multiples), 1, n_lags + 1)
         places = np.r_[0, np.cumsum(np.where(inside, gaps, n_lags + 1), dtype=np.int64)]
         spaced, present = np.zeros((2, places[-1] + 1))
         spaced[places], present[places] = values, 1

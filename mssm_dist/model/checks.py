@@ -128,19 +128,43 @@ def _basis_sizes(
         size = run.stop - run.start
         detail = f"edf {edf:,.1f} of {size:,}"
         is_small = bool(term.penalties) and edf > _NEARLY_FULL * size
+        where = ""
         if residuals is not None and not term.random and len(term.factors) == (label != term.label):
-            ratio, p_value = _residual_pattern(observed, term, label, residuals, size, edf)
+            patterns = _residual_patterns(observed, term, label, residuals, size, edf)
             # Far less pattern than by chance means that a random term takes up what is left over.
-            is_small = (p_value < 1e-3 and ratio > 2) or (is_small and not ratio > 0.5)
-            if np.isfinite(ratio):
-                detail += f", leftover pattern {ratio:.2f} times chance (p = {p_value:.2g})"
-        advice = "Double its k, as far as the data allow, and keep that if the edf grow much."
+            is_small = is_small and not patterns[0].ratio > 0.5
+            clear = [pattern for pattern in patterns if pattern.is_clear]
+            shown = min(clear, key=lambda each: (not each.along, -each.ratio), default=patterns[0])
+            is_small = is_small or bool(clear)
+            where = f" in {shown.along}" * bool(shown.along)
+            if np.isfinite(shown.ratio):
+                detail += (
+                    f", leftover pattern{where} {shown.ratio:.2f} times chance "
+                    f"(p = {shown.p_value:.2g})"
+                )
+        advice = (
+            f"Double its k{where}, as far as the data allow, and keep that if the edf grow much."
+        )
         yield _Check("basis size", label, edf / size, detail, advice if is_small else "")
 
 
-def _residual_pattern(
+class _Pattern(NamedTuple):
+    """What is left in the residuals: over all of a term's variables, or `along` one of them."""
+
+    ratio: float
+    p_value: float
+    along: str = ""
+    least_ratio: float = 2
+
+    @property
+    def is_clear(self) -> bool:
+        return self.p_value < 1e-3 and self.ratio > self.least_ratio
+
+
+def _residual_patterns(
     observed: Observations, term: Term, label: str, residuals: Floats, size: int, edf: float
-) -> tuple[float, float]:
+) -> list[_Pattern]:
+    """The pattern over all variables, and then that along each margin of a tensor product."""
     rows, series = observed.rows, observed.series()
     # The second linear predictor of a location-scale family answers for the residuals' size.
     residuals = np.abs(residuals) if term.parameter else residuals
@@ -150,8 +174,22 @@ def _residual_pattern(
     chosen: Ints | slice = slice(None)
     if term.factors:
         chosen = np.flatnonzero(term.factors[0].codes(rows) == term.parts.index(label))
-    variables = [rows.points((variable,)).take(chosen) for variable in term.ranging]
-    return diagnostics.leftover_pattern(residuals[chosen], variables, series[chosen], size, edf)
+    points = {variable: rows.points((variable,)).take(chosen) for variable in term.ranging}
+    residuals, series = residuals[chosen], series[chosen]
+    whole = diagnostics.leftover_pattern(residuals, list(points.values()), series, size, edf)
+    if len(points) == 1:
+        return [_Pattern(*whole)]
+    # A surface has so many cells that a clear pattern in some of them hardly raises the ratio.
+    found = [_Pattern(*whole, least_ratio=1)]
+    for margin in term.margins:
+        name, *more = margin.variables
+        if not more and name in points:
+            others = [each for other, each in points.items() if other != name]
+            test = diagnostics.leftover_interaction(
+                residuals, points[name], others, series, margin.width
+            )
+            found.append(_Pattern(*test, along=name))
+    return found
 
 
 def _concurvities(estimate: Estimate) -> Iterator[_Check]:
@@ -165,7 +203,15 @@ def _concurvities(estimate: Estimate) -> Iterator[_Check]:
         for label, term, run in design.parts():
             own = np.flatnonzero((columns >= run.start) & (columns < run.stop))
             if term.smooth and 0 < len(own) < len(columns) - 1:
-                share, worst = diagnostics.concurvity(gram, own, fitted.coef[columns])
+                rivals = [n for n in terms if not _are_nested(term, design.terms[n])]
+                means = [n for n in terms if _gives_level_means(design.terms[n], term)]
+                others, of_means = (
+                    np.flatnonzero(np.isin(columns, design.columns_of(each)))
+                    for each in (rivals, means)
+                )
+                share, worst = diagnostics.concurvity(
+                    gram, own, np.setdiff1d(others, own), of_means, fitted.coef[columns]
+                )
                 advice = (
                     "Other terms could stand in for this one, so read them together or drop one."
                 )
@@ -173,6 +219,19 @@ def _concurvities(estimate: Estimate) -> Iterator[_Check]:
                 yield _Check(
                     "concurvity", label, share, detail, advice * (share > _HIGH_CONCURVITY)
                 )
+
+
+def _are_nested(first: Term, second: Term) -> bool:
+    """A `ti` and one of its main effects, which are meant to be read together."""
+    small, large = sorted((first, second), key=lambda term: len(term.ranging))
+    is_inside = set() < set(small.ranging) < set(large.ranging)
+    return large.label.startswith("ti") and large.smooth and is_inside
+
+
+def _gives_level_means(term: Term, smooth: Term) -> bool:
+    """A smooth by a factor is centred over all rows, and so may hold much of its level's mean."""
+    by = {factor.variable for factor in smooth.factors}
+    return bool(by) and not term.smooth and set(term.variables) <= by
 
 
 def _autocorrelation_by_lag(

@@ -19,7 +19,7 @@ from mssm_dist.model.display import model_html
 from mssm_dist.model.draws import sample
 from mssm_dist.model.information import CAIC, caic
 from mssm_dist.model.partial import partial_effect
-from mssm_dist.model.prediction import Request, predict
+from mssm_dist.model.prediction import Request, predict, warn_of_rows
 from mssm_dist.model.summary import Summary, summarize
 from mssm_dist.model.survival import survival
 from mssm_dist.text import one_line
@@ -263,7 +263,9 @@ class Model:
         ['fit', 'se', 'lower', 'upper']
         """
         request = Request(type, exclude, random, level, parameter, simultaneous, unconditional)
-        return predict(self._estimate, {"newdata": newdata}, request)
+        found = predict(self._estimate, {"newdata": newdata}, request)
+        warn_of_rows(self._estimate, [newdata], request)
+        return found
 
     @suggests_arguments
     def difference(
@@ -322,7 +324,9 @@ class Model:
         2
         """
         request = Request(type, exclude, random, level, parameter, simultaneous, unconditional)
-        return predict(self._estimate, {"a": a, "b": b}, request)
+        found = predict(self._estimate, {"a": a, "b": b}, request)
+        warn_of_rows(self._estimate, [a, b], request, found)
+        return found
 
     def summary(self) -> Summary:
         """Test the coefficients and the terms.

@@ -1,11 +1,14 @@
 """Which terms a prediction includes, and which columns of the new rows they need."""
 
+import inspect
+import warnings
 from collections.abc import Sequence
+from difflib import get_close_matches
 
 import pandas as pd
 
 from mssm_dist.design.design import Design
-from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.errors import InputError, ModelWarning, listing, suggestion
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.terms.rows import expression, require_columns
 from mssm_dist.terms.series import SERIES, label_series
@@ -48,6 +51,7 @@ def needed_columns(
         # Adding a column to a table with one for each channel makes pandas warn.
         labels = pd.DataFrame({SERIES: label_series(frame, keys)}, index=frame.index)
         frame = pd.concat([frame.drop(columns=SERIES, errors="ignore"), labels], axis=1)
+    _require_present(estimate, needed, frame)
     require_columns(needed, frame.columns)
     if absent := [name for name in of_random if name not in frame.columns]:
         names = keys if keys and absent[0] == SERIES else absent[:1]
@@ -57,3 +61,57 @@ def needed_columns(
         )
     require_columns(of_random, frame.columns)
     return frame[list(dict.fromkeys(needed + of_random))]
+
+
+def _require_present(estimate: Estimate, needed: Sequence[str], frame: pd.DataFrame) -> None:
+    if not (absent := [name for name in dict.fromkeys(needed) if name not in frame.columns]):
+        return
+    # A column that the model uses is no misspelling of another.
+    spare = {name.casefold(): name for name in frame if name not in estimate.spec.columns}
+    near = get_close_matches(absent[0].casefold(), spare, n=1, cutoff=0.7)
+    rename = f", or rename {spare[near[0]]!r}" if near else ""
+    others = f" Add {listing(absent[1:])} too." if absent[1:] else ""
+    raise InputError(
+        f"There is no column {absent[0]!r} in the new data. The model needs it, so add it with the "
+        f"value to predict at{rename}.{others}"
+    )
+
+
+def warn_of_no_contrast(
+    estimate: Estimate, a: pd.DataFrame, b: pd.DataFrame, found: pd.DataFrame, left_out: set[str]
+) -> None:
+    """Warn if the difference that was `found` is 0 ± 0 throughout, although a and b differ."""
+    values = found[["fit", "se"]].dropna().to_numpy()
+    if not len(values) or values.any():
+        return
+    names = [name for name in dict.fromkeys([*a, *b]) if _differs(a, b, name)]
+    terms = [(label in left_out, term.columns) for label, term, _ in estimate.design.parts()]
+    keys = estimate.spec.series
+
+    def is_in(name: str, columns: Sequence[str]) -> bool:
+        return name in columns or (name in keys and SERIES in columns)
+
+    states = {is_out for is_out, columns in terms if any(is_in(name, columns) for name in names)}
+    if not states:
+        cause = "which the formula lacks. Check the spelling, or fit a model with such a term"
+    elif all(states):
+        cause = "whose terms are left out. Check exclude, random and parameter"
+    else:
+        cause = "in values that the model does not tell apart, such as levels it has not seen"
+    if names:
+        warn_caller(f"The difference is 0 ± 0: a and b differ only in {listing(names)}, {cause}.")
+
+
+def _differs(a: pd.DataFrame, b: pd.DataFrame, name: str) -> bool:
+    if name not in a or name not in b:
+        return True
+    first, second = (frame[[name]].astype(object).reset_index(drop=True) for frame in (a, b))
+    return not first.equals(second)
+
+
+def warn_caller(message: str) -> None:
+    """Give a ModelWarning at the user's own line, by whichever route it has come here."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("mssm_dist."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ModelWarning, stacklevel=level)

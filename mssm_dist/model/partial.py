@@ -12,6 +12,7 @@ from mssm_dist.errors import InputError
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.model.newdata import needed_columns, parts_named
 from mssm_dist.model.prediction import COLUMNS, Request, with_interval
+from mssm_dist.model.ranges import warn_of_ranges
 from mssm_dist.terms.rows import LevelCodes, Rows
 from mssm_dist.terms.term import Term
 
@@ -52,6 +53,8 @@ def partial_effect(
         matrix = design.matrix(rows, left_out)
         columns = with_interval(estimate, request, matrix @ estimate.coef, matrix)
         values[complete] = np.column_stack(columns)
+    if newdata is not None:
+        warn_of_ranges(estimate, [table], left_out)
     table = table.rename(columns={name: f"{name}_" for name in COLUMNS})
     return table.assign(**dict(zip(COLUMNS, values.T, strict=True)))
 

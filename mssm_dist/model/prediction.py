@@ -1,6 +1,6 @@
 """Predictions and differences with standard errors, at new rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -17,7 +17,8 @@ from mssm_dist.families.family import ResponseScale
 from mssm_dist.families.links import LINKS
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.inference.bands import Covariance, critical_value
-from mssm_dist.model.newdata import needed_columns, parts_left_out
+from mssm_dist.model.newdata import needed_columns, parts_left_out, warn_of_no_contrast
+from mssm_dist.model.ranges import warn_of_ranges
 from mssm_dist.terms.rows import Rows
 
 COLUMNS = ("fit", "se", "lower", "upper")
@@ -65,6 +66,23 @@ def predict(estimate: Estimate, frames: dict[str, object], request: Request) -> 
         sides = [_linear(estimate, Rows(table.iloc[rows]), left_out, request) for table in tables]
         values[rows] = np.column_stack(_columns(estimate, request, sides))
     return pd.DataFrame(values, index=tables[0].index, columns=COLUMNS)
+
+
+def warn_of_rows(
+    estimate: Estimate,
+    frames: Iterable[object],
+    request: Request,
+    difference: pd.DataFrame | None = None,
+) -> None:
+    """Warn of what looks mistaken in frames that `predict` has accepted.
+
+    It stands apart so that many channels or curves give one warning.
+    """
+    left_out = _for_one_predictor(estimate, request)[1]
+    tables = [as_frame(frame, "newdata") for frame in frames]
+    warn_of_ranges(estimate, tables, left_out)
+    if difference is not None:
+        warn_of_no_contrast(estimate, tables[0], tables[1], difference, left_out)
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.families.cox import Baseline
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.model.intervals import ROUNDING, as_times
-from mssm_dist.model.newdata import needed_columns, parts_left_out
+from mssm_dist.model.newdata import needed_columns, parts_left_out, warn_caller
 from mssm_dist.model.prediction import COLUMNS, Request
+from mssm_dist.model.ranges import Range, warn_of_ranges
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SERIES
 
@@ -38,11 +39,21 @@ def survival(
         if time is not None:
             raise InputError(f"time={time!r}: a Cox model's time is its response. Leave it out.")
         hazard = _proportional_hazard(estimate, estimate.baseline, frame, moments, request)
+        column, name, ends = None, estimate.spec.response.label, estimate.baseline.times
     else:
         column = _time_column(estimate, frame, time)
         intervals = _Intervals.of(estimate, data(), column)
         hazard = _piecewise_hazard(estimate, intervals, frame, moments, request)
+        name, ends = column, intervals.ends
+    if doubt := _time_range(name, ends).doubt(moments):
+        warn_caller(doubt)
+    left_out = parts_left_out(estimate.design, request.exclude, request.random)
+    warn_of_ranges(estimate, [frame], left_out, ignored=column)
     return _survival_table(*hazard, frame.index, moments, request.level)
+
+
+def _time_range(name: str, ends: Floats) -> Range:
+    return Range(name, 0.0, float(ends[-1]), is_time=True)
 
 
 def curve_times(
@@ -177,9 +188,10 @@ def _piecewise_hazard(
 ) -> tuple[Floats, Floats]:
     """H = Σ hⱼ over the intervals up to a time. Its slopes in the coefficients are Σ hⱼxⱼ."""
     if times.max() * (1 - ROUNDING) > intervals.ends[-1]:
+        advice = _time_range(intervals.time, intervals.ends).unit_advice(times)
         raise InputError(
             f"times goes up to {times.max():g}, but no trial was at risk after {intervals.time} = "
-            f"{intervals.ends[-1]:g}. Ask for times up to there."
+            f"{intervals.ends[-1]:g}. Ask for times up to there. {advice}".rstrip()
         )
     values, variances = np.full((2, len(frame), len(times)), np.nan)
     for row, matrix in _matrices(estimate, intervals, frame, request):

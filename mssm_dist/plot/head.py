@@ -17,7 +17,9 @@ from numpy.typing import ArrayLike
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.errors import InputError, listing
 from mssm_dist.inference.windows import times_of_curve
+from mssm_dist.model.newdata import warn_caller
 from mssm_dist.model.quantities import DIFFERENCE_IN, name_and_unit
+from mssm_dist.model.ranges import Range
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.topography import draw_scalp, flattened
 
@@ -212,10 +214,13 @@ class _HeadCurves:
             at = marks.round_steps(first, last, _N_MAPS)
         wanted = np.ravel(at)
         is_valid = wanted.dtype.kind in "fiu" and 0 < len(wanted) <= _MOST_MAPS
+        known = Range(self.time_label[0], first, last, is_time=True)
         if not (is_valid and ((first <= wanted) & (wanted <= last)).all()):
-            raise InputError(
-                f"at={at!r}: give up to {_MOST_MAPS} times from {first:g} to {last:g}."
-            )
+            advice = known.unit_advice(wanted) if is_valid and np.isfinite(wanted).all() else ""
+            message = f"at={at!r}: give up to {_MOST_MAPS} times from {first:g} to {last:g}."
+            raise InputError(f"{message} {advice}".rstrip())
+        if doubt := known.doubt(wanted, "curves'"):
+            warn_caller(doubt)
         return list(dict.fromkeys(np.abs(self.times - wanted[:, None]).argmin(axis=1).tolist()))
 
     def colours(self, shown: Floats) -> ScalarMappable:

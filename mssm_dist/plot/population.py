@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 from mssm_dist.errors import InputError
 from mssm_dist.inference.windows import windows
 from mssm_dist.model.model import FittedState, Model, state_of
+from mssm_dist.model.prediction import Request, predict, warn_of_rows
 from mssm_dist.model.quantities import DIFFERENCE_IN, quantity
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.conditions import Conditions, Setting, rows_at, variable_of
@@ -81,12 +82,14 @@ def curves(
         )
     varying = [x, *cells[0]]
     held = conditions.held(conditions.checked("at", at, varying), varying)
-    found = []
+    request = Request(type, (), False, level, parameter, simultaneous)
+    found, frames = [], []
     for cell in cells:
         steps = conditions.steps(x, marks.N_POINTS, [held | cell])
-        rows = rows_at(held | cell, {x: steps})
-        values = model.predict(rows, type, (), False, parameter, level, simultaneous)
+        frames.append(rows_at(held | cell, {x: steps}))
+        values = predict(state.estimate, {"newdata": frames[-1]}, request)
         found.append(marks.Curve(", ".join(map(labels.shown, cell.values())), steps, values))
+    warn_of_rows(state.estimate, frames, request)
     (panel,) = canvas.panels(ax)
     entries, units = marks.draw_curves(panel, found), state.units
     if cells[0]:

@@ -9,8 +9,8 @@ from mssm_dist import __version__
 from mssm_dist.design.specification import Specification
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.results import Results, store_of
+from mssm_dist.report.sample import Sample
 from mssm_dist.store.results_format import HAS_MODEL
-from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
 from mssm_dist.text import one_line
 
@@ -24,7 +24,7 @@ _LIBRARIES = {"NumPy": "numpy", "SciPy": "scipy", "Matplotlib": "matplotlib"}
 
 
 def methods(
-    results: Results, table: pd.DataFrame, estimate: Estimate | None, study: Study | None
+    results: Results, table: pd.DataFrame, estimate: Estimate | None, sample: Sample | None
 ) -> str:
     """`estimate` is that of any one channel."""
     fitted = table[table["status"].isin(HAS_MODEL)]
@@ -40,12 +40,11 @@ def methods(
     share = f"{len(fitted)} of {n_channels}" if len(fitted) < n_channels else n_channels
     where = f" to each of {share} channels" if n_channels > 1 else ""
     where = where or f" to the channel {table.index[0]}" * (EEG in spec.columns)
-    data = "" if study is None else f", from a study of {study.n_series:,} series"
     link = f" with the {spec.family.link_name(0)} link" if spec.family.has_one_mean else ""
     family = spec.family.title
     sentences = [
         f"The model {one_line(spec.formula)} was fitted{where}, in the family {family}{link}.",
-        f"A fit used {_span(fitted['n_obs'], ',')} rows{data}.",
+        _data_used(fitted, spec, sample),
         *_options(spec, fitted),
         *_estimation(estimate),
         f"Of the fits, {(fitted['status'] == 'ok').sum()} of {len(fitted)} converged.",
@@ -53,6 +52,21 @@ def methods(
         versions,
     ]
     return " ".join(sentences)
+
+
+def _data_used(fitted: pd.DataFrame, spec: Specification, sample: Sample | None) -> str:
+    used = f"A fit used {_span(fitted['n_obs'], ',')} rows"
+    if sample is None:
+        return f"{used}."
+    study, n_dropped = sample.study, sample.study.n_samples - fitted["n_obs"]
+    share = (
+        "a study of" if sample.n_fitted == study.n_series else f"{sample.n_fitted:,} of the study's"
+    )
+    used += f", from {share} {study.n_series:,} series"
+    if not n_dropped.any():
+        return f"{used}."
+    reason = "a missing value" + " or a weight of zero" * (spec.weights is not None)
+    return f"{used}, and left out {_span(n_dropped, ',')} rows with {reason}."
 
 
 def _options(spec: Specification, fitted: pd.DataFrame) -> list[str]:

@@ -134,7 +134,6 @@ class _Report:
         )
         environment.filters["number"] = _number
         table = self.table.assign(slot=range(len(self.table)))
-        study = None if self.sample is None else self.sample.study
         formula = self.results.job["formula"]
         return environment.get_template("page.html").render(
             name=self.results.path.rstrip("/\\").replace("\\", "/").rpartition("/")[2],
@@ -150,7 +149,7 @@ class _Report:
             alpha=ALPHA,
             sample=self.sample,
             notices=self.notices(),
-            methods=methods(self.results, table, self.estimate, study),
+            methods=methods(self.results, table, self.estimate, self.sample),
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Floats, Ints
+from mssm_dist.design.observations import observe
 from mssm_dist.design.specification import Specification
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
@@ -15,24 +16,32 @@ MOST_ROWS = 30_000
 _ROWS_AT_ONCE = 2**17
 
 
+def _fitted_series(study: Study, spec: Specification) -> Ints:
+    """The series that have a row with all of the model's covariates, and a positive weight."""
+    positions = observe(spec, study.table(spec.columns, None)).positions
+    return np.unique(np.searchsorted(study.bounds, positions, side="right") - 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Whole `series`, ascending. It holds no data, so it is cheap to send to a worker."""
+    """Whole `series` of the `n_fitted`, ascending. It holds no data, so it is cheap to send."""
 
     study: Study
     spec: Specification
     series: Ints
+    n_fitted: int
 
     @classmethod
     def of(cls, study: Study, spec: Specification) -> "Sample":
         """The same series every time. Risk sets need all rows, so a Cox model keeps them."""
-        order = np.random.default_rng(0).permutation(study.n_series)
+        order = np.random.default_rng(0).permutation(_fitted_series(study, spec))
         count = np.searchsorted(np.cumsum(np.diff(study.bounds)[order]), MOST_ROWS) + 1
-        return cls(study, spec, np.sort(order[:count] if spec.family.sums_over_rows else order))
+        chosen = order[:count] if spec.family.sums_over_rows else order
+        return cls(study, spec, np.sort(chosen), len(order))
 
     @property
     def is_whole(self) -> bool:
-        return len(self.series) == self.study.n_series
+        return len(self.series) == self.n_fitted
 
     @property
     def rows(self) -> Ints:

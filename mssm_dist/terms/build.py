@@ -7,12 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from mssm_dist.errors import InputError
-from mssm_dist.formula import Formula, MarginSpec, SmoothSpec
-from mssm_dist.terms.catalogue import BASES
+from mssm_dist.formula import Expression, Formula, MarginSpec, SmoothSpec
+from mssm_dist.terms.catalogue import BASES, MOST_CODES
 from mssm_dist.terms.parametric import parametric_terms
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.smooths import smooth_terms
 from mssm_dist.terms.term import Term
+
+# How many standard deviations the mean of a numeric `by` may lie from 0. Values on both sides of 1
+# may be meant as a gain on the curve, and get more room.
+_OFF_CENTRE, _OFF_CENTRE_FOR_GAINS = 2.0, 3.0
 
 
 def build_terms(
@@ -90,8 +94,37 @@ def data_warnings(formula: Formula, rows: Rows) -> tuple[str, ...]:
                 f"The smooths by {spec.by.label!r} are centred, but the formula has no main effect "
                 f"of it, so its levels are forced to one mean. Add '+ {spec.by.text}'."
             )
+        if spec.by and not rows.is_factor(spec.by.text) and spec.bs not in ("re", "fs"):
+            found += _advice_on_multiplier(spec.by, rows)
         found += [f"{spec.label}: {ignored}" for ignored in _ignored_options(spec, formula)]
     return tuple(dict.fromkeys(found))
+
+
+def _advice_on_multiplier(by: Expression, rows: Rows) -> list[str]:
+    """A numeric `by` that hardly varies about its mean makes its smooth a second main curve."""
+    points = rows.points((by.text,))
+    values, counts = points.values[:, 0], points.counts()
+    if len(values) == 1 or (len(values) == 2 and 0 in values):
+        return []
+    low, high, mean = values.min(), values.max(), np.average(values, weights=counts)
+    spread = np.sqrt(np.average((values - mean) ** 2, weights=counts))
+    # Enough digits to come within a tenth of a standard deviation.
+    centre = round(float(mean), 1 - int(np.floor(np.log10(spread))))
+    centred = f"by=I({by.text} {'-' if mean > 0 else '+'} {abs(centre):.12g})"
+    if by.column and len(values) <= MOST_CODES and low >= 0 and _is_whole(by.text, rows):
+        codes = ", ".join(f"{value:g}" for value in np.sort(values))
+        return [
+            f"by={by.text} holds only the numbers {codes}, so it multiplies one curve by them. If "
+            f"they name conditions, write by=factor({by.text}) and add '+ factor({by.text})'. If "
+            f"they are amounts, centre them: {centred}."
+        ]
+    if abs(mean) <= spread * (_OFF_CENTRE_FOR_GAINS if low < 1 < high else _OFF_CENTRE):
+        return []
+    return [
+        f"by={by.text} is not centred: it runs from {low:g} to {high:g}. Its smooth can then take "
+        "over the main curve, and be significant without any effect. Write "
+        f"{centred} to centre it, and keep the same smooth without `by` in the formula."
+    ]
 
 
 def _is_whole(variable: str, rows: Rows) -> bool:

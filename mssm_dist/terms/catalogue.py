@@ -25,6 +25,9 @@ MAX_THIN_PLATE_ORDER = 5
 MAX_P_SPLINE_ORDER = 10
 _LARGEST_EXPONENT = 280
 
+MOST_CODES = 6
+"""Up to this many whole numbers may well be the codes of conditions."""
+
 
 @dataclass(frozen=True)
 class BasisType:
@@ -61,6 +64,12 @@ def basis_size(label: str, spec: MarginSpec, sample: Sample) -> int:
         names = " and ".join(repr(variable.label) for variable in spec.variables)
         verb = "has" if len(spec.variables) == 1 else "have"
         remedy = f"k={n_distinct} or less" if n_distinct >= least else "a linear term or factor()"
+        if (
+            len(spec.variables) == 1
+            and least <= n_distinct <= MOST_CODES
+            and not (sample.points % 1).any()
+        ):
+            remedy += f", or factor({spec.variables[0].text}) if they name conditions"
         raise InputError(
             f"{label}: k={k}, but {names} {verb} {len(sample.points)} distinct values. "
             f"Use {remedy}."

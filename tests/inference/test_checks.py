@@ -112,3 +112,23 @@ def test_windows_are_the_runs_of_one_sign_in_time_order():
     assert list(md.windows(head.assign_coords(channel=["Cz", "Pz"]), time).channel) == ["Pz"] * 4
     with pytest.raises(md.InputError, match="several curves"):
         md.windows(curve, time % 30)
+
+
+def test_an_interaction_that_is_too_stiff_in_time_is_found_and_its_advice_helps():
+    frame = trials(0.3)
+    frame["y"] += 3 * (frame.w - 0.5) * np.exp(-(((frame.time - 0.4) / 0.05) ** 2))
+    formula, options = "y ~ s(time, k=20) + s(w) + ti(time, w, k={})", {"ar1": 0.3, **SERIES}
+    (finding,) = md.fit(formula.format(5), frame, **options).check().findings.itertuples()
+    assert finding.term == "ti(time,w)"
+    assert finding.advice.startswith("Double its k in time")
+    assert flagged(md.fit(formula.format("c(20, 5)"), frame, **options)) == []
+
+
+def test_a_covariate_whose_range_differs_by_level_is_no_concurvity_but_its_twin_is():
+    frame = trials().assign(g=lambda f: np.where(f.trial % 2, "a", "b"))
+    frame["w"] += frame.g == "b"
+    frame["y"] += 2 * frame.w
+    formula = 'y ~ g + s(time, by=g, k=20) + s(w, by=g, k=5) + ti(time, w, by=g, bs="ps")'
+    assert flagged(md.fit(formula, frame)) == []
+    frame["twin"] = frame.w + np.random.default_rng(1).normal(size=len(frame)) / 50
+    assert ("concurvity", "s(w):ga") in flagged(md.fit(f"{formula} + s(twin)", frame))
