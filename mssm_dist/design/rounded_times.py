@@ -28,10 +28,7 @@ def rounded_gaps(
     if interval is None:
         found = _slowest_grid(ms, inside)
         return None if found is None else (found[0], found[1] * unit)
-    step = interval / unit
-    if step < 1 or abs(step - round(step)) < 1e-6:
-        return None
-    gaps = _gaps_on_grid(ms, inside, step)
+    gaps = _gaps_on_grid(ms, inside, interval / unit)
     return None if gaps is None else (gaps, interval)
 
 
@@ -73,11 +70,11 @@ def _candidates(ms: Floats, inside: Bools, usual: float) -> Iterator[float]:
     mean = float(steps[single].mean())
     rates = np.arange(1, 1000)
     rates = rates[(usual - 1 < 1000 / rates) & (1000 / rates < min(usual + 1, 1.05 * mean))]
+    # Many whole numbers fit a fine grid by chance, so there only an amplifier's rate will do.
+    is_plausible = (rates % 50 == 0) | (rates % 32 == 0) | ((rates < 1000 / 1.5) & (usual > 1))
+    yield from (1000 / rates[is_plausible]).tolist()
     if usual == 1:
-        # Such times may as well be sample numbers with gaps, so only an amplifier's rate will do.
-        yield from (1000 / rates[(rates % 25 == 0) | (rates % 32 == 0)]).tolist()
         return
-    yield from (1000 / rates).tolist()
     runs, samples = np.cumsum(~single) - 1, np.arange(len(ms), dtype=float)
     samples -= (np.bincount(runs, samples) / np.bincount(runs))[runs]
     yield float(samples @ ms / (samples @ samples))
@@ -88,8 +85,10 @@ def _gaps_on_grid(ms: Floats, inside: Bools, step: float) -> Floats | None:
 
     The grid runs through 0 if it can, as that of epochs does. Otherwise it has a phase of its own.
     """
+    if step < 1 or abs(step - round(step)) < 1e-6:
+        return None  # Rounding leaves the steps of such a grid as they are.
     # A step that is not quite the true one is harmless where samples are far apart.
-    reach = 0.5 + np.clip((step - 1.3) / 6, 0.005, 0.125)
+    reach = 0.5 + np.clip((step - 1.55) / 2, 0.005, 0.125)
     series = np.cumsum(~inside) - 1
 
     def count(shifted: Floats) -> tuple[Floats, Bools]:
@@ -101,6 +100,8 @@ def _gaps_on_grid(ms: Floats, inside: Bools, step: float) -> Floats | None:
     if is_off.any():
         has_phase = np.bincount(series, is_off) > 0
         gaps, is_off = count(ms - (_phases(ms, inside, step) * has_phase)[series])
+    # Without this, a grid of nearly 2 ms would hold any whole numbers.
+    is_off |= inside & (gaps <= 2) & (np.abs(np.diff(ms, prepend=0) - gaps * step) > 1 + 1e-6)
     return None if is_off.any() else gaps
 
 

@@ -12,6 +12,7 @@ from mssm_dist.design.observations import Observations, observe
 from mssm_dist.fitting.estimate import Estimate, not_converged
 from mssm_dist.inference import diagnostics
 from mssm_dist.terms.basis import Linear
+from mssm_dist.terms.rows import decides
 from mssm_dist.terms.series import SERIES
 from mssm_dist.terms.term import Term
 
@@ -181,9 +182,13 @@ def _residual_patterns(
         return [_Pattern(*whole)]
     # A surface has so many cells that a clear pattern in some of them hardly raises the ratio.
     found = [_Pattern(*whole, least_ratio=1)]
+    has_series = len(observed.bounds) <= len(rows)
     for margin in term.margins:
         name, *more = margin.variables
-        if not more and name in points:
+        if more or name not in points:
+            continue
+        # Fine cells of a trial's covariate hold too few series to tell their variance.
+        if not (has_series and decides(series, points[name].codes)):
             others = [each for other, each in points.items() if other != name]
             test = diagnostics.leftover_interaction(
                 residuals, points[name], others, series, margin.width

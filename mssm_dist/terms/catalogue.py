@@ -23,10 +23,9 @@ MAX_K = MAX_KNOTS
 MAX_THIN_PLATE_VARIABLES = 6
 MAX_THIN_PLATE_ORDER = 5
 MAX_P_SPLINE_ORDER = 10
-_LARGEST_EXPONENT = 280
-
 MOST_CODES = 6
 """Up to this many whole numbers may well be the codes of conditions."""
+_LARGEST_EXPONENT = 280
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from mssm_dist.report.methods import methods
 from mssm_dist.report.sample import Sample
 
 A = pd.DataFrame({"time_ms": np.arange(0, 80, 10), "w": 0.8})
-OPTIONS = {"series": "trial", "time": "time_ms"}
+OPTIONS = {"series": "trial", "time": "time_ms", "units": {"eeg": "µV"}}
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,7 @@ def rows():
 @pytest.fixture(scope="module")
 def results(rows, tmp_path_factory, client):
     folder = tmp_path_factory.mktemp("mistakes")
-    md.import_study(rows, folder / "study.zarr", channels=["Cz", "Pz"], unit="uV", **OPTIONS)
+    md.import_study(rows, folder / "study.zarr", channels=["Cz", "Pz"], **OPTIONS)
     settings = {"formula": "eeg ~ s(time_ms) + w", "ar1": 0.5}
     return md.Job(study=folder / "study.zarr", output=folder / "fits.zarr", **settings).run(client)
 
