@@ -10,10 +10,13 @@ import pandas as pd
 from mssm_dist.arrays import Floats
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.model.newdata import warn_caller
+from mssm_dist.terms.basis import Functions, Linear
 from mssm_dist.terms.rows import Rows, expression
+from mssm_dist.terms.splines import Spline
 
-# How far beyond a range is far, in widths of that range. A straight line does not swing.
-_FAR_FOR_SMOOTHS, _FAR_FOR_LINES = 0.5, 1.0
+# How far beyond a range is far, in widths of that range. A straight line does not swing, and a
+# cycle is meant to repeat.
+_FAR_FOR_SMOOTHS, _FAR_FOR_LINES, _FAR_FOR_CYCLES = 0.5, 1.0, 10.0
 _NARROWEST_IN_MS = 20
 _TIME_NAME = re.compile(r"time|latency|^t$|[_. ](ms|msec)$", re.IGNORECASE)
 
@@ -87,14 +90,14 @@ def warn_of_ranges(
     """Warn once for each column of the remaining terms whose values are in doubt."""
     terms = [term for label, term, _ in estimate.design.parts() if label not in left_out]
     ranging = {variable for term in terms for variable in term.ranging}
-    smoothed = {variable for term in terms if term.smooth for variable in term.ranging}
+    margins = [margin for term in terms for margin in term.margins]
     found: dict[tuple[str, ...], str] = {}
     for frame in frames:
         for variable in dict.fromkeys(v for t in terms for v in (*t.ranging, *t.multipliers)):
             columns = expression(variable).columns
             if columns in found or ignored in columns or variable not in estimate.design.ranges:
                 continue
-            far = _FAR_FOR_SMOOTHS if variable in smoothed else _FAR_FOR_LINES
+            far = min(_far_for(m.functions) for m in margins if variable in m.variables)
             fitted, given = _range_and_values(estimate, variable, frame, far)
             # Setting a multiplier to 1 or 0 is how its smooth is read, or switched off.
             is_switch = variable not in ranging and np.isin(given, (0, 1)).all()
@@ -102,6 +105,12 @@ def warn_of_ranges(
                 found[columns] = doubt
     for doubt in found.values():
         warn_caller(doubt)
+
+
+def _far_for(functions: Functions) -> float:
+    if isinstance(functions, Spline) and functions.periodic:
+        return _FAR_FOR_CYCLES
+    return _FAR_FOR_LINES if isinstance(functions, Linear) else _FAR_FOR_SMOOTHS
 
 
 def _range_and_values(

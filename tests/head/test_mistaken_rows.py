@@ -31,7 +31,9 @@ def results(rows, tmp_path_factory, client):
     folder = tmp_path_factory.mktemp("mistakes")
     md.import_study(rows, folder / "study.zarr", channels=["Cz", "Pz"], **OPTIONS)
     settings = {"formula": "eeg ~ s(time_ms) + w", "ar1": 0.5}
-    return md.Job(study=folder / "study.zarr", output=folder / "fits.zarr", **settings).run(client)
+    return md.Job(study=folder / "study.zarr", output=folder / "fits.zarr", **settings).run(
+        client=client
+    )
 
 
 def test_a_job_counts_the_gaps_of_rounded_times(rows, results):

@@ -72,7 +72,8 @@ def test_a_piecewise_linear_p_spline_goes_on_with_the_slope_at_each_end():
     data = simulate(200)
     line = data.assign(y=2 * data["x"] + np.resize([1e-4, -1e-4], len(data)))
     model = md.fit("y ~ s(x, bs='ps', m=c(0,2))", line)
-    predicted = model.predict(pd.DataFrame({"x": [-1.0, 2.0]}))
+    with pytest.warns(md.ModelWarning, match="far outside"):
+        predicted = model.predict(pd.DataFrame({"x": [-1.0, 2.0]}))
     np.testing.assert_allclose(predicted["fit"], [-2, 4], atol=1e-3)
 
 
