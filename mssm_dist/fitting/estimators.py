@@ -17,13 +17,15 @@ from mssm_dist.fitting.reml import Callback
 from mssm_dist.fitting.vanishing_spread import fit_with_positive_spread
 
 
-def fit_planned(plan: Plan, observed: Observations, name: str | None = None) -> Estimate:
+def fit_planned(
+    plan: Plan, observed: Observations, name: str | None = None, callback: Callback | None = None
+) -> Estimate:
     summary = ResponseSummary.of(plan, observed)
     summary.require_fit(plan, name or repr(plan.spec.response.label))
     try:
-        return fit_shards(plan, local_shards(plan, observed, summary), summary)
+        return fit_shards(plan, local_shards(plan, observed, summary), summary, callback)
     except NeedsQRError:
-        return fit_planned(plan.by_qr(), observed, name)
+        return fit_planned(plan.by_qr(), observed, name, callback)
 
 
 def fit_shards(

@@ -14,7 +14,8 @@ from mssm_dist.store.results_format import Outcome, ResultsWriter
 
 _KILLED = (
     "Its worker died each time that this channel was fitted, also when it ran alone. The usual "
-    'cause is too little memory: give the workers more, or try strategy="sharded".'
+    "cause is too little memory: give the workers more (--worker-memory, or fewer --workers), "
+    'or try strategy="sharded".'
 )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from dask.sizeof import sizeof
+from distributed import Reschedule
 
 from mssm_dist.arrays import Floats, slices
 from mssm_dist.crossproducts.products import Gram, Responses
@@ -32,9 +33,11 @@ from mssm_dist.fitting.criterion import NeedsQRError
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.fitting.estimators import fit_planned
 from mssm_dist.fitting.gaussian import fit_gaussian
+from mssm_dist.jobs.cluster.cancellation import stop_if_cancelled
 from mssm_dist.jobs.run.strategy import BYTES_PER_ROW
 from mssm_dist.linalg.inverse_chunks import chunks_mapped_by, in_turn
 from mssm_dist.linalg.threads import one_blas_thread
+from mssm_dist.memory import out_of_memory
 from mssm_dist.store.files import DamagedStoreError
 from mssm_dist.store.results_format import Outcome, ResultsWriter
 from mssm_dist.store.study import Study
@@ -143,8 +146,9 @@ def fit_from_products(
     def fit() -> Estimate:
         plan = context.plan
         statistics = Statistics(grams, [responses[place : place + 1] for responses in batch])
+        equations_at = partial(statistics.equations, plan)
         try:
-            return fit_gaussian(plan, partial(statistics.equations, plan), channel.centre)
+            return fit_gaussian(plan, equations_at, channel.centre, stop_if_cancelled)
         except NeedsQRError:
             return _fit_rows(context, channel)
 
@@ -178,8 +182,10 @@ def record(context: Context, channel: Channel, fit: Callable[[], Estimate]) -> O
     try:
         with one_blas_thread(), chunks_mapped_by(in_turn):
             estimate = fit()
-    except (DamagedStoreError, OSError):
+    except (DamagedStoreError, OSError, Reschedule):
         raise
+    except MemoryError as error:
+        return context.writer.write_state(channel.slot, "failed", out_of_memory(error))
     except InputError as error:
         return context.writer.write_state(channel.slot, "failed", str(error))
     except Exception as error:
@@ -194,7 +200,7 @@ def _fit_rows(context: Context, channel: Channel) -> Estimate:
     observed = observe(spec, table)
     if len(observed.rows) < plan.n_rows or plan.n_dropped:
         plan, observed = make_plan(spec, observed, len(table), keep_series=True)
-    return fit_planned(plan, observed, repr(channel.name))
+    return fit_planned(plan, observed, repr(channel.name), stop_if_cancelled)
 
 
 def _signal(study: Study, series: slice, channels: Sequence[Channel]) -> Floats:
