@@ -147,11 +147,14 @@ def interfaces() -> dict[str, ipaddress.IPv4Address]:
 
 @contextmanager
 def start_cluster(options: argparse.Namespace, interface: str) -> Iterator["SLURMCluster"]:
+    import dask
     from dask_jobqueue import SLURMCluster
 
-    from mssm_dist.jobs.cluster.local import LOOPBACK
-    from mssm_dist.jobs.cluster.processes import WORKER_ENVIRONMENT
+    from mssm_dist.jobs.cluster.local import LOOPBACK, PATIENCE_WITH_WORKERS
+    from mssm_dist.jobs.cluster.processes import WORKER_ENVIRONMENT, allow_open_files
 
+    dask.config.set(PATIENCE_WITH_WORKERS)
+    allow_open_files()
     # A nanny overwrites its worker's environment with this setting.
     environment = f"DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON={WORKER_ENVIRONMENT!r}"
     directives = ["--export=ALL", *options.worker_option]
@@ -176,6 +179,7 @@ def start_cluster(options: argparse.Namespace, interface: str) -> Iterator["SLUR
         job_script_prologue=[
             f"export {shlex.quote(environment)}",
             "export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False",
+            "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False",
         ],
         # A worker that leaves the queue after this allocation was killed gives up by itself.
         death_timeout=60,

@@ -17,6 +17,7 @@ def write_csv(table: "pd.DataFrame", path: str, *, overwrite: bool) -> None:
     text = table.map(_as_text).to_csv(index=False, lineterminator="\n")
     if path == "-":
         sys.stdout.write(text)
+        sys.stdout.flush()
         return
     try:
         with Path(path).open("w" if overwrite else "x", encoding="utf-8", newline="") as file:

@@ -49,6 +49,9 @@ _MaxIter = Annotated[
     int | None, _flag("N", "The most updates of the smoothing parameters.  [default: 200]")
 ]
 _Workers = Annotated[int | None, _flag("N", "Worker processes.  [default: as the machine allows]")]
+_WorkerMemory = Annotated[
+    str | None, _flag("SIZE", "Each worker's memory, as in 4GB.  [default: an equal share]")
+]
 _Scheduler = Annotated[
     str | None, _flag("ADDRESS", "Use this Dask scheduler's workers, and start none here.")
 ]
@@ -70,6 +73,7 @@ def fit(
     strategy: _Strategy = None,
     max_iter: _MaxIter = None,
     workers: _Workers = None,
+    worker_memory: _WorkerMemory = None,
     scheduler: _Scheduler = None,
     overwrite: jobs.Overwrite = False,
 ) -> None:
@@ -94,7 +98,7 @@ def fit(
     job = _job(source, output, {key: value for key, value in given.items() if value is not None})
     if max_iter is not None:
         job = job.model_copy(update={"control": replace(job.control, max_iter=max_iter)})
-    results = run_with_progress(job, workers=workers, scheduler=scheduler, overwrite=overwrite)
+    results = run_with_progress(job, workers=workers, worker_memory=worker_memory, scheduler=scheduler, overwrite=overwrite)
     raise outcomes.conclude(outcomes.rows_of(results), job.output)
 
 
@@ -114,7 +118,7 @@ def _job(source: str, output: str | None, settings: dict[str, Any]) -> "Job":
 
 
 def run_with_progress(
-    job: "Job", *, workers: int | None = None, scheduler: str | None = None, overwrite: bool = False
+    job: "Job", *, workers: int | None = None, worker_memory: str | None = None, scheduler: str | None = None, overwrite: bool = False
 ) -> "Results":
     if workers is not None and scheduler is not None:
         raise InputError("Give either --workers, for a cluster on this machine, or --scheduler.")
@@ -126,7 +130,7 @@ def run_with_progress(
             announce("Strategy", progress.strategy)
             show(progress.stage, progress.done, progress.total)
 
-        return job.run(workers=workers, client=client, overwrite=overwrite, progress=report)
+        return job.run(workers=workers, worker_memory=worker_memory, client=client, overwrite=overwrite, progress=report)
 
 
 def _cluster(scheduler: str | None) -> AbstractContextManager[Any]:

@@ -1,19 +1,22 @@
 """The `mssm-dist` program: its commands, and what becomes of their errors and warnings."""
 
 import io
+import logging
+import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
 
 from mssm_dist import __version__
-from mssm_dist.cli import demo, fitting, jobs, reporting, results, studies, terminal
+from mssm_dist.cli import demo, exhaustion, fitting, jobs, reporting, results, studies, terminal
+from mssm_dist.cli.outcomes import BAD_INPUT
 from mssm_dist.errors import InputError, ModelWarning
+from mssm_dist.jobs.cluster.processes import allow_open_files
 from mssm_dist.jobs.status import CancelledJobError
-
-BAD_INPUT = 2
 
 app = typer.Typer(
     add_completion=False,
@@ -57,19 +60,60 @@ def _print_warning(message: Warning | str, *_origin: object, **_options: object)
     terminal.note(f"Warning: {message}")
 
 
+class _LogAsWarnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _print_warning(record.getMessage())
+
+
+@contextmanager
+def _warnings_printed() -> Iterator[None]:
+    log, handler = logging.getLogger("mssm_dist"), _LogAsWarnings(logging.WARNING)
+    log.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", ModelWarning)
+            warnings.showwarning = _print_warning
+            yield
+    finally:
+        log.removeHandler(handler)
+
+
+def _prepare_process() -> None:
+    # Apple's BLAS reads this once, so it must be set before NumPy is loaded.
+    os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
+    allow_open_files()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # Windows gives files and pipes a code page that lacks λ and most scripts.
+            is_legacy = stream.encoding.startswith("cp") and "PYTHONIOENCODING" not in os.environ
+            # A name that the terminal's encoding lacks must not cost the whole table.
+            stream.reconfigure(encoding="utf-8" if is_legacy else None, errors="backslashreplace")
+
+
+def _drop_unwritable_output() -> None:
+    """Python would try again at its exit, and replace our status with its own."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and exit with its status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A name that the terminal's encoding lacks must not cost the whole table.
-        sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", ModelWarning)
-        warnings.showwarning = _print_warning
+    _prepare_process()
+    with _warnings_printed():
         try:
-            app(arguments, prog_name="mssm-dist")
+            # Expanding would turn the formula "~ s(time)" into a path in someone's home.
+            app(arguments, prog_name="mssm-dist", windows_expand_args=False)
         except InputError as error:
             terminal.note(f"Error: {error}")
             sys.exit(BAD_INPUT)
         except CancelledJobError as error:
             terminal.note(f"Error: {error}")
             sys.exit(1)
+        except Exception as error:
+            if (message := exhaustion.explanation(error)) is None:
+                raise
+            _drop_unwritable_output()
+            terminal.note(f"Error: {message}")
+            sys.exit(BAD_INPUT)

@@ -7,6 +7,7 @@ import typer
 
 from mssm_dist.cli import terminal
 from mssm_dist.jobs.status import count_statuses
+from mssm_dist.memory import OUT_OF_MEMORY
 from mssm_dist.text import counted
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 Row: TypeAlias = dict[str, Any]
 
 OK = "ok"
+BAD_INPUT = 2
 
 
 def rows_of(results: "Results") -> list[Row]:
@@ -71,6 +73,9 @@ def conclude(rows: list[Row], output: str) -> typer.Exit:
     """Print the table of a finished job, and return the exit for the command to raise."""
     print_table(rows)
     terminal.note(f"Wrote {output}. {tally(rows)}")
+    if starved := [row for row in rows if (row["message"] or "").startswith(OUT_OF_MEMORY)]:
+        terminal.note(f"Error: {starved[0]['channel']}: {starved[0]['message']}")
+        return typer.Exit(BAD_INPUT)
     return exit_for(rows)
 
 

@@ -1,16 +1,19 @@
 """Show progress on standard error: bars on a terminal, and a few plain lines in a log."""
 
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Protocol
 
 from mssm_dist.cli import terminal
+from mssm_dist.jobs.status import duration
 
 if TYPE_CHECKING:
     import rich.progress
 
 _LINES_PER_STAGE = 10
+SECONDS_OF_SILENCE = 60.0
 
 
 class Display(Protocol):
@@ -40,12 +43,17 @@ def progress_display() -> Iterator[Display]:
 class _Lines:
     def __init__(self) -> None:
         self._shown: tuple[str, int] | None = None
+        self._began = self._spoke = time.monotonic()
 
     def __call__(self, stage: str, done: int, total: int) -> None:
         step = (stage, _LINES_PER_STAGE * done // max(total, 1))
+        line, now = f"{stage}: {done}/{total}" if total else stage, time.monotonic()
         if step != self._shown:
-            self._shown = step
-            terminal.note(f"{stage}: {done}/{total}" if total else stage)
+            self._shown, self._began, self._spoke = step, now, now
+            terminal.note(line)
+        elif now - self._spoke >= SECONDS_OF_SILENCE:
+            self._spoke = now
+            terminal.note(f"{line} (after {duration(now - self._began)} more)")
 
 
 class _Bars:
@@ -55,8 +63,8 @@ class _Bars:
 
     def __call__(self, stage: str, done: int, total: int) -> None:
         if stage not in self._tasks:
-            # A stage of unknown length is over when the next one begins.
-            for task in self._bars.tasks:
-                self._bars.update(task.id, visible=task.total is not None)
             self._tasks[stage] = self._bars.add_task(stage, total=total or None)
+        # A stage of unknown length is shown only while it lasts, and may come again.
+        for task in self._bars.tasks:
+            self._bars.update(task.id, visible=task.total is not None or task.description == stage)
         self._bars.update(self._tasks[stage], completed=done, total=total or None)

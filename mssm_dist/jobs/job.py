@@ -91,6 +91,7 @@ class Job(JobSettings):
         self,
         *,
         workers: int | None = None,
+        worker_memory: int | str | None = None,
         client: "Client | None" = None,
         overwrite: bool = False,
         progress: Reporter | None = None,
@@ -103,6 +104,9 @@ class Job(JobSettings):
         ----------
         workers : int, optional
             The size of the local cluster. By default there is up to one worker for each core.
+        worker_memory : int or str, optional
+            The memory of each local worker, in bytes or as in "4GB". By default they share that
+            of the machine, container or batch job equally.
         client : distributed.Client, optional
             A Dask client to use in place of a local cluster.
         overwrite : bool, default False
@@ -123,7 +127,8 @@ class Job(JobSettings):
         """
         from mssm_dist.jobs.run.execution import run
 
-        return run(self, workers, client, overwrite=overwrite, report=progress or (lambda _: None))
+        report = progress or (lambda _: None)
+        return run(self, workers, worker_memory, client, overwrite=overwrite, report=report)
 
     def submit(self, address: "str | Client", *, overwrite: bool = False) -> "JobHandle":
         """Hand the job to a Dask scheduler, where it goes on after this process has ended.

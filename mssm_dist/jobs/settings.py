@@ -121,8 +121,9 @@ def _explained(error: pydantic.ValidationError) -> str:
     problems: dict[object, str] = {}
     for problem in sorted(error.errors(), key=lambda p: p["type"] != "extra_forbidden"):
         key = problem["loc"][0]
-        if key in ("workers", "scheduler", "overwrite"):
-            problems[key] = f"unknown key {key!r}. It belongs to a run of the job: use --{key}."
+        if key in ("workers", "worker_memory", "scheduler", "overwrite"):
+            flag = str(key).replace("_", "-")
+            problems[key] = f"unknown key {key!r}. It belongs to a run of the job: use --{flag}."
         elif problem["type"] == "extra_forbidden":
             problems[key] = f"unknown key {key!r}. {suggestion(key, JobSettings.model_fields)}"
         elif problem["type"] == "missing":

@@ -9,9 +9,8 @@ State: TypeAlias = Literal["waiting", "running", "done", "failed", "cancelled"]
 ID_PATTERN = r"job-[0-9a-f]{8}"
 LIVE = ("waiting", "running")
 CHANNEL_STATUSES = ("ok", "not_converged", "failed", "pending")
-# Two stages in which a job does no work.
+# A stage in which a job does no work.
 CHECKING_CLAIM = "checking whether an earlier job still runs"
-WAITING = "waiting for workers"
 
 
 class CancelledJobError(RuntimeError):

@@ -13,7 +13,8 @@ from weakref import WeakSet
 from distributed import Client, Future
 
 from mssm_dist.jobs.cluster import deferred_pickle
-from mssm_dist.jobs.cluster.progress import Progress, Reporter
+from mssm_dist.jobs.cluster.attendance import Attendance
+from mssm_dist.jobs.cluster.progress import WAITING, Progress, Reporter
 
 Pending: TypeAlias = Future[Any]
 _TICK_SECONDS = 0.5
@@ -27,10 +28,15 @@ class Dispatcher:
         self._token, self._n_tasks = uuid.uuid4().hex, 0
         self._live: WeakSet[Pending] = WeakSet()
         self._progress = Progress("survey", 0, 1)
+        self._attendance = Attendance(client, event_loop_of(client))
 
     def report(self, **changes: Any) -> None:
         self._progress = replace(self._progress, **changes)
-        self._report(self._progress)
+        self._attendance.update()
+        if self._attendance.is_idle:
+            self._report(replace(self._progress, stage=WAITING, done=0, total=0))
+        else:
+            self._report(self._progress)
 
     def workers(self) -> dict[str, Any]:
         """Dask's description of each worker, by address."""

@@ -15,10 +15,14 @@ WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
+    # Apple's BLAS obeys only this, and threadpoolctl cannot reach it.
+    "VECLIB_MAXIMUM_THREADS": "1",
     # With Dask's own setting, glibc maps and unmaps every array of an iteration anew.
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**27),
 }
+# macOS starts programs with 256, and refuses more than this.
+_OPEN_FILES = 10240
 
 
 @contextmanager
@@ -56,10 +60,30 @@ def signals_blocked() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def unblock_sigterm() -> None:
-    """Let SIGTERM reach a worker again, once it has started."""
-    if sys.platform != "win32":
+def leave_ctrl_c_to_parent() -> None:
+    """In a worker that has started: keep Ctrl-C away, and let SIGTERM through again."""
+    if sys.platform == "win32":
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    else:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
+
+
+def allow_open_files(wanted: int = 0) -> int:
+    """Raise a low limit on open files as far as is allowed, and return how many may be open."""
+    wanted = max(wanted, _OPEN_FILES)
+    if sys.platform == "win32":
+        return wanted
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or soft >= wanted:
+        return wanted
+    raised = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+    try:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (raised, hard))
+    except (ValueError, OSError):
+        return soft
+    return raised
 
 
 @contextmanager

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
+WAITING = "waiting for workers"
+
 
 @dataclass(frozen=True)
 class Progress:

@@ -2,7 +2,7 @@
 
 The lock is a `.claim` file beside the output. A job writes its own file and then lists them all. It
 goes on only if it finds no other, so of two jobs at least one sees the other. The owner rewrites
-its file every second. A claim expires when its process is gone, or when it has not changed for
+its file about every second. A claim expires when its process is gone, or when it has not changed for
 `EXPIRY_SECONDS` by the reader's clock.
 """
 
@@ -45,6 +45,8 @@ class Claim:
         self._files = ClaimFiles(output)
         self._token = uuid.uuid4().hex
         self._record = Record(host=socket.gethostname(), machine=_machine(), pid=os.getpid())
+        self._published_at = 0.0
+        self._removed: set[str] = set()
         self._released, self._lost = threading.Event(), threading.Event()
         self._heartbeat = threading.Thread(target=self._send_heartbeats, name="claim", daemon=True)
 
@@ -62,12 +64,14 @@ class Claim:
                     first_seen[token], unchanged_at[token] = other, now
                 elif _is_gone(other) or now - unchanged_at.setdefault(token, now) > EXPIRY_SECONDS:
                     self._record.replaces.append(token)
-            self._publish()
+            has_expired = any(token in self._record.replaces for token in others)
+            if has_expired or now - self._published_at >= HEARTBEAT_SECONDS:
+                self._publish()
             if any(token not in self._record.replaces for token in others):
                 waiting()
                 time.sleep(_POLL_SECONDS)
+        # The first heartbeat says so. Until then, others wait for this claim to change.
         self._record.held = True
-        self._publish()
         self._heartbeat.start()
 
     def check(self) -> None:
@@ -112,8 +116,10 @@ class Claim:
     def _publish(self) -> None:
         with self._writing():
             self._files.write(self._token, self._next_heartbeat())
-            for token in self._record.replaces:
+            for token in set(self._record.replaces) - self._removed:
                 self._files.remove(token)
+                self._removed.add(token)
+        self._published_at = time.monotonic()
 
     def _send_heartbeats(self) -> None:
         while not self._released.wait(HEARTBEAT_SECONDS):

@@ -7,6 +7,8 @@ import sys
 import threading
 import time
 import traceback
+from functools import partial
+from pathlib import Path
 from typing import Any, TextIO
 
 from distributed import Client, Security
@@ -51,8 +53,16 @@ def _drive(request: dict[str, Any], pipe: _UpdatePipe, publisher: StatusPublishe
         execute(job, client, overwrite=request["overwrite"], report=report, is_submitted=True)
 
 
-def _stop_when_input_closes(must_stop: threading.Event) -> None:
-    os.read(sys.stdin.fileno(), 1)
+def _take_input() -> int:
+    """Move standard input aside. On Windows, a thread that waits on it can block any import."""
+    taken = os.dup(sys.stdin.fileno())
+    with Path(os.devnull).open("rb") as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())
+    return taken
+
+
+def _stop_when_input_closes(descriptor: int, must_stop: threading.Event) -> None:
+    os.read(descriptor, 1)
     must_stop.set()
 
 
@@ -71,7 +81,7 @@ def main() -> None:
     request = json.loads(sys.stdin.readline())
     # A batch system or a container's end sends this to all processes at once.
     signal.signal(signal.SIGTERM, lambda *_: must_stop.set())
-    for guard in (_stop_when_input_closes, _exit_after_grace_period):
+    for guard in (partial(_stop_when_input_closes, _take_input()), _exit_after_grace_period):
         threading.Thread(target=guard, args=(must_stop,), daemon=True).start()
     publisher = StatusPublisher(pipe.send, request["job"]["output"])
     try:

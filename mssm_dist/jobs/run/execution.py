@@ -6,41 +6,56 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
-from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker
 
 from mssm_dist.errors import InputError, ModelWarning
 from mssm_dist.head.results import Results
 from mssm_dist.jobs.cluster.interrupts import stoppable
-from mssm_dist.jobs.cluster.local import local_client, require_one_cluster
-from mssm_dist.jobs.cluster.progress import Progress, Reporter
+from mssm_dist.jobs.cluster.local import (
+    local_client,
+    most_workers,
+    require_one_cluster,
+    worker_bytes,
+)
+from mssm_dist.jobs.cluster.progress import WAITING, Progress, Reporter
 from mssm_dist.jobs.run.claim import claimed
 from mssm_dist.jobs.run.driver import fit_channels
 from mssm_dist.jobs.run.foreground import registered
 from mssm_dist.jobs.run.preparation import Prepared, open_output, prepare
 from mssm_dist.jobs.run.worker_monitor import monitoring_workers
 from mssm_dist.jobs.settings import JobSettings
-from mssm_dist.jobs.status import CHECKING_CLAIM, WAITING
+from mssm_dist.jobs.status import CHECKING_CLAIM
+from mssm_dist.memory import out_of_memory
 from mssm_dist.store import files
 from mssm_dist.store.results_format import Outcome, ResultsWriter
 
 _ROWS_PER_WORKER = 2**18
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _AGAIN = "Finished channels are kept, and running the job again fits the rest."
 
 
 def run(
-    job: JobSettings, workers: int | None, client: Client | None, overwrite: bool, report: Reporter
+    job: JobSettings,
+    workers: int | None,
+    worker_memory: float | str | None,
+    client: Client | None,
+    overwrite: bool,
+    report: Reporter,
 ) -> Results:
     """Execute a job for `Job.run`: issue the models' warnings, and stop on Ctrl-C or SIGTERM."""
     require_one_cluster(workers, client)
+    if worker_memory is not None and client is not None:
+        raise InputError(
+            "worker_memory (--worker-memory) is for a local cluster. The workers of your own "
+            "cluster get theirs when they start: dask worker --memory-limit."
+        )
+    memory = None if worker_memory is None else worker_bytes(worker_memory)
 
     def warn(message: str) -> None:
         warnings.warn(message, ModelWarning, stacklevel=5)
 
     with stoppable() as check:
         report = _checking(check, report)
-        return execute(job, client, overwrite=overwrite, report=report, workers=workers, warn=warn)
+        return execute(job, client, overwrite=overwrite, report=report, workers=workers, memory=memory, warn=warn)
 
 
 def execute(
@@ -50,12 +65,13 @@ def execute(
     overwrite: bool,
     report: Reporter,
     workers: int | None = None,
+    memory: int | None = None,
     warn: Callable[[str], None] = lambda _: None,
     is_submitted: bool = False,
 ) -> Results:
     """Fit what the output lacks, from any thread. `report` may raise to stop the job.
 
-    Without a client, a local cluster of `workers` starts once the input is known to be good.
+    Without a client, `workers` local ones with `memory` each start once the input is known good.
     `warn` is given each of the models' warnings once. The job is registered with the scheduler,
     unless it `is_submitted` and so is known there already.
     """
@@ -70,7 +86,7 @@ def execute(
         if not slots:
             outcomes = []
         elif client is None:
-            outcomes = _fit_locally(prepared, writer, slots, workers, report)
+            outcomes = _fit_locally(prepared, writer, slots, workers, memory, report)
         else:
             listing = nullcontext(report) if is_submitted else registered(client, prepared, report)
             with listing as report:
@@ -87,14 +103,15 @@ def _fit_locally(
     writer: ResultsWriter,
     slots: list[int],
     workers: int | None,
+    memory: int | None,
     report: Reporter,
 ) -> list[Outcome]:
     useful = max(len(slots), prepared.study.n_samples // _ROWS_PER_WORKER)
-    if prepared.job.strategy == "sharded":
-        useful = CPU_COUNT
+    most = most_workers(memory)
+    workers = workers or (most if prepared.job.strategy == "sharded" else min(most, useful))
     report(Progress("starting", 0, 1))
     with (
-        local_client(workers or min(CPU_COUNT, useful)) as client,
+        local_client(workers, memory) as client,
         registered(client, prepared, report) as report,
     ):
         return fit_channels(client, prepared, writer, slots, _with_dashboard(client, report))
@@ -152,8 +169,10 @@ def _explained(output: str) -> Iterator[None]:
             "Workers died again and again in a step that all channels share, probably for lack of "
             f"memory. Give each worker more, or fit fewer channels at a time. {_AGAIN}"
         ) from error
+    except MemoryError as error:
+        raise InputError(f"{out_of_memory(error)} {_AGAIN}") from error
     except OSError as error:
-        if error.errno in _NO_ROOM:
+        if error.errno in files.NO_ROOM:
             problem = f"Cannot write {output}: {error.strerror}. Make room on the disk."
         elif error.errno == errno.EROFS or isinstance(error, PermissionError):
             problem = f"{error}. The job and all its workers must be able to write {output}."

@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 from mssm_dist.errors import InputError
 from mssm_dist.head.results import Results
 from mssm_dist.jobs import status
-from mssm_dist.jobs.cluster.progress import Progress
+from mssm_dist.jobs.cluster.progress import WAITING, Progress
+from mssm_dist.memory import out_of_memory
 
 StatusUpdate: TypeAlias = dict[str, Any]
 """Some keys of a `JobStatus`, with their new values."""
@@ -27,7 +28,7 @@ class TimeLeft:
         self._total = 0
 
     def seconds(self, progress: Progress, now: float) -> float | None:
-        if progress.stage == status.WAITING:
+        if progress.stage == WAITING:
             self._first = None
         elif progress.stage == _FIT and (self._first is None or progress.done != self._latest[1]):
             self._latest, self._total = (now, progress.done), progress.total
@@ -57,7 +58,7 @@ class StatusPublisher:
     def report(self, progress: Progress) -> None:
         self._send(
             {
-                "state": "waiting" if progress.stage == status.WAITING else "running",
+                "state": "waiting" if progress.stage == WAITING else "running",
                 "stage": progress.stage,
                 "done": progress.done,
                 "total": progress.total,
@@ -113,4 +114,6 @@ def _outcome(error: BaseException | None) -> StatusUpdate:
             return {"state": "cancelled"}
         case InputError():
             return {"state": "failed", "error": str(error), "bad_input": True}
+        case MemoryError():
+            return {"state": "failed", "error": out_of_memory(error), "bad_input": True}
     return {"state": "failed", "error": f"{type(error).__name__}: {error}"}

@@ -7,10 +7,12 @@ answers are JSON.
 import asyncio
 import json
 import secrets
+import time
 from pathlib import Path
 from typing import Any
 
 from distributed import Scheduler, SchedulerPlugin
+from tornado.ioloop import PeriodicCallback
 
 from mssm_dist import __version__
 from mssm_dist.errors import InputError, suggestion
@@ -35,6 +37,22 @@ class JobsPlugin(SchedulerPlugin):
         self._jobs: dict[str, TrackedJob] = {}
         scheduler.handlers[HANDLER] = self._answer
         add_jobs_page(scheduler, self._statuses)
+        if scheduler.worker_ttl:
+            vouching = PeriodicCallback(self._vouch_for_busy_workers, 250 * scheduler.worker_ttl)
+            scheduler.periodic_callbacks[self.name] = vouching
+            vouching.start()
+
+    def _vouch_for_busy_workers(self) -> None:
+        """Keep `worker-ttl` from ending a worker that has a job's task.
+
+        LAPACK and CHOLMOD hold the GIL, so it sends no heartbeat during a long call. One that has
+        died is still noticed, by its closed connection.
+        """
+        drivers = {job.client_id for job in self._jobs.values() if job.is_live}
+        for worker in self._scheduler.workers.values() if drivers else ():
+            clients = (client for task in worker.processing for client in task.who_wants or ())
+            if any(client.client_key in drivers for client in clients):
+                worker.last_seen = time.time()
 
     async def before_close(self) -> None:
         for job in self._jobs.values():

@@ -75,8 +75,10 @@ def _start_driver() -> "subprocess.Popen[bytes]":
         _COMMAND,
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "VECLIB_MAXIMUM_THREADS": "1"},
         start_new_session=True,
+        # Windows has no sessions, and process groups do the same there.
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
 
 
