@@ -20,7 +20,11 @@ def write_csv(table: "pd.DataFrame", path: str, *, overwrite: bool) -> None:
         sys.stdout.flush()
         return
     try:
-        with Path(path).open("w" if overwrite else "x", encoding="utf-8", newline="") as file:
+        with (
+            Path(path)
+            .expanduser()
+            .open("w" if overwrite else "x", encoding="utf-8", newline="") as file
+        ):
             file.write(text)
     except FileExistsError:
         raise InputError(f"{path} exists. Choose another name, or add --overwrite.") from None

@@ -98,7 +98,9 @@ def fit(
     job = _job(source, output, {key: value for key, value in given.items() if value is not None})
     if max_iter is not None:
         job = job.model_copy(update={"control": replace(job.control, max_iter=max_iter)})
-    results = run_with_progress(job, workers=workers, worker_memory=worker_memory, scheduler=scheduler, overwrite=overwrite)
+    results = run_with_progress(
+        job, workers=workers, worker_memory=worker_memory, scheduler=scheduler, overwrite=overwrite
+    )
     raise outcomes.conclude(outcomes.rows_of(results), job.output)
 
 
@@ -118,7 +120,12 @@ def _job(source: str, output: str | None, settings: dict[str, Any]) -> "Job":
 
 
 def run_with_progress(
-    job: "Job", *, workers: int | None = None, worker_memory: str | None = None, scheduler: str | None = None, overwrite: bool = False
+    job: "Job",
+    *,
+    workers: int | None = None,
+    worker_memory: str | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
 ) -> "Results":
     if workers is not None and scheduler is not None:
         raise InputError("Give either --workers, for a cluster on this machine, or --scheduler.")
@@ -130,7 +137,13 @@ def run_with_progress(
             announce("Strategy", progress.strategy)
             show(progress.stage, progress.done, progress.total)
 
-        return job.run(workers=workers, worker_memory=worker_memory, client=client, overwrite=overwrite, progress=report)
+        return job.run(
+            workers=workers,
+            worker_memory=worker_memory,
+            client=client,
+            overwrite=overwrite,
+            progress=report,
+        )
 
 
 def _cluster(scheduler: str | None) -> AbstractContextManager[Any]:

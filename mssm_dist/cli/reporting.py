@@ -32,7 +32,7 @@ def report(
     results = open_results(output)
     # Channels that finish meanwhile are not in the report, and so must not count as done.
     rows = outcomes.rows_of(results)
-    write_with_progress(results, Path(page), workers=workers, overwrite=overwrite)
+    write_with_progress(results, Path(page).expanduser(), workers=workers, overwrite=overwrite)
     terminal.note(f"Wrote {page}. {outcomes.tally(rows)}")
     raise outcomes.exit_for(rows)
 

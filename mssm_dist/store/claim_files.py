@@ -4,12 +4,15 @@ They lie beside the store, since a claim must hold before the store exists and w
 """
 
 import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from mssm_dist.errors import InputError
 from mssm_dist.store.folder import LocalFolder
 from mssm_dist.store.locations import Location, is_url, locate
-from mssm_dist.store.remote_folder import RemoteFolder
+from mssm_dist.store.remote_folder import SECONDS_BETWEEN_WRITES, RemoteFolder
 
 
 class ClaimFiles:
@@ -23,13 +26,16 @@ class ClaimFiles:
         self._folder, self._name = _parent_and_name(self.output)
         self._pattern = re.compile(re.escape(self._name) + r"\.([0-9a-f]{32})\.claim")
         self._tokens: set[str] = set()
+        self._next_change: dict[str, float] = {}
 
     def write(self, token: str, content: bytes) -> None:
         self._tokens.add(token)
-        self._folder.write(self._key(token), content)
+        with self._paced(token):
+            self._folder.write(self._key(token), content)
 
     def remove(self, token: str) -> None:
-        self._folder.remove(self._key(token))
+        with self._paced(token):
+            self._folder.remove(self._key(token))
 
     def read_all(self) -> dict[str, bytes]:
         """The contents by token. That of a file that cannot be read is empty."""
@@ -38,6 +44,16 @@ class ClaimFiles:
         self._tokens.update(match[1] for match in matches if match)
         contents = {token: self._read(token) for token in self._tokens}
         return {token: content for token, content in contents.items() if content is not None}
+
+    @contextmanager
+    def _paced(self, token: str) -> Iterator[None]:
+        """Change a claim no sooner than an object store allows."""
+        time.sleep(max(0.0, self._next_change.get(token, 0.0) - time.monotonic()))
+        try:
+            yield
+        finally:
+            if is_url(self.output):
+                self._next_change[token] = time.monotonic() + SECONDS_BETWEEN_WRITES
 
     def _read(self, token: str) -> bytes | None:
         try:

@@ -25,6 +25,7 @@ _PROBLEMS = {
     "TimeoutError": _NO_ANSWER,
     "NotImplementedError": "its protocol cannot do that. Use a folder or an object store",
 }
+_THROTTLED = ("429", "SlowDown", "TooManyRequests")
 _connecting = threading.Lock()
 
 
@@ -72,6 +73,14 @@ def error_code(error: BaseException) -> str | None:
     """S3's own code for a failure, which s3fs keeps in the cause of its exception."""
     response = getattr(error.__cause__ or error, "response", None)
     return response.get("Error", {}).get("Code") if isinstance(response, dict) else None
+
+
+def is_throttled(error: Exception) -> bool:
+    """Whether the server asks for a slower pace. gcsfs gives the HTTP status as `code`."""
+    response = getattr(error.__cause__ or error, "response", None)
+    details = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
+    codes = (error_code(error), details.get("HTTPStatusCode"), getattr(error, "code", None))
+    return any(str(code) in _THROTTLED for code in codes)
 
 
 def unreachable(url: str, error: Exception) -> UnreachableStoreError:

@@ -6,6 +6,7 @@
 from mssm_dist.store.array_reading import digest, open_array, read
 from mssm_dist.store.array_writing import create_array, put_bytes, write_array, write_part
 from mssm_dist.store.connection import UnreachableStoreError
+from mssm_dist.store.folder import NO_ROOM
 from mssm_dist.store.groups import (
     KIND_KEY,
     VERSION_KEY,

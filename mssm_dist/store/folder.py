@@ -1,22 +1,24 @@
 """What a store needs of the place where it lies, and that place on a file system."""
 
+import errno
 import os
 import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from zarr.abc.store import Store
-from zarr.storage import LocalStore
 
 from mssm_dist.errors import InputError
+from mssm_dist.store.sharing import when_free
 
 METADATA = "zarr.json"
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 State: TypeAlias = Literal["absent", "empty", "occupied", "file", "forbidden"]
 Item = TypeVar("Item")
@@ -25,9 +27,6 @@ Result = TypeVar("Result")
 
 class Folder(Protocol):
     """Files under keys such as `eeg/c/0/1`. Nothing is cached, and `str` gives the location."""
-
-    def store(self) -> Store:
-        """The same files, for Zarr."""
 
     def state(self) -> State: ...
 
@@ -73,9 +72,6 @@ class LocalFolder:
     def __str__(self) -> str:
         return str(self.root)
 
-    def store(self) -> Store:
-        return LocalStore(self.root)
-
     def state(self) -> State:
         if not os.path.lexists(self.root):
             return "absent"
@@ -96,14 +92,20 @@ class LocalFolder:
         return (self.root / key).is_file()
 
     def read(self, key: str, last: int | None = None) -> NDArray[np.uint8] | None:
+        file = self.root / key
         try:
-            with (self.root / key).open("rb") as stream:
+            with when_free(file, lambda: file.open("rb"), reads=True) as stream:
                 if last is None:
                     return np.fromfile(stream, np.uint8)
                 stream.seek(max(0, stream.seek(0, os.SEEK_END) - last))
                 return np.frombuffer(stream.read(), np.uint8)
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
             return None
+        except PermissionError:
+            # That is how Windows refuses to open a folder.
+            if os.path.isdir(file):  # noqa: PTH112  Path.is_dir would raise this error too.
+                return None
+            raise
 
     def write(self, key: str, content: bytes) -> None:
         file = self.root / key
@@ -111,7 +113,7 @@ class LocalFolder:
         unfinished = file.with_name(sibling_name(file.name, "partial"))
         try:
             unfinished.write_bytes(content)
-            unfinished.replace(file)
+            when_free(file, partial(unfinished.replace, file))
         except BaseException:
             unfinished.unlink(missing_ok=True)
             raise
@@ -120,7 +122,7 @@ class LocalFolder:
         return LocalFolder(self.root / prefix)
 
     def remove(self, key: str) -> None:
-        (self.root / key).unlink(missing_ok=True)
+        when_free(self.root / key, partial((self.root / key).unlink, missing_ok=True))
 
     def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         return [work(item) for item in items]
@@ -136,18 +138,23 @@ class LocalFolder:
         with self._writing():
             try:
                 if self.root.exists():
-                    self.root.rename(old.root)
-                draft.root.rename(self.root)
+                    self._move_to(old)
+                draft._move_to(self)
             except BaseException:
                 if old.root.exists() and not self.root.exists():
-                    old.root.rename(self.root)
+                    old._move_to(self)
                 draft.discard()
                 raise
             old.discard()
 
     def discard(self) -> None:
-        (self.root / METADATA).unlink(missing_ok=True)
+        self.remove(METADATA)
+        with suppress(OSError):
+            when_free(self.root, partial(shutil.rmtree, self.root))
         shutil.rmtree(self.root, ignore_errors=True)
+
+    def _move_to(self, other: "LocalFolder") -> None:
+        when_free(self.root, partial(self.root.rename, other.root))
 
     def _sibling(self, suffix: str) -> "LocalFolder":
         return LocalFolder(self.root.with_name(sibling_name(self.root.name, suffix)))

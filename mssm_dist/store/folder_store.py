@@ -1,4 +1,4 @@
-"""A remote folder as a Zarr store, so that Zarr shares its connection and its error messages."""
+"""A folder as a Zarr store, so that Zarr shares its connection, its patience and its messages."""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable

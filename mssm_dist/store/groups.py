@@ -16,7 +16,7 @@ import zarr
 
 from mssm_dist.errors import InputError
 from mssm_dist.store.connection import UnreachableStoreError
-from mssm_dist.store.folder import METADATA, Folder, LocalFolder
+from mssm_dist.store.folder import METADATA, NO_ROOM, Folder, LocalFolder
 from mssm_dist.store.folder_store import FolderStore
 from mssm_dist.store.locations import Location, is_url, locate
 from mssm_dist.store.remote_folder import RemoteFolder
@@ -58,10 +58,8 @@ def _folder_at(path: Location) -> Folder:
 
 def folder_of(node: "zarr.Group | Array") -> Folder:
     """The folder of the store that `node` is a part of."""
-    if isinstance(node.store, FolderStore):
-        return node.store.folder
-    assert isinstance(node.store, zarr.storage.LocalStore)
-    return LocalFolder(node.store.root)
+    assert isinstance(node.store, FolderStore)
+    return node.store.folder
 
 
 def kind_at(path: Location) -> str | None:
@@ -100,7 +98,7 @@ def open_store(path: Location, expected: Format, *, writable: bool = False) -> z
         raise InputError(f"{place} is a {kind} store, not a {expected.kind} store.")
     # Consolidated metadata, which another program may have added, goes stale.
     metadata.pop("consolidated_metadata", None)
-    store = zarr.storage.StorePath(place.store().with_read_only(not writable))
+    store = zarr.storage.StorePath(FolderStore(place, read_only=not writable))
     try:
         group = zarr.Group(zarr.AsyncGroup.from_dict(store, metadata))
     except (ValueError, KeyError, TypeError, AssertionError) as error:
@@ -176,12 +174,16 @@ def building(path: Location, written: Format, *, overwrite: bool) -> Iterator[za
     check_vacant(path, written, overwrite=overwrite)
     draft = place.draft()
     try:
-        yield zarr.create_group(draft.store(), zarr_format=3)
+        yield zarr.create_group(FolderStore(draft), zarr_format=3)
         stamp = {KIND_KEY: written.kind, VERSION_KEY: written.version}
         draft.write(METADATA, _group_metadata(_metadata(draft)["attributes"] | stamp))
         check_vacant(path, written, overwrite=overwrite)
-    except BaseException:
+    except BaseException as error:
         draft.discard()
+        if isinstance(error, OSError) and error.errno in NO_ROOM:
+            raise InputError(
+                f"Cannot write {place}: {error.strerror}. Make room on the disk, or choose another."
+            ) from error
         raise
     place.replace_with(draft, _group_metadata({_UNFINISHED_KEY: written.kind}))
 

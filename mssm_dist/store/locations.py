@@ -3,8 +3,10 @@
 import os
 import posixpath
 import re
+import sys
 from pathlib import Path
 from typing import TypeAlias
+from urllib.parse import unquote
 
 from mssm_dist.errors import InputError
 
@@ -13,7 +15,8 @@ Location: TypeAlias = str | os.PathLike[str]
 # A bucket, or a host and its port.
 _PLAIN_URL = re.compile(r"([a-zA-Z][\w+-]+)://([^/:]*(?::\d+)?)(/.*)?")
 # pathlib turns the two slashes of a URL into one.
-_URL_LIKE = re.compile(r"\s*[a-zA-Z][\w+-]+:/|.*://")
+_URL_LIKE = re.compile(r"(?![a-zA-Z]:[/\\])(\s*[a-zA-Z][\w+-]+:/|.*://)")
+_ON_A_DRIVE = re.compile(r"(?:file|local):///?([a-z]:[/\\].*)", re.IGNORECASE)
 
 
 def is_url(path: Location) -> bool:
@@ -33,6 +36,8 @@ def checked(text: str) -> str:
             "The URL of a store must not hold credentials, and so no '@', '?' or '#'. Put them in "
             "the environment: for S3, in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
         )
+    if sys.platform == "win32" and _ON_A_DRIVE.fullmatch(text):
+        return text
     parts = _PLAIN_URL.fullmatch(text)
     if parts is None or "::" in text or not any(part.strip("/") for part in parts.groups("")[1:]):
         raise InputError(
@@ -52,8 +57,21 @@ def locate(path: Location) -> str:
         protocol, host, below = _split(text)
         if protocol not in ("file", "local"):
             return f"{protocol}://{host}{below.rstrip('/')}"
-        text = text.partition("://")[2]
+        text = path_in(text)
     return str(Path(text).expanduser().resolve())
+
+
+def path_in(url: str) -> str:
+    """The path that a `file:` URL names on this system."""
+    path = re.sub(r"^localhost(?=/)", "", url.partition("://")[2])
+    if sys.platform == "win32":
+        if on_a_drive := _ON_A_DRIVE.fullmatch(f"file://{path}"):
+            path = on_a_drive[1]
+        elif not path.startswith(("/", "~", ".")):
+            path = f"//{path}"  # A server and its share.
+    # `Path.as_uri` escapes spaces, but a folder may also have a % in its name.
+    escaped = re.match(r".*%[^/]*", path)
+    return unquote(path) if escaped and not os.path.lexists(escaped[0]) else path
 
 
 def _split(url: str) -> tuple[str, str, str]:
@@ -65,19 +83,21 @@ def _split(url: str) -> tuple[str, str, str]:
 
 def beside(place: str, relative: str) -> str:
     """The place that a path names as seen from `place`. A URL or an absolute path names itself."""
+    if relative.startswith("..\\"):
+        relative = relative.replace("\\", "/")  # As earlier releases wrote it on Windows.
     if is_url(relative) or Path(relative).is_absolute():
         return locate(relative)
     return locate(f"{place}/{relative}" if is_url(place) else Path(place, relative))
 
 
 def seen_from(place: str, target: str) -> str | None:
-    """The relative path from `place` to `target`, if they share a drive or a bucket."""
+    """The relative path from `place` to `target`, with `/`, if they share a drive or a bucket."""
     if is_url(place) and is_url(target):
         start, end = _split(place), _split(target)
         return posixpath.relpath(end[2], start[2]) if start[:2] == end[:2] else None
     if is_url(place) or is_url(target):
         return None
     try:
-        return os.path.relpath(target, place)
+        return os.path.relpath(target, place).replace(os.sep, "/")
     except ValueError:
         return None

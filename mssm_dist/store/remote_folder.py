@@ -1,6 +1,7 @@
 """The place of a store at an fsspec URL, where each request is slow and nothing can be renamed."""
 
 import posixpath
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -9,13 +10,20 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from zarr.abc.store import Store
 
 from mssm_dist.errors import InputError
-from mssm_dist.store.connection import UnreachableStoreError, error_code, file_system, unreachable
+from mssm_dist.store.connection import (
+    UnreachableStoreError,
+    error_code,
+    file_system,
+    is_throttled,
+    unreachable,
+)
 from mssm_dist.store.folder import METADATA, Item, Result, State, sibling_name
-from mssm_dist.store.folder_store import FolderStore
 
+# Google Cloud Storage and Cloudflare R2 take one write a second to any one key.
+SECONDS_BETWEEN_WRITES = 1.1
+_RETRIES = 5
 _REQUESTS_AT_ONCE = 10
 _MISSING = (FileNotFoundError, IsADirectoryError, NotADirectoryError)
 
@@ -28,9 +36,6 @@ class RemoteFolder:
 
     def __str__(self) -> str:
         return self.url
-
-    def store(self) -> Store:
-        return FolderStore(self)
 
     def state(self) -> State:
         if self.children():
@@ -121,7 +126,7 @@ class RemoteFolder:
         """The answer to `send(file system, path)`, or None if there is no such file."""
         try:
             system = file_system(self.url)
-            return send(system, self._path(system, key))
+            return _unthrottled(lambda: send(system, self._path(system, key)))
         except UnreachableStoreError:
             raise
         except Exception as error:
@@ -130,6 +135,17 @@ class RemoteFolder:
             failure = unreachable(self.url, error)
         # Raised here, it does not carry the client's exception into logs and to other processes.
         raise failure
+
+
+def _unthrottled(request: Callable[[], Result]) -> Result:
+    for _ in range(_RETRIES):
+        try:
+            return request()
+        except Exception as error:
+            if not is_throttled(error):
+                raise
+        time.sleep(SECONDS_BETWEEN_WRITES)
+    return request()
 
 
 def _download(system: Any, path: str, last: int | None) -> bytes:

@@ -25,6 +25,7 @@ class Attendance:
     def __init__(self, client: Client, loop: asyncio.AbstractEventLoop) -> None:
         self._client, self._loop = client, loop
         self._troubles: dict[str, str] = {}
+        self._heartbeats: dict[str, tuple[object, float]] = {}
         self._idle_since: float | None = None
         self._ask()
 
@@ -62,7 +63,7 @@ class Attendance:
                 "a death is too little memory.",
                 address,
             )
-        troubles = {address: _trouble(worker) for address, worker in workers.items()}
+        troubles = {address: self._trouble(address, worker) for address, worker in workers.items()}
         for address, trouble in troubles.items():
             if trouble and trouble != self._troubles.get(address):
                 _log.warning("The worker %s %s", address, trouble)
@@ -77,14 +78,17 @@ class Attendance:
                 "lack of memory. Give each more, with --worker-memory or fewer --workers."
             )
 
+    def _trouble(self, address: str, worker: dict[str, Any]) -> str:
+        # The worker's clock may differ from ours, so only a change of its time counts.
+        stamp = worker["metrics"].get("time")
+        if address not in self._heartbeats or self._heartbeats[address][0] != stamp:
+            self._heartbeats[address] = (stamp, self._asked_at)
+        if self._asked_at - self._heartbeats[address][1] > SECONDS_OF_SILENCE:
+            return "has been silent for minutes. It is in one long computation, or is frozen."
+        if worker["status"] == "paused":
+            return "has paused, since its memory is nearly full. If it stays so, give it more."
+        return ""
+
     @property
     def _is_own_cluster(self) -> bool:
         return isinstance(self._client.cluster, OwnCluster)
-
-
-def _trouble(worker: dict[str, Any]) -> str:
-    if worker["status"] == "paused":
-        return "has paused, since its memory is nearly full. If it stays so, give it more."
-    if time.time() - worker["metrics"].get("time", worker["last_seen"]) > SECONDS_OF_SILENCE:
-        return "has been silent for minutes. It is in one long computation, or is frozen."
-    return ""

@@ -2,7 +2,7 @@
 
 The lock is a `.claim` file beside the output. A job writes its own file and then lists them all. It
 goes on only if it finds no other, so of two jobs at least one sees the other. The owner rewrites
-its file about every second. A claim expires when its process is gone, or when it has not changed for
+its file every second. A claim expires when its process is gone, or when it has not changed for
 `EXPIRY_SECONDS` by the reader's clock.
 """
 

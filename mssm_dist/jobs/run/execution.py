@@ -55,7 +55,15 @@ def run(
 
     with stoppable() as check:
         report = _checking(check, report)
-        return execute(job, client, overwrite=overwrite, report=report, workers=workers, memory=memory, warn=warn)
+        return execute(
+            job,
+            client,
+            overwrite=overwrite,
+            report=report,
+            workers=workers,
+            memory=memory,
+            warn=warn,
+        )
 
 
 def execute(
