@@ -153,7 +153,6 @@ def start_cluster(options: argparse.Namespace, interface: str) -> Iterator["SLUR
     from mssm_dist.jobs.cluster.local import LOOPBACK, PATIENCE_WITH_WORKERS
     from mssm_dist.jobs.cluster.processes import WORKER_ENVIRONMENT, allow_open_files
 
-    dask.config.set(PATIENCE_WITH_WORKERS)
     allow_open_files()
     # A nanny overwrites its worker's environment with this setting.
     environment = f"DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON={WORKER_ENVIRONMENT!r}"
@@ -161,29 +160,32 @@ def start_cluster(options: argparse.Namespace, interface: str) -> Iterator["SLUR
     if interfaces()[interface].is_loopback:
         directives.append(f"--nodelist={os.environ['SLURMD_NODENAME']}")
     time_limit = ask_slurm("squeue", f"--jobs={os.environ['SLURM_JOB_ID']}", "--format=%l")
-    with SLURMCluster(
-        cores=1,
-        processes=1,
-        memory=options.worker_memory,
-        protocol="tls://",
-        interface=interface,
-        scheduler_options={"dashboard_address": f"{LOOPBACK}:0"},
-        worker_extra_args=["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"],
-        python=shlex.quote(sys.executable),
-        job_name=worker_name(),
-        log_directory=worker_name(),
-        queue=os.environ.get("SLURM_JOB_PARTITION"),
-        account=os.environ.get("SLURM_JOB_ACCOUNT"),
-        walltime=time_limit.split()[0],
-        job_extra_directives=directives,
-        job_script_prologue=[
-            f"export {shlex.quote(environment)}",
-            "export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False",
-            "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False",
-        ],
-        # A worker that leaves the queue after this allocation was killed gives up by itself.
-        death_timeout=60,
-    ) as cluster:
+    with (
+        dask.config.set(PATIENCE_WITH_WORKERS),
+        SLURMCluster(
+            cores=1,
+            processes=1,
+            memory=options.worker_memory,
+            protocol="tls://",
+            interface=interface,
+            scheduler_options={"dashboard_address": f"{LOOPBACK}:0"},
+            worker_extra_args=["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"],
+            python=shlex.quote(sys.executable),
+            job_name=worker_name(),
+            log_directory=worker_name(),
+            queue=os.environ.get("SLURM_JOB_PARTITION"),
+            account=os.environ.get("SLURM_JOB_ACCOUNT"),
+            walltime=time_limit.split()[0],
+            job_extra_directives=directives,
+            job_script_prologue=[
+                f"export {shlex.quote(environment)}",
+                "export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False",
+                "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False",
+            ],
+            # A worker that leaves the queue after this allocation was killed gives up by itself.
+            death_timeout=60,
+        ) as cluster,
+    ):
         try:
             check_worker_request(cluster)
             cluster.scale(jobs=options.workers)

@@ -5,7 +5,9 @@ from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
+import dask
 import pytest
+from dask.utils import parse_timedelta
 
 import mssm_dist as md
 from deploy import slurm_fit
@@ -105,3 +107,21 @@ def test_an_unknown_interface_is_answered_with_the_known_ones(capsys):
     with pytest.raises(SystemExit, match="2"):
         slurm_fit.choose_interface("no-such-network")
     assert "(127.0.0.1)" in capsys.readouterr().err
+
+
+def test_the_cluster_gives_up_no_worker_that_restarts_or_holds_the_gil(monkeypatch):
+    def start(**_):
+        lost = dask.config.get("distributed.deploy.lost-worker-timeout")
+        raise SystemExit(parse_timedelta(lost), dask.config.get("distributed.scheduler.worker-ttl"))
+
+    monkeypatch.setattr("dask_jobqueue.SLURMCluster", start)
+    monkeypatch.setattr(slurm_fit, "ask_slurm", lambda *_: "1:00:00")
+    monkeypatch.setattr(sys, "argv", ["slurm_fit.py", "job.toml"])
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    monkeypatch.setenv("SLURMD_NODENAME", "node1")
+    with pytest.raises(SystemExit) as started:
+        slurm_fit.start_cluster(
+            slurm_fit.parse_options(), slurm_fit.choose_interface(None)
+        ).__enter__()
+    assert started.value.args[0] > 30 * 86400
+    assert started.value.args[1] is None
