@@ -70,6 +70,7 @@ nav:
       - Faults: reference/faults.md
       - Limits: reference/limits.md
       - Upgrading: reference/upgrading.md
+      - Linux, macOS and Windows: reference/platforms.md
       - Format of studies: reference/study-format.md
       - Formats of results and models: reference/formats.md
   - Method:

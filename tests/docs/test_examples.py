@@ -29,6 +29,7 @@ SCHEDULER = "tcp://127.0.0.1:8786"
 # Commands that are not run, and why. test_reference.py still parses all those of mssm-dist.
 NOT_RUN = {
     r"pip |python3 -m venv ": "installs, as `make check-package` does",
+    r"python -m (mssm_dist demo|mkdocs|pytest)": "is run by tests/cli or `make docs`, or runs this",
     r"make ": "installs an environment, and then runs these very tests or the benchmark",
     r"\.venv/bin/pre-commit ": "installs hooks into the checkout",
     r"python -m workflows\.": "works at the size of the paper, or runs a whole simulation study",

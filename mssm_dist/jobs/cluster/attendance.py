@@ -24,7 +24,7 @@ class Attendance:
 
     def __init__(self, client: Client, loop: asyncio.AbstractEventLoop) -> None:
         self._client, self._loop = client, loop
-        self._troubles: dict[str, str] = {}
+        self._troubles = dict.fromkeys(client.scheduler_info(n_workers=-1).get("workers", ()), "")
         self._heartbeats: dict[str, tuple[object, float]] = {}
         self._idle_since: float | None = None
         self._ask()
