@@ -111,7 +111,7 @@ def _within_file_limit(n_workers: int) -> int:
 
 
 def _local_cluster(n_workers: int, memory_limit: int) -> LocalCluster:
-    return OwnCluster(
+    return OwnCluster(  # type: ignore[no-untyped-call]
         n_workers=n_workers,
         threads_per_worker=1,
         memory_limit=memory_limit,
