@@ -53,7 +53,9 @@ class Range:
         """The conversion that would bring the values into the range, if there is one."""
         if self._look_like_seconds(given):
             return "If you gave seconds for milliseconds, multiply by 1000."
-        if self._is_far(given) and self._would_fit(given / 1000):
+        values = self.transform(given[given != 0])
+        are_outside = ((values < self.low) | (values > self.high)).all()
+        if are_outside and self._is_far(given) and self._would_fit(given / 1000):
             return "If you gave milliseconds for seconds, divide by 1000."
         return ""
 

@@ -109,6 +109,7 @@ def test_data_without_heavy_tails_give_the_simpler_familys_fit(data):
         assert_same_fit(md.fit("y ~ s(x)", even, rich), md.fit("y ~ s(x)", even, simple), even)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the fitted range")
 def test_intervals_of_a_chance_are_those_of_the_link_mapped_back(data):
     model = md.fit(f"hit ~ {TERMS}", data, "binomial")
     far = data[:9].assign(x=np.linspace(-3, 4, 9))
@@ -118,6 +119,7 @@ def test_intervals_of_a_chance_are_those_of_the_link_mapped_back(data):
     assert_allclose(chance.se, link.se * chance.fit * special.expit(-link.fit), rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the fitted range")
 def test_a_falling_link_keeps_intervals_in_order_and_has_no_mean_beyond_its_edge(data):
     model = md.fit("rt ~ z", data, "gamma")
     edge = -model.coef.iloc[0] / model.coef.iloc[1]
