@@ -79,6 +79,8 @@ def test_a_local_worker_that_never_returns_is_logged_awaited_and_given_up(monkey
     monkeypatch.setattr(attendance, "SECONDS_TO_RESTART", 1.0)
     stages = []
     with local_client(1) as client:
+        # The cluster silences pytest's handler along with Dask's own.
+        caplog.handler.setLevel(logging.NOTSET)
         assert client.cluster.scheduler.worker_ttl is None
         assert client.submit(os.getenv, "VECLIB_MAXIMUM_THREADS").result() == "1"
         dispatcher = Dispatcher(client, lambda progress: stages.append(progress.stage))
