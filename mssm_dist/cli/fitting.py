@@ -41,6 +41,12 @@ _Ar1 = Annotated[
     str | None, _flag("RHO", "AR(1) errors within series: a correlation, or 'estimate'.")
 ]
 _Solver = Annotated[str | None, _flag("NAME", "auto, blocked, sparse or qr.  [default: auto]")]
+_Smoothing = Annotated[
+    str | None,
+    Option(
+        metavar="KIND", help="channel (the default), or shared for one λ and ρ in all channels."
+    ),
+]
 _Strategy = Annotated[
     str | None,
     _flag("NAME", "channels (a task each), sharded (all workers on each) or auto, the default."),
@@ -71,6 +77,7 @@ def fit(
     method: _Method = None,
     solver: _Solver = None,
     strategy: _Strategy = None,
+    smoothing: _Smoothing = None,
     max_iter: _MaxIter = None,
     workers: _Workers = None,
     worker_memory: _WorkerMemory = None,
@@ -94,6 +101,7 @@ def fit(
         "ar1": flags.ar1(ar1),
         "solver": solver,
         "strategy": strategy,
+        "smoothing": smoothing,
     }
     job = _job(source, output, {key: value for key, value in given.items() if value is not None})
     if max_iter is not None:
@@ -133,6 +141,7 @@ def run_with_progress(
     with _cluster(scheduler) as client, progress_display() as show:
 
         def report(progress: "Progress") -> None:
+            announce("Left out of every fit", progress.left_out)
             announce("Dashboard", progress.dashboard)
             announce("Strategy", progress.strategy)
             show(progress.stage, progress.done, progress.total)

@@ -1,7 +1,6 @@
 """Read the values of flags that are more than one word or number."""
 
 from collections.abc import Iterable
-from typing import Literal
 
 from mssm_dist.errors import InputError
 
@@ -41,12 +40,9 @@ def units(pairs: Iterable[str]) -> dict[str, str]:
     return stated
 
 
-def ar1(text: str | None) -> float | Literal["estimate"] | None:
-    if text is None:
-        return None
-    if text == "estimate":
-        return "estimate"
+def ar1(text: str | None) -> float | str | None:
+    """A number, or else a word that the job checks."""
     try:
-        return float(text)
+        return None if text is None else float(text)
     except ValueError:
-        raise InputError(f"--ar1 {text!r}: use a number between -1 and 1, or 'estimate'.") from None
+        return text

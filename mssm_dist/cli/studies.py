@@ -1,12 +1,13 @@
 """The commands that make a study: `simulate` and `import`."""
 
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from mssm_dist.cli import flags, recording_flags, table_flags, terminal
 from mssm_dist.cli.progress import progress_display
+from mssm_dist.errors import InputError
 from mssm_dist.text import counted
 
 NewStudy = Annotated[str, Argument(metavar="STUDY", help="The study to write, such as study.zarr.")]
@@ -15,9 +16,16 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace a study that is 
 
 def simulate(
     study: NewStudy,
-    trials: Annotated[int, Option(metavar="N", help="Trials of all subjects together.")] = 10948,
+    trials: Annotated[
+        int | None, Option(metavar="N", help="Trials of all subjects together. By default 10,948.")
+    ] = None,
     channels: Annotated[int, Option(metavar="N", help="Electrodes.")] = 64,
-    subjects: Annotated[int, Option(metavar="N", help="Subjects, each with its own curve.")] = 1,
+    subjects: Annotated[
+        int | None,
+        Option(
+            metavar="N", help="Subjects, each with its own curve. By default 1, or 32 with items."
+        ),
+    ] = None,
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same study.")] = 0,
     ar1: Annotated[
         float, Option(metavar="RHO", help="The correlation of the noise at neighbouring samples.")
@@ -25,26 +33,42 @@ def simulate(
     jitter: Annotated[
         bool, Option("--jitter", help="Shift each trial's times, so that no two share a grid.")
     ] = False,
+    items: Annotated[
+        int | None, Option(metavar="N", help="Cross the subjects with this many items.")
+    ] = None,
+    missing: Annotated[
+        float,
+        Option(metavar="SHARE", help="With items: the share of trials that each channel lacks."),
+    ] = 0.0,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a study whose true curves are known.
 
     It has the columns subject, trial, type, w and time, and trials of 0.3 to 1.6 s at 256 Hz.
+
+    With --items, each subject sees each item once, in a 2 × 2 Latin square, and a tenth of the
+    trials are rejected. The columns are then subject, trial, item, prime, frequency, cell and time,
+    and a trial has 100 samples.
     """
     from mssm_dist.importers.simulate import simulate_study
+    from mssm_dist.importers.simulate_crossed import CrossedStudy
 
-    with progress_display() as show:
-        simulate_study(
-            study,
-            trials=trials,
-            channels=channels,
-            subjects=subjects,
-            seed=seed,
-            ar1=ar1,
-            jitter=jitter,
-            overwrite=overwrite,
-            progress=partial(show, "simulate"),
+    if items is None and missing:
+        raise InputError("--missing belongs to a study with items. Add --items 240.")
+    if items is not None and (trials is not None or jitter):
+        raise InputError(
+            "With --items, the design fixes the trials. Leave out --trials and --jitter."
         )
+    sizes = {"trials": trials, "subjects": subjects, "items": items}
+    settings: dict[str, Any] = {"channels": channels, "seed": seed, "ar1": ar1}
+    settings |= {name: size for name, size in sizes.items() if size is not None}
+    with progress_display() as show:
+        progress = partial(show, "simulate")
+        if items is None:
+            simulate_study(study, jitter=jitter, overwrite=overwrite, progress=progress, **settings)
+        else:
+            crossed = CrossedStudy(missing=missing, **settings)
+            crossed.write(study, overwrite=overwrite, progress=progress)
     _describe(study)
 
 

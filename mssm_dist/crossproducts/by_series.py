@@ -5,18 +5,18 @@ own random terms eliminated, it adds Pⱼ'KₚPⱼ to X'WX and Pⱼ'tⱼ to X'Wy
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
+from mssm_dist.arrays import Floats, Ints, Sparse
 from mssm_dist.crossproducts.series_chunk import SeriesChunk
 from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.layout import Layout
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.linalg.coupling import times_by_grid
 from mssm_dist.linalg.kernels import compiled
-from mssm_dist.linalg.matrices import DENSE_GRAM, congruence, inverse_roots
+from mssm_dist.linalg.matrices import inverse_roots
+from mssm_dist.linalg.product_matrix import ProductMatrix
 from mssm_dist.linalg.tiling import Tiling
 from mssm_dist.terms.rows import Rows
 
@@ -31,9 +31,8 @@ class SeriesSums:
     kernels: Floats
     products: Floats
 
-    def matrix(self) -> Matrix:
-        raw = self.tiling.assemble(self.kernels, dense=self.transform.shape[0] <= DENSE_GRAM)
-        return congruence(raw, self.transform)
+    def matrix(self) -> ProductMatrix:
+        return ProductMatrix(self.kernels, self.tiling, self.transform)
 
     def vector(self) -> Floats:
         return self.tiling.collect(self.products[:, :, None])[:, 0] @ self.transform
@@ -78,10 +77,9 @@ class BySeries(SeriesChunk):
         kernels = self._cells.kernels(weights, self._times, self._times)
         return self._eliminated(self._apart, kernels, weighted, penalty)
 
-    @cached_property
+    @property
     def _tiling(self) -> Tiling:
-        grid, keys = self._grids(self._weighting)
-        return Tiling(self._columns.shapes, self._constants, grid, len(keys))
+        return self._pooled(self._weighting)[0]
 
     def _eliminated(
         self, tiling: Tiling, kernels: Floats, weighted: Floats, penalty: Floats

@@ -1,9 +1,10 @@
 """Cross-products as values that add: over chunks of rows, and over values of ρ."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,9 @@ from scipy import sparse
 
 from mssm_dist.arrays import Floats, Ints, Matrix
 from mssm_dist.linalg.coupling import SharedCoupling
+from mssm_dist.linalg.latest import Latest
 from mssm_dist.linalg.levels import LevelMatrices
+from mssm_dist.linalg.product_matrix import assembled
 from mssm_dist.linalg.tiling import Tiling
 from mssm_dist.terms.rows import examples
 
@@ -20,8 +23,9 @@ from mssm_dist.terms.rows import examples
 class Gram:
     """What all responses on the same rows share.
 
-    `matrix` is X'WX of the layout's assembled terms. On the shared path, `levels` holds the rest,
-    and equal `grid_keys` mark equal grids across chunks.
+    `matrix` is X'WX of the layout's assembled terms. On the shared path, `levels` holds the rest.
+    Equal `grid_keys` mark equal grids across chunks. While `matrix` is in product form, `by_grid`
+    has the rows and the log-Jacobian of one series of each grid.
     """
 
     matrix: Matrix
@@ -29,22 +33,52 @@ class Gram:
     log_jacobian: float
     levels: LevelMatrices | None = None
     grid_keys: Sequence[bytes] = ()
+    by_grid: Floats | None = None
+    latest: Latest = field(default_factory=Latest, init=False)
+    """What responses on these rows have built from it."""
+
+    @cached_property
+    def assembled(self) -> "Gram":
+        """Smaller, if each series has a grid of its own."""
+        keys = () if self.levels is None else self.grid_keys
+        return replace(self, matrix=assembled(self.matrix), grid_keys=keys, by_grid=None)
 
     @staticmethod
     def total(chunks: Sequence["Gram"]) -> "Gram":
         if len(chunks) == 1:
             return chunks[0]
-        summed = Gram(
-            reduce(add, (chunk.matrix for chunk in chunks)),
-            sum(chunk.n_rows for chunk in chunks),
-            sum(chunk.log_jacobian for chunk in chunks),
-        )
-        levels = [chunk.levels for chunk in chunks if chunk.levels is not None]
-        if not levels:
-            return summed
         keys = np.array([key for chunk in chunks for key in chunk.grid_keys], dtype=object)
         merged, distinct = pd.factorize(keys)
-        return replace(summed, levels=_joined(levels, merged), grid_keys=list(distinct))
+        levels = [chunk.levels for chunk in chunks if chunk.levels is not None]
+        products = [chunk.matrix for chunk in chunks if chunk.by_grid is not None]
+        tilings = [each.tiling for each in products or map(_shared, levels)]
+        tiling = _joined(tilings, merged) if tilings else None
+
+        def pooled(stacks: Iterable[Any]) -> Floats:
+            return np.concatenate(list(stacks))[examples(merged)]
+
+        if products:
+            matrix = replace(
+                products[0], kernels=pooled(m.kernels for m in products), tiling=tiling
+            )
+        else:
+            matrix = reduce(add, (chunk.matrix for chunk in chunks))
+        joined = None
+        if levels and tiling is not None:
+            cross = pooled(_shared(each).cross for each in levels)
+            joined = LevelMatrices(
+                np.concatenate([each.columns for each in levels]),
+                pooled(each.blocks for each in levels),
+                SharedCoupling(cross, tiling, _shared(levels[0]).transform),
+            )
+        return Gram(
+            matrix,
+            sum(chunk.n_rows for chunk in chunks),
+            sum(chunk.log_jacobian for chunk in chunks),
+            joined,
+            list(distinct),
+            pooled(chunk.by_grid for chunk in chunks) if products else None,
+        )
 
     @staticmethod
     def mix(grams: Sequence["Gram"], shares: Floats, log_jacobian: float) -> "Gram":
@@ -103,21 +137,9 @@ def _shared(levels: LevelMatrices) -> SharedCoupling:
     return levels.coupling
 
 
-def _joined(chunks: Sequence[LevelMatrices], merged: Ints) -> LevelMatrices:
+def _joined(tilings: Sequence[Tiling], merged: Ints) -> Tiling:
     """`merged` gives the common number of each grid of each chunk in turn."""
-    couplings = [_shared(chunk) for chunk in chunks]
-    starts = np.cumsum([0, *(len(chunk.blocks) for chunk in chunks)])
-    grid = [merged[start + each.grid] for start, each in zip(starts, couplings, strict=False)]
-    kept = examples(merged)
-    tiling = Tiling(
-        couplings[0].tiling.shapes,
-        sparse.vstack([each.tiling.constants for each in couplings], format="csr"),
-        np.concatenate(grid),
-        len(kept),
-    )
-    cross = np.concatenate([each.cross for each in couplings])[kept]
-    return LevelMatrices(
-        np.concatenate([chunk.columns for chunk in chunks]),
-        np.concatenate([chunk.blocks for chunk in chunks])[kept],
-        SharedCoupling(cross, tiling, couplings[0].transform),
-    )
+    starts = np.cumsum([0, *(tiling.n_grids for tiling in tilings)])
+    grid = [merged[start + each.grid] for start, each in zip(starts, tilings, strict=False)]
+    constants = sparse.vstack([each.constants for each in tilings], format="csr")
+    return Tiling(tilings[0].shapes, constants, np.concatenate(grid), int(merged.max()) + 1)

@@ -18,7 +18,7 @@ from mssm_dist.design.layout import Layout, Pieces, divide, positions
 from mssm_dist.design.weighting import Weighting, Whitening
 from mssm_dist.linalg.coupling import SharedCoupling
 from mssm_dist.linalg.levels import LevelMatrices
-from mssm_dist.linalg.matrices import DENSE_GRAM, congruence
+from mssm_dist.linalg.product_matrix import ProductMatrix
 from mssm_dist.linalg.tiling import Tiling
 from mssm_dist.terms.rows import Rows, combine_codes, examples
 from mssm_dist.terms.term import dense_columns, kronecker_columns
@@ -53,6 +53,7 @@ def _columns(layout: Layout) -> _Columns:
     start = 0
     for term in (layout.design.terms[index] for index in layout.assembled):
         constant, varying = divide(term, layout.varying)
+        varying = next((known for known in tiles if known.is_like(varying)), varying)
         raw = start + positions(term, [*constant.factors, *constant.margins])
         tiles.setdefault(varying, []).append((constant, raw))
         start += term.n_raw
@@ -106,16 +107,25 @@ class SeriesChunk:
         self._apart = Tiling(
             self._columns.shapes, self._constants, np.arange(len(first)), len(first)
         )
+        self._latest_grids: tuple[Weighting, tuple[Tiling, list[bytes]]] | None = None
         self._level_columns = None
         if layout.shared and layout.grouping:
             self._level_columns = layout.grouping.columns[layout.grouping.codes(first)]
 
     def gram(self, weighting: Weighting, errors: ErrorModel) -> Gram:
-        grid, keys = self._grids(weighting)
-        tiling = Tiling(self._columns.shapes, self._constants, grid, len(keys))
-        whitening = errors.whitening(weighting)
-        gram = self._assembled(self._kernels(grid, whitening), tiling, keys)
-        return replace(gram, log_jacobian=whitening.log_jacobian)
+        (tiling, keys), whitening = self._pooled(weighting), errors.whitening(weighting)
+        gram = self._in_product_form(self._kernels(tiling.grid, whitening), tiling, keys)
+        logs = np.add.reduceat(np.log(whitening.bands[0]), self._bounds[:-1])
+        by_grid = np.column_stack([np.diff(self._bounds), logs])[examples(tiling.grid)]
+        return replace(gram, log_jacobian=float(logs.sum()), by_grid=by_grid)
+
+    def _pooled(self, weighting: Weighting) -> tuple[Tiling, list[bytes]]:
+        """The tiling in which equal grids are one, and their keys."""
+        if self._latest_grids is None or self._latest_grids[0] is not weighting:
+            grid, keys = self._grids(weighting)
+            tiling = Tiling(self._columns.shapes, self._constants, grid, len(keys))
+            self._latest_grids = weighting, (tiling, keys)
+        return self._latest_grids[1]
 
     def _kernels(self, grid: Ints, whitening: Whitening) -> Floats:
         """Each grid's T'WT."""
@@ -130,13 +140,13 @@ class SeriesChunk:
         runs, width = self._columns.runs, self._times.shape[1]
         if len(runs) == 1:
             kernels = self._cells.kernels(information[:, 0, 0], self._times, self._times)
-            return self._assembled(kernels, self._apart, self._own_keys)
+            return self._in_product_form(kernels, self._apart, self._own_keys).assembled
         kernels = np.empty((len(self._bounds) - 1, width, width))
         for i, j in combinations_with_replacement(range(len(runs)), 2):
             block = self._cells.kernels(information[:, i, j], self._by_run[i], self._by_run[j])
             kernels[:, runs[i][:, None], runs[j]] = block
             kernels[:, runs[j][:, None], runs[i]] = block.mT
-        return self._assembled(kernels, self._apart, self._own_keys)
+        return self._in_product_form(kernels, self._apart, self._own_keys).assembled
 
     def times(self, coef: Floats) -> Floats:
         columns = self._columns
@@ -154,14 +164,14 @@ class SeriesChunk:
             products[:, run] = self._cells.sums(column, times)
         return self._collected(products[:, :, None], np.array([squares]))
 
-    def _assembled(self, kernels: Floats, tiling: Tiling, keys: list[bytes]) -> Gram:
+    def _in_product_form(self, kernels: Floats, tiling: Tiling, keys: list[bytes]) -> Gram:
         size, transform = self._columns.n_level, self._columns.transform
-        raw = tiling.assemble(kernels[:, size:, size:], dense=transform.shape[1] <= DENSE_GRAM)
+        matrix = ProductMatrix(kernels[:, size:, size:], tiling, transform)
         levels = None
         if self._level_columns is not None:
             coupling = SharedCoupling(kernels[:, :size, size:].copy(), tiling, transform)
             levels = LevelMatrices(self._level_columns, kernels[:, :size, :size].copy(), coupling)
-        return Gram(congruence(raw, transform), len(self._codes), 0.0, levels, keys)
+        return Gram(matrix, len(self._codes), 0.0, levels, keys)
 
     def responses(self, values: Floats, weighting: Weighting, errors: ErrorModel) -> Responses:
         n_series = len(self._bounds) - 1

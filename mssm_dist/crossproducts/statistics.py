@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
+import numpy as np
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, slices
 from mssm_dist.crossproducts.chunks import Chunk, cut, make_chunk, rows_per_chunk
 from mssm_dist.crossproducts.products import Gram, Responses
-from mssm_dist.crossproducts.systems import cholesky_system
+from mssm_dist.crossproducts.systems import cholesky_system, stays_in_product_form, with_response
 from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.observations import Observations
 from mssm_dist.design.plan import Plan
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.linalg.qr import stacked_root
-from mssm_dist.linalg.system import System
+from mssm_dist.linalg.system import CholeskySystem, System
 
 _QR_ROWS = 4096
 
@@ -36,10 +38,11 @@ class Statistics:
 
     @staticmethod
     def of(
-        chunk: Chunk, values: Floats, weighting: Weighting, nodes: Sequence[ErrorModel]
+        plan: Plan, chunk: Chunk, values: Floats, weighting: Weighting, nodes: Sequence[ErrorModel]
     ) -> "Statistics":
+        grams = (chunk.gram(weighting, node) for node in nodes)
         return Statistics(
-            [chunk.gram(weighting, node) for node in nodes],
+            [gram if plan.keeps_product_form else gram.assembled for gram in grams],
             [chunk.responses(values, weighting, node) for node in nodes],
         )
 
@@ -52,17 +55,36 @@ class Statistics:
 
     def at(self, errors: ErrorModel) -> "Statistics":
         """With this error model as the only node."""
-        if len(self.grams) == 1:
-            return self
-        shares, of_jacobians = errors.shares()
-        log_jacobian = float(of_jacobians @ [gram.log_jacobian for gram in self.grams])
-        gram = Gram.mix(self.grams, shares, log_jacobian)
-        return Statistics([gram], [Responses.mix(self.responses, shares)])
+        return Statistics([_mixed(self.grams, errors)], [self._response(errors)])
 
     def equations(self, plan: Plan, errors: ErrorModel) -> Equations:
-        mixed = self.at(errors)
-        system = cholesky_system(plan.layout, mixed.grams[0], mixed.responses[0], plan.solver)
-        return Equations(system, mixed.grams[0].log_jacobian)
+        """Responses with the same Gram objects share their system, and so its factors."""
+        layout, response = plan.layout, self._response(errors)
+
+        def first() -> Equations:
+            grams = self.grams
+            if not stays_in_product_form(layout, grams[0], plan.solver):
+                grams = [gram.assembled for gram in grams]
+            gram = _mixed(grams, errors)
+            return Equations(
+                cholesky_system(layout, gram, response, plan.solver), gram.log_jacobian
+            )
+
+        known = self.grams[0].latest.get(np.array([errors.correlation or 0]), layout, first)
+        system = with_response(cast(CholeskySystem, known.system), layout, response)
+        return Equations(system, known.log_jacobian)
+
+    def _response(self, errors: ErrorModel) -> Responses:
+        if len(self.responses) == 1:
+            return self.responses[0]
+        return Responses.mix(self.responses, errors.shares()[0])
+
+
+def _mixed(grams: Sequence[Gram], errors: ErrorModel) -> Gram:
+    if len(grams) == 1:
+        return grams[0]
+    shares, of_jacobians = errors.shares()
+    return Gram.mix(grams, shares, float(of_jacobians @ [gram.log_jacobian for gram in grams]))
 
 
 def total_grams(chunks: Sequence[Sequence[Gram]]) -> list[Gram]:
@@ -90,7 +112,9 @@ def one_pass(
     """The statistics of the columns of `values`, which are centred and free of offsets."""
     return Statistics.total(
         [
-            Statistics.of(make_chunk(plan.layout, part.rows, part.bounds), y, part.weighting, nodes)
+            Statistics.of(
+                plan, make_chunk(plan.layout, part.rows, part.bounds), y, part.weighting, nodes
+            )
             for part, y in pieces_of(plan, observed, values)
         ]
     )

@@ -1,17 +1,18 @@
 """From summed cross-products to the penalized system that solves them."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, Ints, Matrix, Sparse
+from mssm_dist.crossproducts.border import BorderFactorizer
 from mssm_dist.crossproducts.products import Gram, Responses
-from mssm_dist.design.layout import DENSE_BORDER, Layout
-from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactor
+from mssm_dist.design.layout import Layout
+from mssm_dist.linalg.cholesky import Factorizer
 from mssm_dist.linalg.coupling import GeneralCoupling
+from mssm_dist.linalg.curves_factor import has_many_curves
 from mssm_dist.linalg.levels import LevelMatrices, Levels, LocalLevels, Quadratic
-from mssm_dist.linalg.matrices import dense, submatrix
+from mssm_dist.linalg.matrices import submatrix
+from mssm_dist.linalg.product_matrix import assembled
 from mssm_dist.linalg.sparse_cholesky import SparseCholesky
 from mssm_dist.linalg.system import CholeskySystem
 from mssm_dist.memory import require_memory
@@ -28,21 +29,39 @@ def cholesky_system(
     """The system of the first of the responses. `levels` are those that the products lack."""
     design = layout.design
     matrix, vector = gram.matrix, response.vectors[0]
-    border = design.columns_of(layout.assembled)
+    border = layout.assembled_columns
     if gram.levels is not None and response.z is not None:
         levels = LocalLevels(gram.levels, response.z[0])
-    elif layout.grouping is not None and not layout.shared:
+    if stays_in_product_form(layout, gram, solver):
+        normal = Quadratic(matrix, vector, float(response.squares[0]))
+        return CholeskySystem(
+            design.penalties, border, normal, levels, BorderFactorizer(design, border)
+        )
+    matrix = assembled(matrix)
+    if layout.grouping is not None and not layout.shared:
         columns = layout.grouping.columns
         border = np.setdiff1d(border, columns.ravel(), assume_unique=True)
         levels = LocalLevels(_extract_levels(matrix, columns, border), vector[columns])
         matrix, vector = submatrix(matrix, border, border), vector[border]
-    factorize: Callable[[Matrix], CholeskyFactor]
-    if solver == "sparse" or (len(border) > DENSE_BORDER and sparse.issparse(matrix)):
-        matrix, factorize = sparse.csr_array(matrix), SparseCholesky(border=solver != "sparse")
+    factorize: Factorizer
+    if solver == "sparse":
+        matrix, factorize = sparse.csr_array(matrix), SparseCholesky(border=False)
     else:
-        matrix, factorize = dense(matrix), DenseFactor.of
+        matrix = (factorize := BorderFactorizer(design, border)).in_best_form(matrix)
     normal = Quadratic(matrix, vector, float(response.squares[0]))
     return CholeskySystem(design.penalties, border, normal, levels, factorize)
+
+
+def stays_in_product_form(layout: Layout, gram: Gram, solver: str) -> bool:
+    is_penalized = layout.design.penalties.only_diagonal[layout.assembled_columns]
+    return solver != "sparse" and has_many_curves(gram.matrix, is_penalized)
+
+
+def with_response(system: CholeskySystem, layout: Layout, response: Responses) -> CholeskySystem:
+    vector, z = response.vectors[0], None if response.z is None else response.z[0]
+    if system.levels is not None and layout.grouping is not None and not layout.shared:
+        vector, z = vector[system.border], vector[layout.grouping.columns]
+    return system.with_response(vector, float(response.squares[0]), z)
 
 
 def _extract_levels(matrix: Matrix, columns: Ints, border: Ints) -> LevelMatrices:

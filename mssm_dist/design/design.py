@@ -1,7 +1,7 @@
 """The terms of a model side by side: where each coefficient stands, and the model matrix."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 
@@ -103,6 +103,13 @@ class Design:
         for parameter, centre in enumerate(centres):
             coef[self.constant_of(parameter) or slice(0)] += centre
         return coef
+
+    def with_levels(self, variable: str, kept: Ints) -> "Design":
+        """With only some levels of a random factor."""
+        terms = [
+            t.with_levels(variable, kept) if variable in t.grouped_by else t for t in self.terms
+        ]
+        return replace(self, terms=tuple(terms))
 
     def constraints(self, terms: Sequence[int]) -> Sparse:
         """The map from the coefficients of some terms to their raw columns."""

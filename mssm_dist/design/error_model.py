@@ -22,6 +22,7 @@ class ErrorModel:
     """None if the model has no such parameter, or if it is yet to be estimated."""
 
     name: ClassVar[str] = "independent"
+    label: ClassVar[str] = "independent"
     is_serial: ClassVar[bool] = False
     """Whether the rows must come in series, in the order of their times."""
 
@@ -56,6 +57,7 @@ class AR1(ErrorModel):
     """The correlation is ρᵍ between rows that lie g samples apart."""
 
     name = "ar1"
+    label = "AR(1)"
     is_serial = True
     _NODES = (0.0, 0.5, -0.5)
 

@@ -44,6 +44,18 @@ class Pieces:
         numeric = (variable for margin in self.margins for variable in margin.variables)
         return [*(factor.variable for factor in self.factors), *numeric]
 
+    def is_like(self, other: "Pieces") -> bool:
+        """Whether the two give the same columns, as random smooths of one basis do."""
+        return self._values == other._values
+
+    @cached_property
+    def _values(self) -> object:
+        margins = [
+            (m.variables, [np.asarray(value).tobytes() for value in vars(m.functions).values()])
+            for m in self.margins
+        ]
+        return self.factors, margins, self.parameter
+
 
 def divide(term: Term, varying: frozenset[str]) -> tuple[Pieces, Pieces]:
     """The pieces that are constant within series, and those that vary."""
@@ -133,6 +145,10 @@ class Layout:
         apart = self.grouping.terms if self.shared and self.grouping else []
         return [index for index in range(len(self.design.terms)) if index not in apart]
 
+    @cached_property
+    def assembled_columns(self) -> Ints:
+        return self.design.columns_of(self.assembled)
+
     @property
     def n_border(self) -> int:
         return self.design.n_coef - (self.grouping.n_coef if self.grouping else 0)
@@ -154,7 +170,7 @@ def choose_layout(
     series are tried too, so that the structure is found from the covariates alone. If the
     rows are `reweighted`, their cross-products will be built in every iteration.
     """
-    groupings = _groupings(design) if eliminate else []
+    groupings = groupings_of(design) if eliminate else []
     if whitened and series is not None:
         # Whitening mixes neighbouring rows, which must therefore lie in one level.
         groupings = [g for g in groupings if decides(series, g.codes(rows))]
@@ -192,7 +208,7 @@ def layout_for(design: Design, grouping: Grouping | None, rows: Rows, series: In
     return Layout(design, grouping, varying, bool(shared))
 
 
-def _groupings(design: Design) -> list[Grouping]:
+def groupings_of(design: Design) -> list[Grouping]:
     cells = [term.grouped_by for term in design.terms if term.penalties]
     choices = [*cells, *((variable,) for variables in cells for variable in variables)]
     return [Grouping(design, variables) for variables in dict.fromkeys(choices) if variables]

@@ -24,6 +24,16 @@ MAX_COX_COEFFICIENTS = 10_000
 _QR_BUDGET = 2e11
 
 
+@dataclass(frozen=True)
+class SharedSmoothing:
+    """The λ by name, and the ρ, that were estimated from all channels together."""
+
+    smoothing: dict[str, float]
+    correlation: float | None
+    n_iter: int
+    converged: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """`interval` is the sampling interval, and `has_gaps` says whether some series skip samples.
@@ -42,6 +52,9 @@ class Plan:
     has_own_grids: bool
     warnings: tuple[str, ...]
     classes: tuple[str, ...] = ()
+    keeps_product_form: bool = False
+    """Whether the series share so few grids that X'WX is best kept grid by grid."""
+    shared: SharedSmoothing | None = None
 
     @property
     def design(self) -> Design:
@@ -61,8 +74,14 @@ class Plan:
         is_steady = self.spec.is_linear and self.solver != "qr"
         return self.spec.errors.nodes(self.has_gaps) if is_steady else ()
 
+    @property
+    def can_drop_series(self) -> bool:
+        """Whether the cross-products of some series follow from those of all."""
+        grouping = self.layout.grouping if self.layout.shared else None
+        return self.keeps_product_form and (grouping is None or len(grouping.variables) == 1)
+
     def by_qr(self) -> "Plan":
-        return replace(self, solver="qr", layout=Layout(self.design))
+        return replace(self, solver="qr", layout=Layout(self.design), keeps_product_form=False)
 
 
 def make_plan(
@@ -92,6 +111,7 @@ def make_plan(
             whitened=gaps is not None,
             reweighted=not spec.is_linear,
         )
+    differ = layout.varying is None or spec.weights_vary or _differ_by_series(layout, observed)
     plan = Plan(
         spec=spec,
         layout=layout,
@@ -100,7 +120,8 @@ def make_plan(
         n_dropped=n_table_rows - len(rows),
         interval=observed.interval,
         has_gaps=gaps is not None and bool(gaps.max() > 1),
-        has_own_grids=layout.shared and (spec.weights_vary or _differ_by_series(layout, observed)),
+        has_own_grids=layout.shared and differ,
+        keeps_product_form=layout.varying is not None and not differ,
         warnings=tuple(
             dict.fromkeys(w for each in spec.formulas for w in data_warnings(each, rows))
         ),

@@ -1,9 +1,11 @@
 """The response of a fit, and the few numbers about it that are needed before the fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
+import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.design.design import Design
@@ -12,33 +14,71 @@ from mssm_dist.design.specification import Specification
 from mssm_dist.errors import InputError, listing
 from mssm_dist.families.family import Response
 from mssm_dist.terms.rows import Rows
+from mssm_dist.terms.series import SERIES
 from mssm_dist.terms.term import Factor
+
+_SAMPLED = 1000
+# In distances that hold nine tenths of the rows: over 150 standard deviations of normal values.
+_FAR_OUT = 100
 
 
 @dataclass(frozen=True)
 class ResponseRange:
-    """A response's count and range, and its sum less the offsets."""
+    """A response's count and range, and its sum less the offsets.
+
+    `places` says in words where the least and the largest value lie. `bulks` has, for each part of
+    the rows, their median and the distance from it within which nine tenths of them lie.
+    """
 
     count: int
     sum: float
     low: float
     high: float
+    places: tuple[str, str] = ("", "")
+    bulks: tuple[tuple[float, float], ...] = ()
 
     @staticmethod
-    def of(values: Floats, offset: Floats) -> "ResponseRange":
-        low, high = np.min(values, initial=np.inf), np.max(values, initial=-np.inf)
-        return ResponseRange(
-            len(values), float(values.sum(dtype=np.float64) - offset.sum()), float(low), float(high)
-        )
+    def of(values: Floats, offset: Floats, place: Callable[[int], str]) -> "ResponseRange":
+        if not len(values):
+            return ResponseRange(0, 0.0, np.inf, -np.inf)
+        low, high = int(values.argmin()), int(values.argmax())
+        # An odd stride, so that the sample does not fall on the same few times of every series.
+        sample = np.sort(values[:: len(values) // _SAMPLED | 1]).astype(float)
+        with np.errstate(invalid="ignore"):
+            distances = np.sort(np.abs(sample - (median := sample[len(sample) // 2])))
+            total = float(values.sum(dtype=np.float64) - offset.sum())
+        bulk = float(median), float(distances[len(sample) * 9 // 10])
+        ends = float(values[low]), float(values[high])
+        return ResponseRange(len(values), total, *ends, (place(low), place(high)), (bulk,))
 
     @staticmethod
     def total(parts: Sequence["ResponseRange"]) -> "ResponseRange":
+        lowest, highest = min(parts, key=attrgetter("low")), max(parts, key=attrgetter("high"))
         return ResponseRange(
             sum(part.count for part in parts),
             sum(part.sum for part in parts),
-            min(part.low for part in parts),
-            max(part.high for part in parts),
+            lowest.low,
+            highest.high,
+            (lowest.places[0], highest.places[1]),
+            tuple(bulk for part in parts for bulk in part.bulks),
         )
+
+    def outlier_warnings(self) -> list[str]:
+        """For values so far out that they alone decide a fit by least squares."""
+        medians, distances = np.array(self.bulks).T
+        centre, spread = (
+            np.median(medians),
+            np.median(distances) + np.ptp(np.percentile(medians, [25, 75])),
+        )
+        side = int(self.high - centre > centre - self.low)
+        value = (self.low, self.high)[side]
+        if not 0 < _FAR_OUT * spread < abs(value - centre):
+            return []
+        return [
+            f"The response is {value:.3g} in {self.places[side]}, while most of its values lie "
+            f"between {centre - spread:.3g} and {centre + spread:.3g}. Values so far out dominate "
+            "the fit. If they are artefacts or codes, reject them or mark them as missing."
+        ]
 
     def centre(self, design: Design) -> float:
         """What to take from the response, so that a DC offset costs the squares no digits."""
@@ -58,6 +98,12 @@ class ResponseRange:
             raise InputError(
                 f"{name} spans only {high - low:g}, too little to square. Change its units."
             )
+
+
+def place_in(table: pd.DataFrame, row: int) -> str:
+    """A row of a table in words: its trial, where the table knows that."""
+    where = f"row {table.index[row]}"
+    return f"the series {table[SERIES].iloc[row]!r} ({where})" if SERIES in table else where
 
 
 def classes_of(spec: Specification, rows: Rows) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import pandas as pd
 
@@ -31,7 +31,7 @@ class Specification:
     select: bool = False
     series: tuple[str, ...] = ()
     time: str | None = None
-    ar1: float | Literal["estimate"] | None = None
+    ar1: float | str | None = None
     method: str = "auto"
     solver: str = "auto"
     control: Control = field(default_factory=Control)
@@ -111,16 +111,17 @@ class Specification:
             return
         if not self.is_linear:
             raise InputError(
-                f"AR(1) errors need the family 'gaussian' with the identity link, not "
-                f"{self.family!r}. Leave ar1 out, and let a random smooth of each series take up "
-                "the correlation."
+                f"{self.errors.label} errors need the family 'gaussian' with the identity link, "
+                f"not {self.family!r}. Leave ar1 out, and let a random smooth of each series take "
+                "up the correlation."
             )
-        if not self.errors.is_estimated:
+        if not isinstance(self.ar1, str):
             object.__setattr__(self, "ar1", self.errors.correlation)
         if self.time is None or not self.series:
             raise InputError(
-                "AR(1) errors need to know which rows follow each other. Name the columns that "
-                "identify a series and its clock, as in series=['subject', 'trial'], time='time'."
+                f"{self.errors.label} errors need to know which rows follow each other. Name the "
+                "columns that identify a series and its clock, as in series=['subject', 'trial'], "
+                "time='time'."
             )
 
     @cached_property

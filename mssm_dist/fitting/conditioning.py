@@ -11,7 +11,7 @@ from mssm_dist.errors import listing
 from mssm_dist.fitting.correlation_search import LARGEST_CORRELATION
 from mssm_dist.fitting.efs import Optimum
 from mssm_dist.fitting.rank import Rank
-from mssm_dist.fitting.reml import Reml
+from mssm_dist.fitting.reml import Reml, SolvedEvaluation
 from mssm_dist.terms.parametric import INTERCEPT
 
 # A Cholesky factor keeps about 16 − log₁₀(condition) digits.
@@ -33,7 +33,9 @@ class Conditioning:
     fits_exactly: bool
 
     @classmethod
-    def of(cls, design: Design, reml: Reml, optimum: Optimum, rank: Rank) -> "Conditioning":
+    def of(
+        cls, design: Design, reml: Reml, optimum: Optimum[SolvedEvaluation], rank: Rank
+    ) -> "Conditioning":
         system, solution = reml.system, optimum.at.solution
         border = system.border
         diagonal = system.diagonal()[1][: len(border)]

@@ -1,131 +1,192 @@
-"""Estimating the correlation ρ of an error model by REML, together with the smoothing parameters.
+"""Estimating the correlation ρ of an error model by REML, in the same steps as λ.
 
-ρ is searched as x = atanh ρ. The systems give no derivatives in x, so differences do.
+ρ is profiled out, as the scale is: each evaluation moves x = atanh ρ to where REML is least for
+that λ, and tells the EFS loop the derivatives along that path. So its Newton step is the joint
+one. The systems give no derivatives in x, so finite differences do.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.design.control import Control
-from mssm_dist.fitting.efs import Optimum, efs
-from mssm_dist.fitting.reml import Evaluation, Reml
-from mssm_dist.fitting.update import propose
+from mssm_dist.fitting.efs import CoefficientStep, Optimum, efs
+from mssm_dist.fitting.reml import Evaluation
 
 LARGEST_CORRELATION = 0.999
 _LIMIT = float(np.arctanh(LARGEST_CORRELATION))
-_DIFFERENCE = 1e-3
-_LONGEST_STEP = 1.0
-_MOST_ROUNDS = 40
-_MOST_JOINT_STEPS = 15
-# λ follows ρ, so the profile is flatter than the criterion at fixed λ, but by no more than this.
-_FLATTEST = 0.02
+_CENTRAL, _FORWARD = 1e-3, 3e-5
+# REML is taken to be quadratic in x over this distance.
+_NEAR = 0.1
+_MOST_MOVES = 20
+# After a shorter step of log λ than this, the last second derivatives still serve.
+_SHORT_STEP = 0.5
+
+
+class RemlAt(CoefficientStep[Any], Protocol):
+    """REML at one value of ρ."""
+
+    def start(self) -> Floats: ...
+
+    def value(self, log_smoothing: Floats) -> float: ...
+
+
+@dataclass(frozen=True)
+class _Curvature:
+    """Derivatives in x at `origin`: REML's second, and the first of log edf and log wiggliness."""
+
+    origin: Floats
+    x: float
+    """Where the second derivative was last measured."""
+    value: float
+    edf: Floats
+    wiggliness: Floats
 
 
 @dataclass(frozen=True)
 class _Point:
+    """An evaluation at x, and REML's slope there."""
+
     x: float
-    reml: Reml
     at: Evaluation
+    slope: float
+    curvature: _Curvature
+
+    @property
+    def shift(self) -> float:
+        """Newton's step in x."""
+        return _bounded(self.x, -self.slope / self.curvature.value)
+
+    @property
+    def gain(self) -> float:
+        return -self.shift * (self.slope + self.curvature.value * self.shift / 2)
+
+    @property
+    def mixed(self) -> Floats:
+        """The derivative of the gradient in x. At a limit, x does not follow λ."""
+        at, curvature = self.at, self.curvature
+        is_free = abs(self.x + self.shift) < _LIMIT - 1e-9
+        return is_free * (at.wiggliness * curvature.wiggliness - at.edf * curvature.edf) / 2
+
+    def profiled(self) -> Evaluation:
+        at, curvature, mixed = self.at, self.curvature, self.mixed
+        return replace(
+            at,
+            criterion=at.criterion - self.gain,
+            rounding=at.rounding + self.gain / 4,
+            edf=at.edf * np.exp(self.shift * curvature.edf),
+            wiggliness=at.wiggliness * np.exp(self.shift * curvature.wiggliness),
+            profiled_curvature=at.profiled_curvature + 2 * np.outer(mixed, mixed) / curvature.value,
+        )
 
 
-@dataclass(frozen=True)
-class _Search:
-    reml_at: Callable[[float], Reml]
-    estimated: Bools
+class _Profile:
+    """The `CoefficientStep` of REML with ρ profiled out. `point` is the latest accepted one."""
 
-    def point(self, x: float, log_smoothing: Floats) -> _Point:
-        reml = self.reml_at(float(np.tanh(x)))
-        return _Point(x, reml, reml.evaluate(log_smoothing))
+    def __init__(self, reml_at: Callable[[float], RemlAt], tolerance: float) -> None:
+        self._reml_at, self._tolerance = reml_at, tolerance
+        self._tried: dict[bytes, _Point] = {}
 
-    def value(self, x: float, log_smoothing: Floats) -> float:
-        return self.reml_at(float(np.tanh(x))).value(log_smoothing)
+    def start(self, x: float, log_smoothing: Floats) -> Evaluation:
+        self.point = self._settled(x, log_smoothing, None)
+        return self.point.profiled()
 
-    def derivatives(self, here: _Point, above: float | None = None) -> tuple[float, float]:
-        """The slope and curvature in x at fixed λ."""
-        if above is None:
-            above = self.value(here.x + _DIFFERENCE, here.at.log_smoothing)
-        below = self.value(here.x - _DIFFERENCE, here.at.log_smoothing)
-        curvature = abs(above - 2 * here.at.criterion + below) / _DIFFERENCE**2
-        return (above - below) / (2 * _DIFFERENCE), max(curvature, 1e-6)
+    def evaluate(self, log_smoothing: Floats) -> Evaluation:
+        last = self.point
+        # The effect of a λ levels off as it grows or shrinks.
+        change = 2 * np.tanh((log_smoothing - last.at.log_smoothing) / 2)
+        x = last.x + _bounded(last.x, last.shift - last.mixed @ change / last.curvature.value)
+        point = self._tried[log_smoothing.tobytes()] = self._settled(
+            x, log_smoothing, last.curvature
+        )
+        return point.profiled()
+
+    def advance(self, at: Evaluation) -> Evaluation | None:
+        """Once λ no longer moves, x takes the step that the profile has so far only assumed."""
+        tried, self._tried = self._tried.get(at.log_smoothing.tobytes()), {}
+        if tried is not None:
+            self.point = tried
+        elif (last := self.point).gain > self._tolerance + last.at.rounding:
+            moved = self._settled(last.x + last.shift, at.log_smoothing, last.curvature)
+            if moved.at.criterion < last.at.criterion:
+                self.point = moved
+                return moved.profiled()
+        return None
+
+    def _settled(self, x: float, log_smoothing: Floats, known: _Curvature | None) -> _Point:
+        for _ in range(_MOST_MOVES):
+            point = self._measured(x, log_smoothing, known)
+            if abs(point.shift) < _NEAR:
+                break
+            x += point.shift
+        return point
+
+    def _measured(self, x: float, log_smoothing: Floats, known: _Curvature | None) -> _Point:
+        at = self._at(x).evaluate(log_smoothing)
+        moved = (
+            np.abs(log_smoothing - known.origin)[at.edf > 0.01].max(initial=0) if known else np.inf
+        )
+        if known is None or abs(x - known.x) > _NEAR / 10:
+            step, below = _CENTRAL, self._at(x - _CENTRAL).value(log_smoothing)
+            above = self._at(x + step).evaluate(log_smoothing)
+            second = max(abs(above.criterion - 2 * at.criterion + below) / step**2, 1e-6)
+            known = _Curvature(log_smoothing, x, second, *_log_slopes(at, above, step))
+            return _Point(x, at, (above.criterion - below) / (2 * step), known)
+        step = float(np.clip(10 * np.sqrt(at.rounding / known.value), _FORWARD, _CENTRAL))
+        if moved < _SHORT_STEP:
+            rise = self._at(x + step).value(log_smoothing) - at.criterion
+        else:
+            above = self._at(x + step).evaluate(log_smoothing)
+            known = _Curvature(log_smoothing, known.x, known.value, *_log_slopes(at, above, step))
+            rise = above.criterion - at.criterion
+        return _Point(x, at, rise / step - known.value * step / 2, known)
+
+    def _at(self, x: float) -> RemlAt:
+        return self._reml_at(float(np.tanh(x)))
 
 
 def estimate_correlation(
-    reml_at: Callable[[float], Reml],
-    start_at: Callable[[Reml], Floats],
+    reml_at: Callable[[float], RemlAt],
+    correlation: float,
+    log_smoothing: Floats,
     estimated: Bools,
     control: Control,
-) -> tuple[float, Reml, Optimum]:
-    """Joint steps come near the optimum quickly, and a search of the profile then makes sure."""
-    search, start = _Search(reml_at, estimated), start_at(reml_at(0.0))
-    here, n_iter = search.point(_rough_start(reml_at, start), start), 0
-    flatness = 1.0
-    while n_iter < min(_MOST_JOINT_STEPS, control.max_iter - 1):
-        following, gain, flatness = _joint_step(search, here)
-        if following is None:
+) -> tuple[float, Optimum[Any]]:
+    """From this first ρ and log λ on."""
+    profile = _Profile(reml_at, control.tolerance)
+    optimum = efs(
+        profile, profile.start(np.arctanh(correlation), log_smoothing), estimated, control
+    )
+    return float(np.tanh(profile.point.x)), replace(optimum, at=profile.point.at)
+
+
+def rough_correlation(value_at: Callable[[float], float]) -> float:
+    """Near where REML is least at the first λ, by successive parabolic interpolation."""
+    tried = {each: value_at(each) for each in (0.0, 0.45, 0.75)}
+    for _ in range(_MOST_MOVES):
+        best = sorted(tried, key=tried.__getitem__)[:3]
+        square, linear, _ = np.polyfit(best, [tried[each] - tried[best[0]] for each in best], 2)
+        vertex = -linear / (2 * square) if square > 0 else np.sign(best[0] - best[2])
+        # Towards ±1 the criterion is no parabola, so a step covers only half of what is left.
+        vertex = float(np.clip(vertex, (min(tried) - 1) / 2, (max(tried) + 1) / 2))
+        if (
+            min(abs(np.arctanh(vertex) - np.arctanh(each)) for each in tried) < _NEAR
+            or abs(vertex) > 0.99
+        ):
             break
-        here, n_iter = following, n_iter + 1
-        if gain < 0.01:
-            break
-    # λ has followed values of ρ that proved wrong, perhaps to a poor local optimum such as a
-    # straight line. So the fit that a given ρ would get has its turn too.
-    afresh = efs(here.reml, here.reml.evaluate(start_at(here.reml)), estimated, control)
-    if afresh.at.criterion < here.at.criterion:
-        here = replace(here, at=afresh.at)
-    return _profile_search(search, here, flatness, n_iter, control)
+        tried[vertex] = value_at(vertex)
+    return vertex
 
 
-def _joint_step(search: _Search, here: _Point) -> tuple[_Point | None, float, float]:
-    """Newton's step in x, with λ's own step and its response to x: the point, gain and flatness."""
-    at = here.at
-    above = search.point(here.x + _DIFFERENCE, at.log_smoothing).at
-    slope, curvature = search.derivatives(here, above.criterion)
-    own, shifted = (propose(each, search.estimated).boldest for each in (at, above))
-    follows = np.clip((shifted - own) / _DIFFERENCE, -20, 20)
-    mixed = (above.gradient - at.gradient) / _DIFFERENCE
-    flatness = float(np.clip(1 + mixed @ follows / curvature, _FLATTEST, 1))
-    step = _bounded(here.x, -float(slope + mixed @ own) / (flatness * curvature))
-    for share in (1, 1 / 3):
-        with suppress(np.linalg.LinAlgError):
-            change = share * np.clip(own + step * follows, -5, 5)
-            trial = search.point(here.x + share * step, at.log_smoothing + change)
-            if (gain := at.criterion - trial.at.criterion) > 0:
-                return trial, gain, flatness
-    return None, 0.0, flatness
-
-
-def _profile_search(
-    search: _Search, here: _Point, flatness: float, n_iter: int, control: Control
-) -> tuple[float, Reml, Optimum]:
-    """Secant steps inside a bracket. At the best λ, the profile's slope is that at fixed λ."""
-    low, high = -_LIMIT, _LIMIT
-    before: tuple[float, float] | None = None
-    for _ in range(_MOST_ROUNDS):
-        remaining = replace(control, max_iter=max(1, control.max_iter - n_iter))
-        optimum = efs(here.reml, here.at, search.estimated, remaining)
-        here, n_iter = replace(here, at=optimum.at), n_iter + optimum.n_iter
-        slope, curvature = search.derivatives(here)
-        if before is not None and abs(here.x - before[0]) > 1e-9:
-            secant = (slope - before[1]) / (here.x - before[0])
-            flatness = float(np.clip(secant / curvature, _FLATTEST, 2))
-        step = _bounded(here.x, -slope / (flatness * curvature))
-        if not optimum.converged or abs(slope * step) < 10 * control.tolerance + here.at.rounding:
-            return float(np.tanh(here.x)), here.reml, replace(optimum, n_iter=n_iter)
-        low, high = (here.x, high) if slope < 0 else (low, here.x)
-        before, x = (here.x, slope), here.x + step
-        here = search.point(x if low <= x <= high else (low + high) / 2, here.at.log_smoothing)
-    return float(np.tanh(here.x)), here.reml, Optimum(here.at, n_iter, converged=False)
+def _log_slopes(here: Evaluation, above: Evaluation, step: float) -> list[Floats]:
+    """Of the edf and of the wiggliness. Values that are lost in rounding do not move."""
+    pairs = (here.edf, above.edf), (here.wiggliness, above.wiggliness)
+    ratios = [np.divide(b, a, out=np.ones(len(a)), where=np.minimum(a, b) > 1e-5) for a, b in pairs]
+    return [np.clip(np.log(ratio) / step, -30, 30) for ratio in ratios]
 
 
 def _bounded(x: float, step: float) -> float:
-    return float(np.clip(step, max(-_LONGEST_STEP, -_LIMIT - x), min(_LONGEST_STEP, _LIMIT - x)))
-
-
-def _rough_start(reml_at: Callable[[float], Reml], log_smoothing: Floats) -> float:
-    """The least of a parabola through the criterion at three values of ρ."""
-    values = np.array([0.0, 0.4, 0.8])
-    square, linear, _ = np.polyfit(values, [reml_at(v).value(log_smoothing) for v in values], 2)
-    return float(np.arctanh(np.clip(-linear / (2 * square), -0.5, 0.9) if square > 0 else 0.8))
+    return float(np.clip(step, max(-0.5, -_LIMIT - x), min(0.5, _LIMIT - x)))

@@ -1,6 +1,7 @@
 """From a plan's equations to its REML criterion, with only the coefficients that are identified."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,15 @@ from mssm_dist.linalg.system import System
 
 class NeedsQRError(ArithmeticError):
     """The normal equations cannot be trusted, and the plan allows a second fit by QR."""
+
+
+def starting_point(plan: Plan, default: Floats) -> tuple[Floats, Bools]:
+    """The first log λ, and which of them are to be estimated."""
+    control, names = plan.spec.control, plan.design.smoothing_names
+    start, fixed = default, by_name(control.fixed_smoothing, names)
+    for given in (by_name(control.start_smoothing, names), fixed):
+        start = np.where(np.isnan(given), start, np.log(given))
+    return start, np.isnan(fixed)
 
 
 def singular(plan: Plan) -> Exception:
@@ -60,10 +70,14 @@ class Criterion:
         design = self.plan.design
         return design.n_coef - design.penalties.rank - len(self.rank.dependences)
 
+    @cached_property
+    def _reduced_first(self) -> System:
+        return self.first.without(self.rank.dropped)
+
     def reml(self, equations: Equations) -> Reml:
         plan, system = (
             self.plan,
-            equations.system.without(self.rank.dropped).factored_as(self.first),
+            equations.system.without(self.rank.dropped).factored_as(self._reduced_first),
         )
         return Reml(
             system,
@@ -74,14 +88,6 @@ class Criterion:
             known_scale=None if plan.spec.family.has_scale else 1.0,
             callback=self.callback,
         )
-
-    def starting_point(self, reml: Reml) -> tuple[Floats, Bools]:
-        """The first log λ, and which of them are to be estimated."""
-        control, names = self.plan.spec.control, self.plan.design.smoothing_names
-        start, fixed = reml.start(), by_name(control.fixed_smoothing, names)
-        for given in (by_name(control.start_smoothing, names), fixed):
-            start = np.where(np.isnan(given), start, np.log(given))
-        return start, np.isnan(fixed)
 
     def term_edf(self, traces: Floats) -> Floats:
         """Each part's coefficients, less the dropped ones and its share of tr(H⁻¹S)."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -12,26 +12,28 @@ from mssm_dist.design.control import Control
 from mssm_dist.fitting.reml import Evaluation
 from mssm_dist.fitting.update import probes, propose, retreat
 
+At = TypeVar("At", bound=Evaluation)
+
 # Rounding can hide a gain this small, which is about 0.03 standard errors of log λ.
 _HIDDEN_GAIN = 1e-3
 
 
-class CoefficientStep(Protocol):
-    def evaluate(self, log_smoothing: Floats) -> Evaluation:
+class CoefficientStep(Protocol[At]):
+    def evaluate(self, log_smoothing: Floats) -> At:
         """The coefficients, REML and its derivatives for given λ, in the current working model."""
 
-    def advance(self, at: Evaluation) -> Evaluation | None:
+    def advance(self, at: At) -> At | None:
         """Renew the working model around these coefficients, or None if it already fits there."""
 
 
 @dataclass(frozen=True)
-class Optimum:
-    at: Evaluation
+class Optimum(Generic[At]):
+    at: At
     n_iter: int
     converged: bool
 
 
-def efs(step: CoefficientStep, current: Evaluation, estimated: Bools, control: Control) -> Optimum:
+def efs(step: CoefficientStep[At], current: At, estimated: Bools, control: Control) -> Optimum[At]:
     """Minimize the criterion over the `estimated` log smoothing parameters, from `current` on.
 
     Each round proposes a change of λ, shortens it until REML improves, and renews the working model
@@ -51,8 +53,8 @@ def efs(step: CoefficientStep, current: Evaluation, estimated: Bools, control: C
 
 
 def _first_improvement(
-    step: CoefficientStep, current: Evaluation, changes: Iterable[Floats]
-) -> Evaluation | None:
+    step: CoefficientStep[At], current: At, changes: Iterable[Floats]
+) -> At | None:
     for change, trial in _trials(step, current, changes):
         # Where rounding hides the criterion's change, the paper's test on the gradient decides.
         descends = trial.gradient @ change < -0.9 * current.gradient @ change
@@ -62,8 +64,8 @@ def _first_improvement(
 
 
 def _past_flat_stretch(
-    step: CoefficientStep, current: Evaluation, estimated: Bools, tolerance: float
-) -> Evaluation | None:
+    step: CoefficientStep[At], current: At, estimated: Bools, tolerance: float
+) -> At | None:
     """A point from which to go on, if the current one only looks like an optimum."""
     if (back := retreat(current, estimated)).any():
         return step.evaluate(current.log_smoothing + back)
@@ -74,8 +76,8 @@ def _past_flat_stretch(
 
 
 def _trials(
-    step: CoefficientStep, current: Evaluation, changes: Iterable[Floats]
-) -> Iterator[tuple[Floats, Evaluation]]:
+    step: CoefficientStep[At], current: At, changes: Iterable[Floats]
+) -> Iterator[tuple[Floats, At]]:
     for change in changes:
         with suppress(np.linalg.LinAlgError):
             yield change, step.evaluate(current.log_smoothing + change)

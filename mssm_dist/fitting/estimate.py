@@ -47,6 +47,8 @@ class Estimate:
     condition: float
     warnings: tuple[str, ...]
     baseline: Baseline | None = None
+    shares_smoothing: bool = False
+    """Whether λ and ρ were estimated from all channels. Inference then takes them as known."""
 
     @property
     def deviance_explained(self) -> float:
@@ -60,7 +62,7 @@ class Estimate:
             coef=self.coef,
             posterior=self.posterior,
             smoothing=self.smoothing,
-            estimated=np.isnan(fixed),
+            estimated=np.isnan(fixed) & (not self.shares_smoothing),
             scale=self.scale,
             has_scale=self.family.has_scale,
             edf=float(self.term_edf.sum()),

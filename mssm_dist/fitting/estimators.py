@@ -35,4 +35,4 @@ def fit_shards(
         fit_one = partial(fit_generalized, shards=shards, summary=summary, callback=callback)
         return fit_with_positive_spread(fit_one, plan, shards, summary)
     equations_at = partial(gaussian_equations, plan, shards)
-    return fit_gaussian(plan, equations_at, summary.extent.centre(plan.design), callback)
+    return fit_gaussian(plan, equations_at, summary.extent, callback)

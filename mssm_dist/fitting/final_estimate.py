@@ -15,6 +15,7 @@ from mssm_dist.fitting.criterion import Criterion, NeedsQRError
 from mssm_dist.fitting.efs import Optimum
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.fitting.objective import AnyShard
+from mssm_dist.fitting.reml import SolvedEvaluation
 from mssm_dist.fitting.separation import boundary_warnings
 from mssm_dist.fitting.steps.pirls import TO_CONVERGENCE, Pirls
 
@@ -26,7 +27,7 @@ def final_estimate(
     shards: Shards[AnyShard],
     summary: ResponseSummary,
     step: Pirls,
-    optimum: Optimum,
+    optimum: Optimum[SolvedEvaluation],
 ) -> Estimate:
     plan, at, reml, coef = criterion.plan, optimum.at, step.working.reml, step.best
     design, family = plan.design, plan.spec.family.with_shapes(step.shapes.values)
@@ -34,6 +35,8 @@ def final_estimate(
     conditioning = Conditioning.of(design, reml, optimum, criterion.rank)
     if boundaries := boundary_warnings(criterion, step, summary, totals):
         conditioning = conditioning.excusing_condition()
+    if family.models_spread and family.support == "finite":
+        boundaries += summary.extent.outlier_warnings()
     if plan.may_switch_to_qr and conditioning.calls_for_qr:
         raise NeedsQRError
     data_warnings = (

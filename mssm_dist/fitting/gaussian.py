@@ -1,54 +1,91 @@
 """Fitting a Gaussian model with the identity link from its equations."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
+from mssm_dist.arrays import Floats
 from mssm_dist.crossproducts.statistics import Equations
 from mssm_dist.design.design import Design
 from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.plan import Plan
+from mssm_dist.design.response import ResponseRange
 from mssm_dist.fitting.conditioning import Conditioning, numerical_warnings
-from mssm_dist.fitting.correlation_search import estimate_correlation
-from mssm_dist.fitting.criterion import Criterion, NeedsQRError, singular
+from mssm_dist.fitting.correlation_search import RemlAt, estimate_correlation, rough_correlation
+from mssm_dist.fitting.criterion import Criterion, NeedsQRError, singular, starting_point
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.fitting.reml import Callback, Reml
+from mssm_dist.fitting.reml import Callback, Reml, SolvedEvaluation
 from mssm_dist.linalg.system import System
 
 
 def fit_gaussian(
     plan: Plan,
     equations_at: Callable[[ErrorModel], Equations],
-    centre: float,
+    extent: ResponseRange,
     callback: Callback | None = None,
 ) -> Estimate:
-    """`equations_at` gives the equations of the response less `centre`, for an error model."""
-    spec = plan.spec
-    equations_at = lru_cache(maxsize=1)(equations_at)
-    errors = spec.errors.with_correlation(0.0) if spec.errors.is_estimated else spec.errors
-    criterion = Criterion.of(plan, equations_at(errors).system, callback)
+    """`equations_at` gives, for an error model, the equations of the response less its centre."""
+    equations_at = lru_cache(maxsize=3)(equations_at)
+    criterion = Criterion.of(plan, equations_at(first_errors(plan)).system, callback)
 
-    def reml_at(correlation: float) -> Reml:
-        return criterion.reml(equations_at(spec.errors.with_correlation(correlation)))
+    def reml_at(errors: ErrorModel) -> Reml:
+        return criterion.reml(equations_at(errors))
 
     try:
-        reml = criterion.reml(equations_at(errors))
-        start, estimated = criterion.starting_point(reml)
-        if spec.errors.is_estimated:
-            correlation, reml, optimum = estimate_correlation(
-                reml_at, lambda each: criterion.starting_point(each)[0], estimated, spec.control
-            )
-            errors = errors.with_correlation(correlation)
+        if (shared := plan.shared) is None:
+            errors, optimum = optimize(plan, reml_at)
         else:
-            optimum = efs(reml, reml.evaluate(start), estimated, spec.control)
+            errors, names = first_errors(plan), plan.design.smoothing_names
+            at = reml_at(errors).evaluate(np.log([shared.smoothing[name] for name in names]))
+            optimum = Optimum(at, shared.n_iter, shared.converged)
     except np.linalg.LinAlgError as error:
         raise singular(plan) from error
+    reml = reml_at(errors)
     conditioning = Conditioning.of(plan.design, reml, optimum, criterion.rank)
+    if outliers := extent.outlier_warnings():
+        conditioning = conditioning.excusing_condition()
     if plan.may_switch_to_qr and conditioning.calls_for_qr:
         raise NeedsQRError
-    return _estimate(criterion, reml, optimum, conditioning, errors, centre)
+    warnings = (*plan.warnings, *outliers, *numerical_warnings(plan, conditioning, errors))
+    estimate = _estimate(criterion, reml, optimum, errors, extent.centre(plan.design))
+    return replace(estimate, condition=conditioning.condition, warnings=warnings)
+
+
+def first_errors(plan: Plan) -> ErrorModel:
+    errors = plan.spec.errors
+    if not errors.is_estimated:
+        return errors
+    return errors.with_correlation((plan.shared and plan.shared.correlation) or 0.0)
+
+
+def optimize(
+    plan: Plan,
+    reml_at: Callable[[ErrorModel], RemlAt],
+    start: tuple[ErrorModel, Floats] | None = None,
+) -> tuple[ErrorModel, Optimum[Any]]:
+    """The error model and λ at which REML is least. `start` has their first values, if known."""
+    spec, errors = plan.spec, first_errors(plan)
+
+    def at(correlation: float) -> RemlAt:
+        return reml_at(errors.with_correlation(correlation))
+
+    first, estimated = starting_point(plan, reml_at(errors).start())
+    if start is not None:
+        errors, first = start
+    elif spec.errors.is_estimated:
+        rough = rough_correlation(lambda each: at(each).value(first))
+        errors, first = errors.with_correlation(rough), starting_point(plan, at(rough).start())[0]
+    if not spec.errors.is_estimated:
+        reml = reml_at(errors)
+        return errors, efs(reml, reml.evaluate(first), estimated, spec.control)
+    found, optimum = estimate_correlation(
+        at, errors.correlation or 0, first, estimated, spec.control
+    )
+    return errors.with_correlation(found), optimum
 
 
 def _null_squares(design: Design, system: System) -> float:
@@ -60,8 +97,7 @@ def _null_squares(design: Design, system: System) -> float:
 def _estimate(
     criterion: Criterion,
     reml: Reml,
-    optimum: Optimum,
-    conditioning: Conditioning,
+    optimum: Optimum[SolvedEvaluation],
     errors: ErrorModel,
     centre: float,
 ) -> Estimate:
@@ -94,6 +130,7 @@ def _estimate(
         n_iter=optimum.n_iter,
         converged=optimum.converged,
         solver=plan.solver,
-        condition=conditioning.condition,
-        warnings=(*plan.warnings, *numerical_warnings(plan, conditioning, errors)),
+        condition=np.nan,
+        warnings=(),
+        shares_smoothing=plan.shared is not None,
     )

@@ -12,13 +12,13 @@ from mssm_dist.design.plan import Plan
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import InputError
 from mssm_dist.families.family import Family
-from mssm_dist.fitting.criterion import Criterion, singular
+from mssm_dist.fitting.criterion import Criterion, singular, starting_point
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.fitting.final_estimate import final_estimate
 from mssm_dist.fitting.objective import EXPECTED, AnyShard, ShardedObjective, working_parts
 from mssm_dist.fitting.rank import Rank
-from mssm_dist.fitting.reml import Callback, Reml
+from mssm_dist.fitting.reml import Callback, Reml, SolvedEvaluation
 from mssm_dist.fitting.steps.pirls import Pirls
 from mssm_dist.fitting.steps.quasi_newton import QuasiNewton
 from mssm_dist.fitting.steps.shapes import Shapes
@@ -48,7 +48,7 @@ def _optimize(
     summary: ResponseSummary,
     callback: Callback | None,
     rank: Rank | None = None,
-) -> tuple[Criterion, Pirls, Optimum]:
+) -> tuple[Criterion, Pirls, Optimum[SolvedEvaluation]]:
     """`rank` says which coefficients to drop, where the start cannot tell."""
     spec = plan.spec
     shapes = Shapes.starting(spec.family.shapes, spec.family.shape_ranges(summary.moments))
@@ -58,7 +58,7 @@ def _optimize(
     criterion = replace(criterion, rank=rank or criterion.rank)
     try:
         reml = criterion.reml(guessed)
-        start, estimated = criterion.starting_point(reml)
+        start, estimated = starting_point(plan, reml.start())
         smoothing = plan.design.penalty_map @ np.exp(start)
         coef = _first_coefficients(reml, shards, family, smoothing)
         objective = ShardedObjective(criterion, shards)

@@ -47,17 +47,20 @@ class Evaluation:
     """The rows less the unpenalized coefficients, from which φ is estimated. ∞ if φ is known."""
     balancing_point: Floats
     """log λ at which each penalty is about as large as the data's own curvature."""
-    solution: Solution
-    slopes: PenaltyDerivatives
+    profiled_curvature: Floats
+    """What profiling out φ, and any correlation, takes from twice the Hessian."""
 
     @property
     def gradient(self) -> Floats:
         return (self.wiggliness - self.edf) / 2
 
-    @property
-    def scale_curvature(self) -> Floats:
-        """What profiling out φ takes from twice the Hessian."""
-        return np.outer(self.wiggliness, self.wiggliness) / self.residual_df
+
+@dataclass(frozen=True)
+class SolvedEvaluation(Evaluation):
+    """That of one system, with its solution."""
+
+    solution: Solution
+    slopes: PenaltyDerivatives
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,7 @@ class Reml:
         log_penalty = self.system.penalties.determinant(smoothing).log_determinant
         return self._criterion(self.system.solve(smoothing), log_penalty)[0]
 
-    def evaluate(self, log_smoothing: Floats) -> Evaluation:
+    def evaluate(self, log_smoothing: Floats) -> SolvedEvaluation:
         system, penalty_map = self.system, self.penalty_map
         smoothing = penalty_map @ np.exp(log_smoothing)
         solution, slopes = system.differentiate(smoothing, exact=self._pays_to_be_exact)
@@ -98,19 +101,22 @@ class Reml:
             @ penalty_map
         )
         trace_products[penalty_map.T @ np.isnan(slopes.trace_products) @ penalty_map > 0] = np.nan
-        return Evaluation(
+        wiggliness = slopes.wiggliness @ penalty_map / scale
+        residual_df = np.inf if self.known_scale else self.n_rows - self.n_unpenalized
+        return SolvedEvaluation(
             log_smoothing=log_smoothing,
             criterion=criterion,
             rounding=system.resolution(solution) / scale + 1e-13 * abs(criterion),
             scale=scale,
             ranks=penalty.traces @ penalty_map,
             edf=(penalty.traces - slopes.traces) @ penalty_map,
-            wiggliness=slopes.wiggliness @ penalty_map / scale,
+            wiggliness=wiggliness,
             gradient_products=penalty_map.T @ slopes.gradient_products @ penalty_map / scale,
             information=penalty_map.T @ (prior - slopes.gradient_products) @ penalty_map / scale,
             trace_products=trace_products,
             prior_trace_products=penalty_map.T @ penalty.trace_products @ penalty_map,
-            residual_df=np.inf if self.known_scale else self.n_rows - self.n_unpenalized,
+            residual_df=residual_df,
+            profiled_curvature=np.outer(wiggliness, wiggliness) / residual_df,
             balancing_point=self._balancing_point,
             solution=solution,
             slopes=slopes,

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from mssm_dist.arrays import Bools, Floats, Sparse
-from mssm_dist.fitting.reml import Evaluation
+from mssm_dist.fitting.reml import SolvedEvaluation
 from mssm_dist.fitting.working_fit import WorkingFit
 from mssm_dist.linalg.posterior import Posterior
 
@@ -31,7 +31,7 @@ class Uncertainty:
     fitted: WorkingFit
 
     @cached_property
-    def at(self) -> Evaluation:
+    def at(self) -> SolvedEvaluation:
         return self.fitted.reml.evaluate(np.log(self.fitted.smoothing))
 
     @cached_property
@@ -51,12 +51,27 @@ class Uncertainty:
         return self._trace_products(self.fitted.by_penalty)
 
     @cached_property
+    def summed_trace_products(self) -> Floats:
+        """tr(VSᵣVS) for each penalty, from how tr(VSᵣ) changes as all λ grow together."""
+        system, smoothing = self.fitted.reml.system, self.fitted.by_penalty
+        slopes = system.differentiate(smoothing, exact=True)[1]
+        if not np.isnan(slopes.trace_products).any():
+            return slopes.trace_products.sum(axis=1)
+        up, down = (
+            system.differentiate(smoothing * np.exp(step), exact=False)[1].traces
+            for step in (_DIFFERENCE, -_DIFFERENCE)
+        )
+        return slopes.traces - (up - down) / (2 * _DIFFERENCE)
+
+    @cached_property
     def hessian(self) -> Floats:
         """Of minus the log restricted likelihood in ρ, with the scale profiled out."""
         at, penalty_map = self.at, self.fitted.design.penalty_map
         trace_products = at.prior_trace_products - penalty_map.T @ self.trace_products @ penalty_map
         return (
-            np.diag(at.gradient) - at.gradient_products + (trace_products - at.scale_curvature) / 2
+            np.diag(at.gradient)
+            - at.gradient_products
+            + (trace_products - at.profiled_curvature) / 2
         )
 
     @cached_property

@@ -137,9 +137,9 @@ def _at_bound(at: Evaluation) -> Bools:
 def _contraction(at: Evaluation, free: Bools, edf: Floats, wiggliness: Floats) -> Floats:
     """The share of the way to the optimum that an EFS step covers, made positive definite."""
     inside, spread = np.ix_(free, free), np.sqrt(np.outer(wiggliness, wiggliness))
-    average = (at.information - at.scale_curvature)[inside] / spread
+    average = (at.information - at.profiled_curvature)[inside] / spread
     observed = at.trace_products[inside] / np.sqrt(np.outer(edf, edf))
-    observed -= (2 * at.gradient_products + at.scale_curvature)[inside] / spread
+    observed -= (2 * at.gradient_products + at.profiled_curvature)[inside] / spread
     trusted = np.diag(observed) > 0.1 * np.diag(average)
     matrix = np.where(np.outer(trusted, trusted), observed, average)
     size = np.sqrt(np.clip(np.diag(matrix), 1e-12, None))

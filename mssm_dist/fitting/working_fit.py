@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from mssm_dist.arrays import Bools, Floats, Ints
+from mssm_dist.crossproducts.border import BorderFactorizer
 from mssm_dist.design.design import Design
 from mssm_dist.fitting.reml import Reml
 from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactor
@@ -17,8 +18,8 @@ from mssm_dist.linalg.coupling import times_by_grid
 from mssm_dist.linalg.levels import LocalLevels, Quadratic
 from mssm_dist.linalg.low_rank import LowRankFactor, LowRankSystem
 from mssm_dist.linalg.posterior import Posterior
+from mssm_dist.linalg.product_matrix import form_of
 from mssm_dist.linalg.qr import QRSystem, stacked_root
-from mssm_dist.linalg.sparse_cholesky import SparseCholesky
 from mssm_dist.linalg.system import BorderPenalties, CholeskySystem, System
 
 
@@ -95,16 +96,19 @@ class WorkingFit:
     def _by_cholesky(self, factor: CholeskyFactor, residual: float) -> CholeskySystem:
         posterior, coef = self.posterior, self.penalized_coef[self.posterior.border]
         complement = factor.matrix()
-        is_dense, vector = not sparse.issparse(complement), complement @ coef
-        matrix = self._on_border.added_to(complement, -self.by_penalty)
+        form, vector = form_of(complement), complement @ coef
+        if form == "product":
+            matrix = replace(complement, penalty=None)
+        else:
+            matrix = self._on_border.added_to(complement, -self.by_penalty)
         normal, levels = Quadratic(matrix, vector, residual + float(vector @ coef)), None
         if (shared := posterior.levels) is not None and posterior.level_penalty is not None:
             own = self.coef[shared.columns]
             blocks = shared.blocks + np.diag(posterior.level_penalty)
             z = times_by_grid(blocks, own, shared.coupling.grid) + shared.coupling.times(coef)
             levels, weights = LocalLevels(shared, z), posterior.level_penalty[None]
-            normal += levels.eliminate(weights, is_dense=is_dense, slopes=False).explained
-        factorize = DenseFactor.of if is_dense else SparseCholesky(border=True)
+            normal += levels.eliminate(weights, form=form, slopes=False).explained
+        factorize = BorderFactorizer(self.design, posterior.border)
         return CholeskySystem(self.design.penalties, posterior.border, normal, levels, factorize)
 
     def _by_qr(self, residual: float) -> QRSystem:

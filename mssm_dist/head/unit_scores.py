@@ -8,17 +8,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from mssm_dist.arrays import Bools, Floats, Ints, Sparse
+from mssm_dist.arrays import Bools, Floats, Ints, Matrix, Sparse
+from mssm_dist.crossproducts.border import BorderFactorizer
 from mssm_dist.crossproducts.by_series import SeriesSums
 from mssm_dist.design.design import Design
-from mssm_dist.design.layout import DENSE_BORDER
 from mssm_dist.errors import InputError, listing
 from mssm_dist.head.nesting import Role
-from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactor
-from mssm_dist.linalg.matrices import dense
-from mssm_dist.linalg.sparse_cholesky import SparseCholesky
+from mssm_dist.linalg.curves_factor import has_many_curves
+from mssm_dist.linalg.product_matrix import plus_diagonal
 
 FEWEST_EFFECTIVE_UNITS = 3
 # Relative to M's diagonal. It stands in where the data say nothing, and moves nothing else.
@@ -96,21 +95,21 @@ class _UnpenalizedSystem:
     """The factorized normal equations, in which only nested and crossed terms are penalized."""
 
     def __init__(self, fit: ChannelFit) -> None:
-        self.fit, matrix, columns = fit, fit.sums.matrix(), fit.sums.columns
+        self.fit, columns = fit, fit.sums.columns
+        matrix: Matrix = fit.sums.matrix()
         is_random = fit.columns_with(Role.NESTED) | fit.columns_with(Role.CROSSED)
         self.penalty = fit.penalty[columns] * is_random
         terms = np.searchsorted(fit.design.starts, columns, side="right")
+        factorize = BorderFactorizer(fit.design, columns)
+        if not has_many_curves(matrix, np.ones(len(columns), dtype=bool)):
+            matrix = factorize.in_best_form(matrix.assembled())
         diagonal = np.abs(matrix.diagonal())
         typical = np.bincount(terms, diagonal)[terms] / np.bincount(terms)[terms]
         self._sizes = np.maximum(diagonal, _LEAST_DIAGONAL * np.where(typical > 0, typical, 1))
         self.ridge = _RIDGE * self._sizes * ~(is_random & (self.penalty > 0))
         added = self.penalty + self.ridge
-        self.factor: CholeskyFactor
         try:
-            if len(columns) > DENSE_BORDER:
-                self.factor = SparseCholesky(border=True)(matrix + sparse.diags_array(added))
-            else:
-                self.factor = DenseFactor.of(dense(matrix) + np.diag(added))
+            self.factor = factorize(plus_diagonal(matrix, added))
         except linalg.LinAlgError as error:
             raise InputError(
                 "Without its penalties this model is too near to singular. Lower k, or leave out "

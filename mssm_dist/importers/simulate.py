@@ -5,6 +5,7 @@ Trials run from the stimulus to the response. Times are in milliseconds, the sig
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -125,17 +126,12 @@ class _Experiment:
     jitter: bool
 
     def __post_init__(self) -> None:
-        for name, least in (("trials", 1), ("channels", 1), ("subjects", 1), ("seed", 0)):
-            value = getattr(self, name)
-            if not isinstance(value, int | np.integer) or value < least:
-                raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+        require_settings(self, trials=1, channels=1, subjects=1, seed=0)
         if self.subjects > self.trials:
             raise InputError(
                 f"{self.subjects} subjects need at least as many trials, not {self.trials}: "
                 "trials counts those of all subjects together."
             )
-        if not -1 < self.ar1 < 1:
-            raise InputError(f"ar1 must lie strictly between -1 and 1, not {self.ar1!r}.")
         self._draw_trials()
 
     def _draw_trials(self) -> None:
@@ -155,8 +151,7 @@ class _Experiment:
 
     @property
     def metadata(self) -> StudyMetadata:
-        digits = max(2, len(str(self.subjects)))
-        subjects = [f"s{number + 1:0{digits}}" for number in range(self.subjects)]
+        subjects = numbered("s", self.subjects)
         first_trial = np.searchsorted(self._subject, self._subject)
         per_series = {
             "subject": pd.Categorical.from_codes(self._subject, subjects),
@@ -164,12 +159,11 @@ class _Experiment:
             "type": pd.Categorical.from_codes(self._type, TYPES),
             "w": self._w,
         }
-        sites, keys = _SITES.split(), ("subject", "trial")
-        numbered = [f"E{index + 1}" for index in range(len(sites), self.channels)]
+        keys = ("subject", "trial")
         return StudyMetadata(
             series_keys=keys,
             time="time",
-            channels=(*sites[: self.channels], *numbered),
+            channels=channel_names(self.channels),
             labels=list(label_series(pd.DataFrame(per_series), keys).categories),
             lengths=self._lengths,
             per_series=per_series,
@@ -192,7 +186,7 @@ class _Experiment:
 
         signal = random.standard_normal((n_channels, len(time)), dtype=np.float32)
         if self.ar1:
-            _correlate(signal, starts, lengths, self.ar1)
+            correlate(signal, starts, lengths, self.ar1)
         signal *= NOISE_SD
         sources = _sources(self._type[series_ids], time, self._w[series_ids]).astype(np.float32)
         signal += _gains(np.arange(n_channels)).astype(np.float32) @ sources
@@ -206,7 +200,25 @@ class _Experiment:
         return Block({"time": time}, signal.T)
 
 
-def _correlate(noise: Floats, starts: Ints, lengths: Ints, ar1: float) -> None:
+def require_settings(settings: Any, **least: int) -> None:
+    for name, lowest in least.items():
+        value = getattr(settings, name)
+        if not isinstance(value, int | np.integer) or value < lowest:
+            raise InputError(f"{name} must be a whole number from {lowest} up, not {value!r}.")
+    if not -1 < settings.ar1 < 1:
+        raise InputError(f"ar1 must lie strictly between -1 and 1, not {settings.ar1!r}.")
+
+
+def numbered(prefix: str, count: int) -> list[str]:
+    return [f"{prefix}{number + 1:0{max(2, len(str(count)))}}" for number in range(count)]
+
+
+def channel_names(count: int) -> tuple[str, ...]:
+    sites = _SITES.split()
+    return (*sites[:count], *(f"E{index + 1}" for index in range(len(sites), count)))
+
+
+def correlate(noise: Floats, starts: Ints, lengths: Ints, ar1: float) -> None:
     """Turn white noise, shape (channels, rows), into AR(1) noise of equal variance per trial."""
     by_row = np.ascontiguousarray(noise.T)
     innovation = (1 - ar1**2) ** 0.5

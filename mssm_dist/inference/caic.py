@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from mssm_dist.arrays import Floats
-from mssm_dist.fitting.reml import Evaluation
+from mssm_dist.fitting.reml import SolvedEvaluation
 from mssm_dist.fitting.uncertainty import Uncertainty
 
 CORRECTIONS = ("none", "bound", "pql", "mc", "importance")
@@ -30,7 +30,9 @@ def corrected_edf(
     edf = uncertainty.fitted.edf
     if correction == "none":
         return edf
-    room = max(float(uncertainty.fitted.is_kept.sum() - uncertainty.trace_products.sum()) - edf, 0)
+    room = max(
+        float(uncertainty.fitted.is_kept.sum() - uncertainty.summed_trace_products.sum()) - edf, 0
+    )
     token = _PRICE_OF_INFINITY * int(uncertainty.is_infinite.sum())
     if correction == "bound":
         return edf + room + token
@@ -47,7 +49,7 @@ def corrected_edf(
     return edf + added + token
 
 
-def _draws(uncertainty: Uncertainty, n_draws: int, seed: int) -> Iterator[Evaluation]:
+def _draws(uncertainty: Uncertainty, n_draws: int, seed: int) -> Iterator[SolvedEvaluation]:
     """The working model at draws of ρ, which have exactly the right mean and covariance.
 
     With thousands of levels, the chance error of a plain mean would dwarf the correction.
@@ -61,7 +63,7 @@ def _draws(uncertainty: Uncertainty, n_draws: int, seed: int) -> Iterator[Evalua
             yield uncertainty.fitted.reml.evaluate(uncertainty.at.log_smoothing + sign * change)
 
 
-def _edf_gain(uncertainty: Uncertainty, at: Evaluation) -> float:
+def _edf_gain(uncertainty: Uncertainty, at: SolvedEvaluation) -> float:
     return float(uncertainty.at.slopes.traces.sum() - at.slopes.traces.sum())
 
 

@@ -54,7 +54,7 @@ def parametric_table(fitted: WorkingFit) -> pd.DataFrame:
 def smooth_table(uncertainty: Uncertainty, term_edf: Floats) -> pd.DataFrame:
     """The statistic is F where the scale is estimated, and χ² where it is known."""
     fitted, design = uncertainty.fitted, uncertainty.fitted.design
-    starts, squared = design.penalties.starts, uncertainty.trace_products.sum(axis=1)
+    starts, squared = design.penalties.starts, uncertainty.summed_trace_products
     fixed = design.columns_of([n for n, term in enumerate(design.terms) if not term.random])
     fixed = fixed[design.penalties.touched[fixed]]
     fixed = fixed if len(fixed) <= MOST_TESTED else fixed[:0]

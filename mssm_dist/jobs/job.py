@@ -42,6 +42,9 @@ class Job(JobSettings):
     strategy : {"auto", "channels", "sharded"}
         "channels" fits each channel as one task, and "sharded" spreads each fit over the workers.
         "auto" shards a fit that is too large for one worker, or slow while workers would be idle.
+    smoothing : {"channel", "shared"}
+        "channel" estimates λ and ρ for each channel. "shared" estimates one set from all channels,
+        which gives every channel the same estimator. It needs the family "gaussian".
     control : Control or dict, optional
         Iteration limits, and fixed or starting smoothing parameters.
 

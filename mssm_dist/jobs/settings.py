@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import pydantic
+import pydantic_core
 
 from mssm_dist.design.control import Control
 from mssm_dist.errors import InputError, suggestion
@@ -43,6 +44,17 @@ def _as_record(family: Any) -> Any:
 def _as_formulas(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return value[0] if len(value) == 1 else tuple(value)
+    return value
+
+
+def _as_error_model(value: float | str | None) -> float | str | None:
+    if isinstance(value, str) and value != "estimate":
+        from mssm_dist.design.error_model import error_model
+
+        try:
+            error_model(value)
+        except InputError:
+            raise pydantic_core.PydanticCustomError("error_model", "unknown") from None
     return value
 
 
@@ -88,10 +100,11 @@ class JobSettings(pydantic.BaseModel):
     select: bool = False
     series: tuple[str, ...] | None = None
     time: str | None = None
-    ar1: float | Literal["estimate"] | None = None
+    ar1: float | str | None = None
     method: str = "auto"
     solver: str = "auto"
     strategy: Literal["auto", "channels", "sharded"] = "auto"
+    smoothing: Literal["channel", "shared"] = "channel"
     control: Control = Control()
 
     # Validators within the annotations would fill the signature that help() shows.
@@ -100,6 +113,7 @@ class JobSettings(pydantic.BaseModel):
     _read_formula = pydantic.field_validator("formula", mode="before")(_as_formulas)
     _read_names = pydantic.field_validator("channels", "series", mode="before")(_as_names)
     _read_family = pydantic.field_validator("family", mode="before")(_as_family)
+    _check_ar1 = pydantic.field_validator("ar1")(_as_error_model)
     _read_control = pydantic.field_validator("control", mode="before")(_as_control)
     _write_family = pydantic.field_serializer("family")(staticmethod(_as_record))
 

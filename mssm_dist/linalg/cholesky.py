@@ -44,6 +44,15 @@ class CholeskyFactor(Protocol):
         """M."""
 
 
+class Factorizer(Protocol):
+    """Factors the matrices of one border, and may remember what they have in common."""
+
+    def __call__(self, matrix: Matrix) -> CholeskyFactor: ...
+
+    def keeping(self, columns: Ints) -> "Factorizer":
+        """That of some of the border's columns."""
+
+
 @dataclass(frozen=True, eq=False)
 class DenseFactor:
     inverse_root: Floats
@@ -99,3 +108,10 @@ class DenseFactor:
     @cached_property
     def _root(self) -> Floats:
         return DenseFactor.of_root(self.inverse_root).inverse_root
+
+
+class DenseFactorizer:
+    __call__ = staticmethod(DenseFactor.of)
+
+    def keeping(self, columns: Ints) -> "DenseFactorizer":
+        return self

@@ -3,8 +3,9 @@
 Levels with equal Zⱼ'WZⱼ form one *grid* p. Matrices Yₚ come stacked, one for each grid.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from mssm_dist.arrays import Floats, Ints, Matrix, Sparse, slices
 from mssm_dist.linalg.matrices import block_diagonal, congruence, dense, dense_if_tiny
+from mssm_dist.linalg.product_matrix import Form, ProductMatrix
 from mssm_dist.linalg.tiling import Tiling
 
 _ENTRIES_AT_ONCE = 2**20
@@ -27,8 +29,8 @@ class Coupling(Protocol):
     def moments(self, z: Floats) -> Any:
         """What `sandwich` and `residual_gram` need of the vectors zⱼ."""
 
-    def sandwich(self, middle: Floats, moments: Any, *, is_dense: bool) -> tuple[Matrix, Floats]:
-        """Σⱼ Bⱼ'YₚBⱼ and Σⱼ Bⱼ'Yₚzⱼ."""
+    def sandwich(self, middle: Floats, form: Form) -> tuple[Matrix, Callable[[Any], Floats]]:
+        """Σⱼ Bⱼ'YₚBⱼ, and a function from the moments of any response to Σⱼ Bⱼ'Yₚzⱼ."""
 
     def project(self, covariance: Floats) -> Floats:
         """Σⱼ BⱼVBⱼ' over the levels of each grid."""
@@ -72,11 +74,15 @@ class SharedCoupling:
     def moments(self, z: Floats) -> "_Moments":
         return _Moments(z, self.tiling.moments(z) if self.tiling.pays_to_pool else None)
 
-    def sandwich(
-        self, middle: Floats, moments: "_Moments", *, is_dense: bool
-    ) -> tuple[Matrix, Floats]:
+    def sandwich(self, middle: Floats, form: Form) -> tuple[Matrix, Callable[[Any], Floats]]:
         weighted = middle @ self.cross
-        matrix = self.tiling.assemble(self.cross.mT @ weighted, dense=is_dense)
+        matrix: Matrix = ProductMatrix(self.cross.mT @ weighted, self.tiling, self.transform)
+        if form != "product":
+            raw = self.tiling.assemble(matrix.kernels, dense=form == "dense")
+            matrix = congruence(raw, self._transform)
+        return matrix, partial(self._vector, weighted)
+
+    def _vector(self, weighted: Floats, moments: "_Moments") -> Floats:
         if moments.pooled is None:
             per_level = times_by_grid(weighted.mT, moments.z, self.grid)
             vector = self.tiling.collect(per_level[:, :, None])[:, 0]
@@ -84,7 +90,7 @@ class SharedCoupling:
             flat = weighted.reshape(-1, weighted.shape[2])
             tiles = zip(self.tiling.tiles, moments.pooled, strict=True)
             vector = np.concatenate([(moment.T @ flat[:, t.a]).ravel() for t, moment in tiles])
-        return congruence(matrix, self._transform), vector @ self._transform
+        return vector @ self._transform
 
     def project(self, covariance: Floats) -> Floats:
         raw = congruence(covariance, self._transform.T)
@@ -157,18 +163,22 @@ class GeneralCoupling:
     def moments(self, z: Floats) -> Floats:
         return z
 
-    def sandwich(self, middle: Floats, moments: Floats, *, is_dense: bool) -> tuple[Matrix, Floats]:
+    def sandwich(self, middle: Floats, form: Form) -> tuple[Matrix, Callable[[Any], Floats]]:
+        return self._matrix(
+            middle, form
+        ), lambda z: self._transposed @ (z[:, None] @ middle).ravel()
+
+    def _matrix(self, middle: Floats, form: Form) -> Matrix:
         if sparse.issparse(self.blocks):
             weighted = block_diagonal(middle) @ self.blocks
-        elif is_dense and (narrow := self._narrow):
+        elif form == "dense" and (narrow := self._narrow):
             parts, n_border = narrow.blocks.mT @ (middle @ narrow.blocks), self.blocks.shape[1]
             summed = np.bincount(narrow.places.ravel(), parts.ravel(), n_border**2)
-            vector = (moments[:, None] @ middle).ravel() @ self.blocks
-            return summed.reshape(n_border, n_border), vector
+            return summed.reshape(n_border, n_border)
         else:
             weighted = (middle @ self._by_level(self.blocks)).reshape(self.blocks.shape)
         matrix = self._transposed @ weighted
-        return dense(matrix) if is_dense else sparse.csr_array(matrix), moments.ravel() @ weighted
+        return dense(matrix) if form == "dense" else sparse.csr_array(matrix)
 
     def project(self, covariance: Floats) -> Floats:
         if narrow := self._narrow:

@@ -18,7 +18,9 @@ import numpy as np
 
 from mssm_dist.arrays import Floats, Ints, Matrix
 from mssm_dist.linalg.coupling import Coupling, squares_by_grid, times_by_grid
+from mssm_dist.linalg.latest import Latest
 from mssm_dist.linalg.matrices import inverse_roots
+from mssm_dist.linalg.product_matrix import Form
 
 
 @dataclass(frozen=True)
@@ -32,11 +34,6 @@ class Quadratic:
     def __add__(self, other: "Quadratic") -> "Quadratic":
         return Quadratic(
             self.matrix + other.matrix, self.vector + other.vector, self.scalar + other.scalar
-        )
-
-    def __sub__(self, other: "Quadratic") -> "Quadratic":
-        return Quadratic(
-            self.matrix - other.matrix, self.vector - other.vector, self.scalar - other.scalar
         )
 
 
@@ -84,7 +81,7 @@ class Levels(Protocol):
     def mean_diagonal(self) -> Floats:
         """The diagonal of Zⱼ'WZⱼ, averaged over levels."""
 
-    def eliminate(self, weights: Floats, *, is_dense: bool, slopes: bool) -> Elimination:
+    def eliminate(self, weights: Floats, *, form: Form, slopes: bool) -> Elimination:
         """Without `slopes` the wiggliness, which only derivatives need, is left out."""
 
     def curvature(self, weights: Floats, coef: Floats, covariance: Floats | None) -> Floats:
@@ -103,7 +100,7 @@ class Levels(Protocol):
 class LocalLevels:
     shared: LevelMatrices
     z: Floats
-    _latest: dict[bytes, tuple[float, Floats]] = field(default_factory=dict, init=False)
+    _latest: Latest = field(default_factory=Latest)
 
     @property
     def template(self) -> Ints:
@@ -112,16 +109,27 @@ class LocalLevels:
     def mean_diagonal(self) -> Floats:
         return np.einsum("p,pii->i", self._counts, self.shared.blocks) / len(self.z)
 
-    def eliminate(self, weights: Floats, *, is_dense: bool, slopes: bool) -> Elimination:
+    def eliminate(self, weights: Floats, *, form: Form, slopes: bool) -> Elimination:
         log_determinant, inverse = self._inverse(weights)
 
-        def sandwich(middle: Floats) -> Quadratic:
-            matrix, vector = self.shared.coupling.sandwich(middle, self._moments, is_dense=is_dense)
-            return Quadratic(matrix, vector, float(np.vdot(middle, self._squares)))
+        coupling = self.shared.coupling
 
-        wiggliness = [sandwich(inverse * weight @ inverse) for weight in weights if slopes]
+        def sandwich(number: int, middle: Floats) -> Quadratic:
+            matrix, vector_of = self._latest.get(
+                weights, (form, number), lambda: coupling.sandwich(middle, form)
+            )
+            return Quadratic(
+                matrix, vector_of(self._moments), float(np.vdot(middle, self._squares))
+            )
+
+        middles = (
+            self._latest.get(weights, "middles", lambda: [inverse * w @ inverse for w in weights])
+            if slopes
+            else []
+        )
+        wiggliness = [sandwich(number, middle) for number, middle in enumerate(middles)]
         traces = weights @ np.einsum("p,pii->i", self._counts, inverse)
-        return Elimination(log_determinant, sandwich(inverse), wiggliness, traces)
+        return Elimination(log_determinant, sandwich(-1, inverse), wiggliness, traces)
 
     def curvature(self, weights: Floats, coef: Floats, covariance: Floats | None) -> Floats:
         inverse, coupling = self._inverse(weights)[1], self.shared.coupling
@@ -146,16 +154,14 @@ class LocalLevels:
         return LocalLevels(replace(self.shared, coupling=coupling), self.z)
 
     def _inverse(self, weights: Floats) -> tuple[float, Floats]:
-        """Σ log|Dⱼ| and each grid's D⁻¹. The latest is kept, since every step asks twice."""
-        key = weights.tobytes()
-        found = self._latest.get(key)
-        if found is None:
+        """Σ log|Dⱼ| and each grid's D⁻¹."""
+
+        def compute() -> tuple[float, Floats]:
             roots = self.shared.roots(weights.sum(axis=0))
             log_roots = np.log(np.einsum("pii->pi", roots)).sum(axis=1)
-            found = float(-2 * self._counts @ log_roots), roots.mT @ roots
-            self._latest.clear()
-            self._latest[key] = found
-        return found
+            return float(-2 * self._counts @ log_roots), roots.mT @ roots
+
+        return self._latest.get(weights, "inverse", compute)
 
     @cached_property
     def _counts(self) -> Floats:

@@ -1,7 +1,7 @@
 """A sparse penalized system with a correction of low rank, which is never formed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -107,8 +107,6 @@ class LowRankSystem(CholeskySystem):
     """In place of X'WX stands the matrix of `normal` plus `update`. There are no levels."""
 
     update: LowRank
-    _latest: dict[bytes, CholeskyFactor] = field(default_factory=dict)
-    """The factor without the update, by its λ. Systems that share a matrix share this too."""
 
     @classmethod
     def on(cls, start: CholeskySystem) -> "LowRankSystem":
@@ -129,11 +127,7 @@ class LowRankSystem(CholeskySystem):
         return replace(self, normal=normal, update=update)
 
     def solve(self, smoothing: Floats) -> Solution:
-        if (key := smoothing.tobytes()) not in self._latest:
-            self._latest.clear()
-            matrix = self._on_border.added_to(self.normal.matrix, smoothing)
-            self._latest[key] = self.factorize(matrix)
-        factor = LowRankFactor.of(self._latest[key], self.update)
+        factor = LowRankFactor.of(self._factor(smoothing, lambda: self.normal.matrix), self.update)
         coef = factor.solve(self.normal.vector)
         residual = float(self.normal.scalar - self.normal.vector @ coef)
         return Solution(smoothing, coef, residual, factor.log_determinant, factor)

@@ -1,7 +1,8 @@
 """The penalty matrix S = Σ λᵣSᵣ, and its pseudo-determinant with derivatives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import linalg, sparse
@@ -89,6 +90,20 @@ class Penalties:
         return np.array([block.start for block in self.blocks for _ in block.matrices], dtype=int)
 
     @cached_property
+    def is_repeated(self) -> Bools:
+        """Which penalties are those of random terms."""
+        return np.array([block.repeats > 1 for block in self.blocks for _ in block.matrices], bool)
+
+    @cached_property
+    def only_diagonal(self) -> Bools:
+        """Which coefficients have a penalty that ties them to no other."""
+        found = self.touched.copy()
+        for block in self.blocks:
+            if any(matrix.ndim == 2 for matrix in block.matrices):
+                found[block.start : block.start + len(block.touched)] = False
+        return found
+
+    @cached_property
     def touched(self) -> Bools:
         """Which coefficients are penalized."""
         touched = np.zeros(self.n_coef, dtype=bool)
@@ -106,13 +121,28 @@ class Penalties:
         return matrix
 
     def diagonals(self, columns: Ints) -> Floats:
-        """Each penalty's diagonal at some coefficients: shape (n_penalties, n_columns)."""
+        """Each penalty's diagonal at some coefficients: shape (n_penalties, n_columns).
+
+        The last few are kept, since each value of ρ has a system of its own that asks again.
+        """
+        return self._diagonals(columns.astype(np.int64).tobytes())
+
+    @cached_property
+    def _diagonals(self) -> Callable[[bytes], Floats]:
+        return lru_cache(maxsize=4)(self._read_diagonals)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"blocks": self.blocks, "n_coef": self.n_coef}
+
+    def _read_diagonals(self, key: bytes) -> Floats:
+        columns = np.frombuffer(key, np.int64)
         values = np.zeros((len(self), len(columns)))
         for numbers, block in self._numbered:
             size = block.diagonals.shape[1]
             position = columns - block.start
             inside = (position >= 0) & (position < size * block.repeats)
             values[numbers, inside] = block.diagonals[:, position[inside] % size]
+        values.flags.writeable = False
         return values
 
     def times(self, smoothing: Floats, coef: Floats) -> Floats:

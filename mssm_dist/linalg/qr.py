@@ -10,6 +10,7 @@ from scipy import linalg
 
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.linalg.cholesky import DenseFactor
+from mssm_dist.linalg.latest import Latest
 from mssm_dist.linalg.levels import Quadratic
 from mssm_dist.linalg.penalties import Penalties
 from mssm_dist.linalg.posterior import Posterior
@@ -80,7 +81,7 @@ class QRSystem:
         self, smoothing: Floats, *, exact: bool
     ) -> tuple[Solution, PenaltyDerivatives]:
         solution = self.solve(smoothing)
-        return solution, self._on_border.slopes(solution, {}, exact=exact)
+        return solution, self._on_border.slopes(solution, {}, Latest(), exact=exact)
 
     def coefficients(self, solution: Solution) -> Floats:
         coef = np.zeros(self.penalties.n_coef)

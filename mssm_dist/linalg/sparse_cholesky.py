@@ -39,6 +39,9 @@ class SparseCholesky:
         self._analysis: _Analysis | None = None
         self._is_dense = False
 
+    def keeping(self, columns: Ints) -> "SparseCholesky":
+        return SparseCholesky(border=self._border)
+
     def __call__(self, matrix: Matrix) -> CholeskyFactor:
         if self._is_dense or not matrix.shape[0]:
             return DenseFactor.of(dense(matrix))

@@ -4,19 +4,26 @@ Each Sᵣ below stands for λᵣSᵣ, so that all derivatives are with respect t
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Protocol, Self, cast
 
 import numpy as np
-from scipy import sparse
 
-from mssm_dist.arrays import Floats, Ints, Matrix
-from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactor
-from mssm_dist.linalg.levels import Levels, Quadratic
-from mssm_dist.linalg.matrices import dense, gram_root, submatrix
+from mssm_dist.arrays import Bools, Floats, Ints, Matrix
+from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactorizer, Factorizer
+from mssm_dist.linalg.latest import Latest
+from mssm_dist.linalg.levels import Elimination, Levels, LocalLevels, Quadratic
+from mssm_dist.linalg.matrices import gram_root, submatrix
 from mssm_dist.linalg.penalties import Penalties
 from mssm_dist.linalg.posterior import Posterior
+from mssm_dist.linalg.product_matrix import (
+    ProductMatrix,
+    dense_block,
+    form_of,
+    keeping,
+    plus_diagonal,
+)
 
 EXACT_PRODUCTS = 600
 """Among more coefficients than this, trace products cost more than the iterations they save."""
@@ -93,20 +100,21 @@ class BorderPenalties:
 
     diagonals: Floats
     full: dict[int, Matrix]
+    skipped: Bools
+    """The penalties whose trace products cost too much, however few coefficients they touch."""
 
     @classmethod
-    def on(cls, penalties: Penalties, border: Ints) -> "BorderPenalties":
-        diagonals, full = penalties.diagonals(border), penalties.full(border)
+    def on(cls, penalties: Penalties, border: Ints, *, of_random: bool = True) -> "BorderPenalties":
+        diagonals, full = penalties.diagonals(border).copy(), penalties.full(border)
         diagonals[list(full)] = 0
-        return cls(diagonals, full)
+        return cls(diagonals, full, penalties.is_repeated & (not of_random))
 
     def added_to(self, matrix: Matrix, smoothing: Floats) -> Matrix:
-        diagonal = smoothing @ self.diagonals
-        total = matrix + (sparse.diags_array if sparse.issparse(matrix) else np.diag)(diagonal)
+        total = plus_diagonal(matrix, smoothing @ self.diagonals)
         return sum((smoothing[number] * full for number, full in self.full.items()), total)
 
     def slopes(
-        self, solution: Solution, eliminated: dict[int, Quadratic], *, exact: bool
+        self, solution: Solution, eliminated: dict[int, Quadratic], latest: Latest, *, exact: bool
     ) -> PenaltyDerivatives:
         """An `eliminated` penalty acts on the border through the levels' response to it."""
         smoothing, coef, factor = solution.smoothing, solution.coef, solution.factor
@@ -120,14 +128,17 @@ class BorderPenalties:
         for number, form in forms.items():
             gradients[number] = form.matrix @ coef - form.vector
             wiggliness[number] = (gradients[number] - form.vector) @ coef + form.scalar
-        traces, of_full = np.split(factor.traces(diagonals, matrices), [len(diagonals)])
-        traces[numbers] = of_full
-        if exact and factor.covariance is not None:
-            products = _trace_products(factor.covariance, diagonals, numbers, matrices)
-        else:
-            products = self._small_trace_products(solution)
+
+        def of_matrices() -> tuple[Floats, Floats]:
+            traces, of_full = np.split(factor.traces(diagonals, matrices), [len(diagonals)])
+            traces[numbers] = of_full
+            if exact and factor.covariance is not None:
+                return traces, _trace_products(factor.covariance, diagonals, numbers, matrices)
+            return traces, self._small_trace_products(solution)
+
+        traces, products = latest.get(smoothing, ("traces", exact), of_matrices)
         return PenaltyDerivatives(
-            traces, wiggliness, gradients @ factor.solve(gradients.T), products
+            traces.copy(), wiggliness, gradients @ factor.solve(gradients.T), products.copy()
         )
 
     def _small_trace_products(self, solution: Solution) -> Floats:
@@ -151,6 +162,7 @@ class BorderPenalties:
         touched = self.diagonals > 0
         for number, full in self.full.items():
             touched[number] = full.diagonal() > 0
+        touched[self.skipped] = False
         sizes = touched.sum(axis=1)
         order = np.argsort(sizes, kind="stable")
         together = np.logical_or.accumulate(touched[order]).sum(axis=1)
@@ -183,7 +195,9 @@ class CholeskySystem:
     border: Ints
     normal: Quadratic
     levels: Levels | None = None
-    factorize: Callable[[Matrix], CholeskyFactor] = DenseFactor.of
+    factorize: Factorizer = field(default_factory=DenseFactorizer)
+    latest: Latest = field(default_factory=Latest)
+    """Systems share it only if they have the same matrices."""
 
     @property
     def rank_tolerance(self) -> float:
@@ -201,23 +215,25 @@ class CholeskySystem:
 
     def unpenalized_root(self) -> tuple[Ints, Floats]:
         free = np.flatnonzero(~self.penalties.touched[self.border])
-        return self.border[free], gram_root(dense(submatrix(self.normal.matrix, free, free)))
+        return self.border[free], gram_root(dense_block(self.normal.matrix, free))
 
     def normal_on(self, columns: Ints) -> Quadratic:
         at = np.flatnonzero(np.isin(self.border, columns))
-        matrix = dense(submatrix(self.normal.matrix, at, at))
+        matrix = dense_block(self.normal.matrix, at)
         return Quadratic(matrix, self.normal.vector[at], self.normal.scalar)
 
     def without(self, dropped: Ints) -> "CholeskySystem":
         if not len(dropped):
             return self
         kept = np.flatnonzero(~np.isin(self.border, dropped))
-        matrix, vector = submatrix(self.normal.matrix, kept, kept), self.normal.vector[kept]
+        matrix, vector = keeping(self.normal.matrix, kept), self.normal.vector[kept]
         return replace(
             self,
             border=self.border[kept],
             normal=Quadratic(matrix, vector, self.normal.scalar),
             levels=None if self.levels is None else self.levels.keeping(kept),
+            factorize=self.factorize.keeping(kept),
+            latest=Latest(),
         )
 
     def factored_as(self, other: Self) -> Self:
@@ -225,27 +241,25 @@ class CholeskySystem:
 
     def solve(self, smoothing: Floats) -> Solution:
         if self.levels is None:
-            return self._solve_border(smoothing, self.normal, 0.0)
+            return self._solve_border(smoothing, None)
         eliminated_sums = self.levels.eliminate(
-            self._weights(smoothing), is_dense=self._is_dense, slopes=False
+            self._weights(smoothing), form=form_of(self.normal.matrix), slopes=False
         )
-        return self._solve_border(
-            smoothing, self.normal - eliminated_sums.explained, eliminated_sums.log_determinant
-        )
+        return self._solve_border(smoothing, eliminated_sums)
 
     def differentiate(
         self, smoothing: Floats, *, exact: bool
     ) -> tuple[Solution, PenaltyDerivatives]:
         if self.levels is None:
             solution = self.solve(smoothing)
-            return solution, self._on_border.slopes(solution, {}, exact=exact)
+            return solution, self._on_border.slopes(solution, {}, self.latest, exact=exact)
         numbers, weights = self._on_levels[0], self._weights(smoothing)
-        eliminated_sums = self.levels.eliminate(weights, is_dense=self._is_dense, slopes=True)
-        solution = self._solve_border(
-            smoothing, self.normal - eliminated_sums.explained, eliminated_sums.log_determinant
+        eliminated_sums = self.levels.eliminate(
+            weights, form=form_of(self.normal.matrix), slopes=True
         )
+        solution = self._solve_border(smoothing, eliminated_sums)
         eliminated = dict(zip(numbers.tolist(), eliminated_sums.wiggliness, strict=True))
-        slopes = self._on_border.slopes(solution, eliminated, exact=exact)
+        slopes = self._on_border.slopes(solution, eliminated, self.latest, exact=exact)
         covariance = solution.factor.covariance if exact else None
         within = self.levels.curvature(weights, solution.coef, covariance)
         slopes.traces[numbers] += eliminated_sums.traces
@@ -268,23 +282,39 @@ class CholeskySystem:
         penalty = self._weights(solution.smoothing).sum(axis=0)
         return Posterior(self.border, solution.factor, self.levels.matrices(), penalty)
 
-    def _solve_border(self, smoothing: Floats, reduced: Quadratic, log_levels: float) -> Solution:
-        factor = self.factorize(self._on_border.added_to(reduced.matrix, smoothing))
-        coef = factor.solve(reduced.vector)
-        residual = float(reduced.scalar - reduced.vector @ coef)
+    def with_response(self, vector: Floats, squares: float, z: Floats | None) -> "CholeskySystem":
+        """That of another response on the same rows. The two share their factors."""
+        levels = self.levels if z is None else replace(cast(LocalLevels, self.levels), z=z)
+        other = replace(self, normal=Quadratic(self.normal.matrix, vector, squares), levels=levels)
+        vars(other)["_on_border"] = self._on_border
+        return other
+
+    def _solve_border(self, smoothing: Floats, sums: Elimination | None) -> Solution:
+        matrix, vector, scalar = self.normal.matrix, self.normal.vector, self.normal.scalar
+        if sums is None:
+            factor, log_levels = self._factor(smoothing, lambda: matrix), 0.0
+        else:
+            factor = self._factor(smoothing, lambda: matrix - sums.explained.matrix)
+            vector, scalar = vector - sums.explained.vector, scalar - sums.explained.scalar
+            log_levels = sums.log_determinant
+        coef = factor.solve(vector)
+        residual = float(scalar - vector @ coef)
         return Solution(smoothing, coef, residual, log_levels + factor.log_determinant, factor)
+
+    def _factor(self, smoothing: Floats, matrix: Callable[[], Matrix]) -> CholeskyFactor:
+        def factored() -> CholeskyFactor:
+            return self.factorize(self._on_border.added_to(matrix(), smoothing))
+
+        return self.latest.get(smoothing, "factor", factored)
 
     def _weights(self, smoothing: Floats) -> Floats:
         numbers, diagonals = self._on_levels
         return smoothing[numbers, None] * diagonals
 
-    @property
-    def _is_dense(self) -> bool:
-        return not sparse.issparse(self.normal.matrix)
-
     @cached_property
     def _on_border(self) -> BorderPenalties:
-        return BorderPenalties.on(self.penalties, self.border)
+        is_product = isinstance(self.normal.matrix, ProductMatrix)
+        return BorderPenalties.on(self.penalties, self.border, of_random=not is_product)
 
     @cached_property
     def _on_levels(self) -> tuple[Ints, Floats]:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -67,6 +67,37 @@ class Tiling:
     def n_columns(self) -> int:
         return int(self.shapes.prod(axis=1).sum())
 
+    @cached_property
+    def coordinates(self) -> tuple[Ints, Ints]:
+        """a(c) and b(c) for each column c."""
+        grids = [np.mgrid[tile.b, tile.a].reshape(2, -1) for tile in self.tiles]
+        b, a = np.concatenate(grids, axis=1)
+        return a, b
+
+    @cached_property
+    def gram(self) -> Sparse:
+        """Σ gⱼgⱼ' over all series."""
+        return sparse.csr_array(self.constants.T @ self.constants)
+
+    @cached_property
+    def analyses(self) -> dict[object, Any]:
+        """What solvers have found out about the structure, for all responses on these series."""
+        return {}
+
+    def as_table(self, vector: Floats) -> Floats:
+        """With the value of column c at [b(c), a(c)]."""
+        table = np.zeros(self.shapes.sum(axis=0)[::-1])
+        table[self.coordinates[::-1]] = vector
+        return table
+
+    def as_vector(self, table: Floats) -> Floats:
+        return table[self.coordinates[::-1]]
+
+    def of_series(self, series: Ints) -> tuple["Tiling", Ints]:
+        """With only some series, and which of the grids these have."""
+        grids, grid = np.unique(self.grid[series], return_inverse=True)
+        return Tiling(self.shapes, self.constants[series], grid, len(grids)), grids
+
     def assemble(self, kernels: Floats, *, dense: bool) -> Matrix:
         """Σₚ Kₚ[a(c), a(d)]·Gₚ[b(c), b(d)], for symmetric Kₚ stacked in `kernels`."""
         values = [
@@ -117,6 +148,8 @@ class Tiling:
 
     def spread_squares(self, coef: Floats) -> Floats:
         """Σ tⱼtⱼ' over the series of each grid, for the rows tⱼ of `spread(coef)`."""
+        if self.n_grids == 1:
+            return ((table := self.as_table(coef)).T @ (self.gram @ table))[None]
         return self.disassemble(lambda i, j: coef[i] * coef[j])
 
     @property

@@ -19,7 +19,11 @@ def model_html(estimate: Estimate) -> str:
         f"{estimate.n_obs:,} rows",
         f"edf {estimate.term_edf.sum():,.1f}",
         f"scale {estimate.scale:.4g}",
-        *([f"AR(1) {estimate.errors.correlation:.3f}"] if estimate.errors.is_serial else []),
+        *(
+            [f"{errors.label} {errors.correlation:.3f}"]
+            if (errors := estimate.errors).is_serial
+            else []
+        ),
         *[f"converged after {estimate.n_iter} iterations"] * estimate.converged,
         *["approximate intervals (L-qEFS)"] * (estimate.spec.method == "lqefs"),
     ]

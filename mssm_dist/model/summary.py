@@ -120,7 +120,8 @@ def _probability(value: float) -> str:
 def _figures(estimate: Estimate) -> str:
     explained = estimate.deviance_explained
     first = [f"Deviance explained = {explained:.1%}"] * bool(np.isfinite(explained))
-    first += [f"AR(1) = {estimate.errors.correlation:.4g}"] if estimate.errors.is_serial else []
+    if (errors := estimate.errors).is_serial:
+        first.append(f"{errors.label} = {errors.correlation:.4g}")
     last = f"-REML = {estimate.reml:.7g}  Scale est. = {estimate.scale:.5g}  n = {estimate.n_obs}"
     return "\n".join(filter(None, ["  ".join(first), last]))
 

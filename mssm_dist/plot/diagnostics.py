@@ -123,7 +123,8 @@ def _autocorrelation(model: Model) -> Callable[[Axes], None]:
             "There is no autocorrelation without series of several rows. Fit with `series` and a "
             "numeric `time`, or choose other panels with `show`."
         )
-    names = {"raw": "before AR(1)", "whitened": f"after AR(1), ρ = {model.ar1 or 0:.2f}"}
+    label = state_of(model).estimate.errors.label
+    names = {"raw": f"before {label}", "whitened": f"after {label}, ρ = {model.ar1 or 0:.2f}"}
 
     def draw(ax: Axes) -> None:
         entries: list[tuple[Artist, str]] = []

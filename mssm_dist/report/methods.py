@@ -3,9 +3,11 @@
 import platform
 from importlib.metadata import version
 
+import numpy as np
 import pandas as pd
 
 from mssm_dist import __version__
+from mssm_dist.design.control import by_name
 from mssm_dist.design.specification import Specification
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.results import Results, store_of
@@ -76,8 +78,8 @@ def _options(spec: Specification, fitted: pd.DataFrame) -> list[str]:
     if spec.errors.is_serial:
         source = "estimated by REML" if spec.errors.is_estimated else "fixed"
         found.append(
-            f"Errors followed an AR(1) process within series, with the correlation {source} at "
-            f"{_span(fitted['ar1'], '.2f')}."
+            f"Errors followed an {spec.errors.label} process within series, with the correlation "
+            f"{source} at {_span(fitted['ar1'], '.2f')}."
         )
     return found
 
@@ -88,13 +90,15 @@ def _estimation(estimate: Estimate) -> list[str]:
     if spec.is_linear and spec.method != "lqefs":
         step = "penalized " * bool(names) + "least squares"
     found = [f"The coefficients were estimated by {step}."]
-    n_estimated = int(estimate.uncertainty.fitted.estimated.sum())
+    n_estimated = int(np.isnan(by_name(spec.control.fixed_smoothing, names)).sum())
     if n_estimated:
         found.append(
             "Smoothing parameters were estimated by restricted maximum likelihood (REML), with "
             "extended Fellner-Schall updates as in Krause, Borst and van Rij, "
             '"The Mixed-Sparse-Smooth-Model Toolbox (MSSM)".'
         )
+    if estimate.shares_smoothing:
+        found.append("All channels shared one estimate, from the sum of their REML criteria.")
     if n_estimated < len(names):
         found.append(
             f"Of {len(names)} smoothing parameters, {len(names) - n_estimated} were fixed."

@@ -55,6 +55,8 @@ class Section:
             warnings.simplefilter("always", RuntimeWarning)
             try:
                 yield
+            except MemoryError:
+                raise
             except Exception as error:
                 kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
                 self.notices.append(Notice(f"Left out: {what}", f"{kind}{error}"))

@@ -7,6 +7,7 @@ from math import isqrt
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mssm_dist.design.control import Control
 from mssm_dist.design.design import Design
@@ -16,11 +17,14 @@ from mssm_dist.families.catalogue import BY_NAME
 from mssm_dist.families.cox import Baseline
 from mssm_dist.families.user_defined import UserFamily
 from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.linalg.block_factor import BlockFactor
 from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactor
 from mssm_dist.linalg.coupling import Coupling, GeneralCoupling, SharedCoupling
+from mssm_dist.linalg.curves_factor import CurvesFactor
 from mssm_dist.linalg.levels import LevelMatrices
 from mssm_dist.linalg.low_rank import LowRank, LowRankFactor
 from mssm_dist.linalg.posterior import Posterior
+from mssm_dist.linalg.product_matrix import ProductMatrix
 from mssm_dist.linalg.sparse_factor import SparseFactor
 from mssm_dist.linalg.tiling import Tiling
 from mssm_dist.store import schema
@@ -48,7 +52,7 @@ def write_fit(entries: Entries, name: str, estimate: Estimate) -> None:
         covariance=schema.Covariance(
             eliminations=tuple(eliminations),
             columns=posterior.border,
-            precision=_precision(posterior.factor),
+            precision=_precision(entries, posterior.factor),
         ),
     )
     entries.write(name, record)
@@ -57,7 +61,7 @@ def write_fit(entries: Entries, name: str, estimate: Estimate) -> None:
 def read_fit(entries: Entries, name: str) -> Estimate:
     fit = entries.read(name, schema.Fit)
     request, covariance = fit.request, fit.covariance
-    posterior = Posterior(covariance.columns, _factor(covariance.precision))
+    posterior = Posterior(covariance.columns, _factor(entries, covariance.precision))
     for each in covariance.eliminations:
         levels = entries.read_part(each.levels, schema.Levels, partial(_levels, entries))
         posterior = Posterior(posterior.border, posterior.factor, levels, each.penalty)
@@ -111,22 +115,34 @@ def _design(record: schema.Design) -> Design:
     return _object(Design, record, terms=tuple(map(term, record.terms)))
 
 
-def _precision(factor: CholeskyFactor) -> schema.Precision:
+def _precision(entries: Entries, factor: CholeskyFactor) -> schema.Precision:
     match factor:
         case DenseFactor(inverse):
             return schema.InverseCholesky(triangle=inverse[np.tri(len(inverse), dtype=bool)])
         case LowRankFactor(base, LowRank(vectors, signs)):
-            update = {"base": _precision(base), "vectors": vectors, "signs": signs}
+            update = {"base": _precision(entries, base), "vectors": vectors, "signs": signs}
             return _record(schema.LowRankUpdate, factor, kind="low_rank_update", **update)
+        case CurvesFactor():
+            series = entries.write_part(factor.matrix().tiling, schema.Series.model_validate)
+            return _record(schema.ProductForm, factor.matrix(), kind="product_form", series=series)
+        case BlockFactor(matrix, columns):
+            return schema.BlockedMatrix(lower=sparse.tril(matrix), blocks=columns)
     return schema.SparseCholesky.model_validate(factor)
 
 
-def _factor(record: schema.Precision) -> CholeskyFactor:
+def _factor(entries: Entries, record: schema.Precision) -> CholeskyFactor:
     if record.kind == "sparse_cholesky":
         return SparseFactor(record.lower, record.order)
     if record.kind == "low_rank_update":
         update = LowRank(record.vectors, record.signs)
-        return LowRankFactor(_factor(record.base), update, record.log_determinant)
+        return LowRankFactor(_factor(entries, record.base), update, record.log_determinant)
+    if record.kind == "product_form":
+        tiling = entries.read_part(record.series, schema.Series, partial(_object, Tiling))
+        return CurvesFactor(ProductMatrix(record.kernels, tiling, record.transform, record.penalty))
+    if record.kind == "blocked":
+        return BlockFactor(
+            sparse.csr_array(record.lower + sparse.tril(record.lower, -1).T), record.blocks
+        )
     size = isqrt(2 * len(record.triangle))
     inverse = np.zeros((size, size), order="F")
     inverse[np.tri(size, dtype=bool)] = record.triangle

@@ -15,6 +15,7 @@ import zarr
 
 from mssm_dist import __version__
 from mssm_dist.design.design import Design
+from mssm_dist.design.plan import SharedSmoothing
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.estimate import Estimate, not_converged
 from mssm_dist.store import files
@@ -34,6 +35,7 @@ FITS = "fits"
 COEF, COEFFICIENT = "coef", "coefficient"
 SMOOTHING, PENALTY = "smoothing", "penalty"
 REFERENCE_LEVELS = "reference_levels"
+SHARED_SMOOTHING = "shared_smoothing"
 UNITS = "units"
 HAS_POSITIONS = "has_positions"
 TEXTS = ("solver", "message", "status")
@@ -166,6 +168,14 @@ class ResultsWriter:
         }
         self._write_row(group, slot, outcome, estimate.solver, [values[name] for name in NUMBERS])
         return outcome
+
+    def shared_smoothing(self) -> SharedSmoothing | None:
+        """Once it is written, every channel of this store is fitted with it."""
+        stored: Any = self.open().attrs.get(SHARED_SMOOTHING)
+        return None if stored is None else SharedSmoothing(**stored)
+
+    def write_shared_smoothing(self, shared: SharedSmoothing) -> None:
+        self.open().update_attributes({SHARED_SMOOTHING: asdict(shared)})
 
     def write_state(self, slot: int, status: Status, message: str = "") -> Outcome:
         """Mark a channel as failed or pending."""

@@ -36,7 +36,7 @@ class Request(Record):
     select: bool
     series: tuple[str, ...]
     time: str | None
-    ar1: float | Literal["estimate"] | None
+    ar1: float | str | None
     method: str
     solver: str
     control: dict[str, Any]
@@ -109,8 +109,27 @@ class LowRankUpdate(Record):
     log_determinant: float
 
 
+class ProductForm(Record):
+    """M = C'AC + `penalty`. C is `transform`, and A sums kron(gg', its kernel) over the series."""
+
+    kind: Literal["product_form"] = "product_form"
+    kernels: Matrix
+    series: Part
+    transform: Matrix
+    penalty: Matrix
+
+
+class BlockedMatrix(Record):
+    """The lower triangle of M. It is block-diagonal among the `blocks`, each a row of columns."""
+
+    kind: Literal["blocked"] = "blocked"
+    lower: Matrix
+    blocks: Matrix
+
+
 Precision: TypeAlias = Annotated[
-    InverseCholesky | SparseCholesky | LowRankUpdate, pydantic.Field(discriminator="kind")
+    InverseCholesky | SparseCholesky | LowRankUpdate | ProductForm | BlockedMatrix,
+    pydantic.Field(discriminator="kind"),
 ]
 
 
@@ -191,6 +210,7 @@ class Figures(Record):
     solver: str
     condition: float
     warnings: tuple[str, ...]
+    shares_smoothing: bool = False
 
 
 class Fit(Figures):

@@ -5,7 +5,7 @@ functions. Its constraint, if it has one, maps its coefficients to those raw col
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
@@ -157,6 +157,21 @@ class Term:
             return list(self.parts)
         numbers = range(1, self.n_coef // len(self.parts) + 1)
         return [f"{part}.{number}" for part in self.parts for number in numbers]
+
+    def with_levels(self, variable: str, kept: Ints) -> "Term":
+        """With only some levels of one of its random factors."""
+        old = next(f for f in self.factors if f.random and f.variable == variable)
+        new = replace(old, levels=tuple(old.levels[level] for level in kept.tolist()))
+        penalties = tuple(
+            replace(
+                p,
+                start=p.start // old.width * new.width,
+                repeats=p.repeats // old.width * new.width,
+            )
+            for p in self.penalties
+        )
+        factors = tuple(new if factor is old else factor for factor in self.factors)
+        return replace(self, factors=factors, penalties=penalties)
 
     def raw_columns(self, rows: Rows) -> Sparse:
         return kronecker_columns(self.factors, self.margins, rows)

@@ -235,3 +235,12 @@ def test_workers_start_whatever_the_working_and_temporary_folders_hold(
     assert finished.status == 0
     left = set(psutil.Process().children()) - before
     assert all("resource_tracker" in " ".join(child.cmdline()) for child in left)
+
+
+@pytest.mark.slow
+def test_trials_without_a_covariate_are_mentioned(run, frame):
+    holed = frame[["subject", "trial", "time", "w", "Cz"]].assign(w=frame.w.where(frame.trial > 3))
+    md.import_study(holed, "holed.zarr", series=["subject", "trial"], time="time", channels=["Cz"])
+    done = run("fit", "holed.zarr", "fits.zarr", "--formula", "eeg ~ w", "--workers", 1)
+    n_rows = holed.w.isna().sum()
+    assert f"{n_rows:,} rows with a missing value in 'w', among them 3 of the 12 series" in done.err

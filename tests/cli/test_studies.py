@@ -96,3 +96,18 @@ def test_import_passes_on_the_flags_of_recordings_and_prints_what_it_understood(
         "Dropped\n  Channels of the type eog",
     ):
         assert fact in finished.out
+
+
+def test_simulate_crosses_subjects_and_items_in_a_latin_square(run):
+    sizes = "--subjects", 8, "--items", 40, "--channels", 4
+    assert run("simulate", "study.zarr", *sizes, "--missing", 0.2).status == 0
+    study = md.open_study("study.zarr")
+    trials = study[["subject", "item", "cell"]].to_dataframe()
+    assert len(trials) == pytest.approx(0.9 * 8 * 40, rel=0.06)
+    assert not trials.duplicated(["subject", "item"]).any()
+    assert trials.groupby(["item", "cell"]).size().max() == 2
+    assert float(study.eeg.isnull().mean()) == pytest.approx(0.2, abs=0.04)
+    _, front, up = study.channel_position.sel(channel=["Cz", "Pz", "Fz"]).values.T
+    assert front[1] < 0 < front[2]
+    assert up.argmax() == 0
+    assert "Leave out --trials" in run("simulate", "other.zarr", *sizes, "--trials", 9).err

@@ -42,7 +42,7 @@ def test_any_chunks_in_any_order_add_up_to_the_dense_solution(options, edges, se
     for index in np.random.default_rng(seed).permutation(len(parts)):
         part = parts[index]
         chunk, y = make_chunk(plan.layout, part.rows, part.bounds), part.rows.numbers("y")
-        chunks.append(Statistics.of(chunk, np.c_[y**2, y], part.weighting, [AR1(0.4)]))
+        chunks.append(Statistics.of(plan, chunk, np.c_[y**2, y], part.weighting, [AR1(0.4)]))
     total = Statistics.total(chunks)
     system = replace(total, responses=[total.responses[0][1:]]).equations(plan, AR1(0.4)).system
     solution = system.solve(np.ones(len(system.penalties)))

@@ -67,7 +67,8 @@ def stores(tmp_path_factory, client):  # noqa: F811
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_examples_of_a_public_docstring_run(name, stores, client, tmp_path, monkeypatch):  # noqa: F811
-    shutil.copytree(stores, tmp_path, dirs_exist_ok=True)
+    if "import_study(" not in inspect.getdoc(PUBLIC[name]):  # Those make a study of their own.
+        shutil.copytree(stores, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     names = {"md": md, "np": np, "pd": pd, "client": client, "address": client.scheduler.address}
     test = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), names, name, None, 0)

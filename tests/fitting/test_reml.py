@@ -68,7 +68,7 @@ def test_gradient_and_hessian_match_finite_differences(formula, layout, known_sc
     assert_allclose(np.diag(found.edf) - found.trace_products, of_allowed, atol=1e-6)
     of_used = differences(lambda point: reml.evaluate(point).wiggliness, at)
     assert_allclose(
-        np.diag(found.wiggliness) - 2 * found.gradient_products - found.scale_curvature,
+        np.diag(found.wiggliness) - 2 * found.gradient_products - found.profiled_curvature,
         of_used,
         atol=1e-6,
     )

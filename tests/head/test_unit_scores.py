@@ -161,8 +161,8 @@ def test_a_sparse_factor_gives_the_same_statistic(monkeypatch):
     frame = trials()
     estimate = fitted(FIXED + SUBJECTS + ' + s(item, bs="re")', frame)
     expected = scores_of(frame, estimate).statistic
-    monkeypatch.setattr("mssm_dist.head.unit_scores.DENSE_BORDER", 0)
-    monkeypatch.setattr("mssm_dist.crossproducts.by_series.DENSE_GRAM", 0)
+    monkeypatch.setattr("mssm_dist.crossproducts.border.DENSE_BORDER", 0)
+    monkeypatch.setattr("mssm_dist.linalg.product_matrix.DENSE_GRAM", 0)
     np.testing.assert_allclose(scores_of(frame, estimate).statistic, expected, atol=1e-6)
 
 

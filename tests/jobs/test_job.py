@@ -101,7 +101,7 @@ def test_an_unexpected_error_fails_one_channel_and_keeps_its_traceback(
     def broken(context, channel):
         raise ZeroDivisionError("no luck")
 
-    monkeypatch.setattr(tasks, "_fit_rows", broken)
+    monkeypatch.setattr(tasks, "_planned_rows", broken)
     frame = frame.assign(Pz=frame.Pz.where(frame.index > 3))
     table = make_job(frame, formula=FORMULA, channels=["Cz", "Pz"]).run(client=client).table()
     assert list(table.status) == ["ok", "failed"]

@@ -52,7 +52,7 @@ def test_a_sharded_fit_takes_missing_shards_and_estimates_ar1(client, frame, mak
 @pytest.mark.slow
 def test_only_sums_of_the_borders_size_travel_in_the_loop(client, jittered, make_job, monkeypatch):
     job = make_job(jittered, formula=FORMULA, channels=["Cz"], strategy="sharded")
-    layout, sizes, total = prepare(job).plan.layout, {}, sharded._RemoteShards.total
+    layout, sizes, total = prepare(job).plan.layout, {}, sharded.RemoteShards.total
     assert layout.shared
 
     def measured(self, work, combine, name):
@@ -60,7 +60,7 @@ def test_only_sums_of_the_borders_size_travel_in_the_loop(client, jittered, make
         sizes[name] = result
         return result
 
-    monkeypatch.setattr(sharded._RemoteShards, "total", measured)
+    monkeypatch.setattr(sharded.RemoteShards, "total", measured)
     seen = []
     job.run(client=client, progress=seen.append)
     elimination = sizes["traces"]

@@ -65,7 +65,8 @@ class Problem:
         layout = Layout(design, grouping)
         if products:
             layout = layout_for(design, grouping, observed.rows, observed.series())
-        return replace(self.plan, layout=layout, solver=solver)
+        keeps = products and not self.plan.spec.weights_vary
+        return replace(self.plan, layout=layout, solver=solver, keeps_product_form=keeps)
 
     @cached_property
     def y(self):

@@ -12,7 +12,8 @@ def test_levels_that_touch_few_border_columns_give_the_dense_products():
     middle, covariance = middle + middle.mT, covariance + covariance.T
     coupling = GeneralCoupling(blocks.reshape(80, 90), 4)
     assert coupling._narrow is not None
-    matrix, vector = coupling.sandwich(middle, z, is_dense=True)
+    matrix, vector_of = coupling.sandwich(middle, "dense")
+    vector = vector_of(z)
     assert_allclose(matrix, (blocks.mT @ middle @ blocks).sum(axis=0), atol=1e-12)
     assert_allclose(vector, np.einsum("jac,jab,jb->c", blocks, middle, z), atol=1e-12)
     assert_allclose(coupling.project(covariance), blocks @ covariance @ blocks.mT, atol=1e-12)

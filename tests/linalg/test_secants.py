@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from mssm_dist.linalg.cholesky import DenseFactor
+from mssm_dist.linalg.cholesky import DenseFactor, DenseFactorizer
 from mssm_dist.linalg.levels import Quadratic
 from mssm_dist.linalg.low_rank import LowRank, LowRankFactor, LowRankSystem
 from mssm_dist.linalg.penalties import Penalties, PenaltyBlock
@@ -108,7 +108,7 @@ def test_system_has_the_dense_solution_determinant_traces_and_variances(form, is
     inverse = np.linalg.inv(hessian + matrices.sum(axis=0))
 
     normal = Quadratic(sparse.csr_array(start) if is_sparse else start, np.zeros(SIZE), 0.0)
-    factorize = SparseCholesky(border=False) if is_sparse else DenseFactor.of
+    factorize = SparseCholesky(border=False) if is_sparse else DenseFactorizer()
     bare = CholeskySystem(Penalties(blocks, SIZE), ALL, normal, None, factorize)
     coef, gradient, rows = rng.normal(size=SIZE), rng.normal(size=SIZE), rng.normal(size=(5, SIZE))
     system = LowRankSystem.on(bare).around(coef, gradient, compact(form, start, secants))

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import mssm_dist as md
-from mssm_dist.crossproducts import systems
+from mssm_dist.crossproducts import border
 from mssm_dist.linalg import backends, sparse_cholesky
 from mssm_dist.linalg.cholesky import DenseFactor
 from mssm_dist.linalg.inverse_chunks import chunks_mapped_by, in_turn
@@ -132,7 +132,8 @@ def test_the_solvers_agree(random, monkeypatch):
         return md.fit(formula, frame, series="trial", time="time", solver=solver)
 
     expected, others = fit("qr"), [fit("blocked"), fit("sparse")]
-    monkeypatch.setattr(systems, "DENSE_BORDER", 0)
+    monkeypatch.setattr(border, "DENSE_BORDER", 0)
+    monkeypatch.setattr(border, "suits_blocks", lambda *_: False)
     wanted = expected.predict(frame)
     for model in [*others, fit("blocked")]:
         found = model.predict(frame)

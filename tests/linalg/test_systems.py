@@ -8,11 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from mssm_dist.crossproducts import systems
+from mssm_dist.crossproducts import border
 from mssm_dist.crossproducts.shards.collection import LocalShards
 from mssm_dist.crossproducts.shards.gaussian import GaussianShard, gaussian_equations
 from mssm_dist.crossproducts.statistics import one_pass
 from mssm_dist.linalg import sparse_cholesky
+from mssm_dist.linalg.block_factor import BlockFactor
 from mssm_dist.linalg.coupling import SharedCoupling
 from mssm_dist.linalg.matrices import dense
 from mssm_dist.linalg.sparse_factor import SparseFactor
@@ -69,7 +70,7 @@ def equations_of(case, solver="blocked", **layout):
 def sparse_products(monkeypatch):
     """Cross-products are held sparse, however few their columns."""
     monkeypatch.setattr("mssm_dist.crossproducts.row_chunk.DENSE_GRAM", 0)
-    monkeypatch.setattr("mssm_dist.crossproducts.series_chunk.DENSE_GRAM", 0)
+    monkeypatch.setattr("mssm_dist.linalg.product_matrix.DENSE_GRAM", 0)
 
 
 def with_blocks(equations, convert):
@@ -113,7 +114,10 @@ def assert_matches_dense(case, equations):
     for found in (slopes, system.differentiate(smoothing, exact=False)[1]):
         known = ~np.isnan(found.trace_products)
         assert_close(found.trace_products[known], products[known])
-    assert isinstance(solution.factor, SparseFactor) or np.isfinite(slopes.trace_products).all()
+    assert (
+        isinstance(solution.factor, SparseFactor | BlockFactor)
+        or np.isfinite(slopes.trace_products).all()
+    )
     rows = problem.matrix[::3]
     for contrast in (rows, rows - rows[::-1], np.eye(design.n_coef)):
         variances = system.posterior(solution).variances(sparse.csr_array(contrast))
@@ -163,7 +167,8 @@ def test_the_sparse_solver_matches_a_dense_solve(case):
 @pytest.mark.usefixtures("backend", "sparse_products")
 @pytest.mark.parametrize("products", [False, True], ids=["general", "shared"])
 def test_a_sparse_border_matches_a_dense_solve(case, products, monkeypatch):
-    monkeypatch.setattr(systems, "DENSE_BORDER", 0)
+    monkeypatch.setattr(border, "DENSE_BORDER", 0)
+    monkeypatch.setattr(border, "suits_blocks", lambda *_: False)
     monkeypatch.setattr(sparse_cholesky, "_NEARLY_FULL", np.inf)
     factor = assert_matches_dense(case, equations_of(case, levels=True, products=products))
     assert factor.selected
@@ -180,7 +185,8 @@ def test_sparse_cross_products_match_a_dense_solve(layout, monkeypatch):
 
 @pytest.mark.usefixtures("sparse_products")
 def test_a_large_border_that_would_fill_in_is_factored_dense(monkeypatch):
-    monkeypatch.setattr(systems, "DENSE_BORDER", 0)
+    monkeypatch.setattr(border, "DENSE_BORDER", 0)
+    monkeypatch.setattr(border, "suits_blocks", lambda *_: False)
     case = ("constraints", "several", "weights and gaps")
     factor = assert_matches_dense(case, equations_of(case, levels=True))
     assert factor.covariance is not None

@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 
 from workflows.bench import (
     cases,
+    crossed,
     generalized,
     html_report,
     inference,
@@ -24,7 +25,7 @@ from workflows.bench.measure import foreign_cpu_seconds
 from workflows.bench.report import Outcome
 
 CASES = cases.CASES | generalized.CASES | likelihoods.CASES | quasi_newton.CASES | tables.CASES
-CASES |= inference.CASES | html_report.CASES | small.CASES
+CASES |= inference.CASES | html_report.CASES | small.CASES | crossed.CASES
 RECORDS = ROOT / "build" / "bench"
 
 

@@ -27,8 +27,8 @@ def head(bench: Bench) -> list[Figure]:
         run = study.fit(PAPERS_MODEL)
     sizes = f"{run.results_bytes / 1e6:.1f} MB against {run.study_bytes / 1e6:.1f} MB"
     return [
-        _yardsticks(bench, run, at_most=0.4),
-        _memory(run, at_most=3),
+        in_yardsticks(bench, run, at_most=0.4),
+        peak_memory(run, at_most=3),
         Figure("results over study", run.results_bytes / run.study_bytes, "", sizes, at_most=1),
     ]
 
@@ -48,7 +48,7 @@ def jitter(bench: Bench) -> list[Figure]:
     """The paper's model and size on one channel, where no two trials share a time grid."""
     with bench.study(channels=1, jitter=True) as study:
         run = study.fit(PAPERS_MODEL)
-    return [_yardsticks(bench, run, at_most=1), _memory(run)]
+    return [in_yardsticks(bench, run, at_most=1), peak_memory(run)]
 
 
 def analyst(bench: Bench) -> list[Figure]:
@@ -57,7 +57,7 @@ def analyst(bench: Bench) -> list[Figure]:
         channels=bench.sizes.channels, subjects=bench.sizes.subjects, ar1=0.6
     ) as study:
         run = study.fit(ANALYSTS_MODEL, "--ar1", "estimate")
-    return [_yardsticks(bench, run, at_most=2), _memory(run, at_most=4)]
+    return [in_yardsticks(bench, run, at_most=2), peak_memory(run, at_most=4)]
 
 
 def insteval(bench: Bench) -> list[Figure]:
@@ -103,7 +103,7 @@ def tenfold(bench: Bench) -> list[Figure]:
             "time over the paper's size", large.seconds / small.seconds, "×", seconds, at_most=12
         ),
         Figure("peak memory, largest process", largest / 1e9, "GB", at_most=limit),
-        _memory(large),
+        peak_memory(large),
         Figure(
             "peak memory of the simulation", simulation.peak_bytes / 1e9, "GB", took, at_most=limit
         ),
@@ -134,13 +134,13 @@ def _speed_up(one: ClusterRun, two: ClusterRun) -> Figure:
     )
 
 
-def _yardsticks(bench: Bench, run: JobRun, *, at_most: float) -> Figure:
+def in_yardsticks(bench: Bench, run: JobRun, *, at_most: float) -> Figure:
     ours, unit = run.usage.seconds, bench.yardstick_seconds
     times = f"{ours:.1f} s against {unit:.1f} s"
     return Figure("wall time", ours / unit, "yardsticks", times, at_most=at_most)
 
 
-def _memory(run: JobRun | ClusterRun, *, at_most: float | None = None) -> Figure:
+def peak_memory(run: JobRun | ClusterRun, *, at_most: float | None = None) -> Figure:
     return Figure("peak memory, all processes", run.usage.peak_bytes / 1e9, "GB", at_most=at_most)
 
 

@@ -22,6 +22,9 @@ class Shards(Protocol[Held]):
         They may be combined in stages, so `combine` must take its own results too.
         """
 
+    def only(self) -> Held | None:
+        """The shard, if there is just one and it lies in this process."""
+
 
 @dataclass(frozen=True)
 class LocalShards(Shards[Held]):
@@ -34,6 +37,9 @@ class LocalShards(Shards[Held]):
         self, work: Callable[[Held], Value], combine: Callable[[Sequence[Value]], Value], name: str
     ) -> Value:
         return combine([work(shard) for shard in self.shards])
+
+    def only(self) -> Held | None:
+        return self.shards[0] if len(self.shards) == 1 else None
 
 
 def added(parts: Sequence[Any]) -> Any:

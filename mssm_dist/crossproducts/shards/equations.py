@@ -16,8 +16,10 @@ from mssm_dist.crossproducts.statistics import (
     Statistics,
 )
 from mssm_dist.crossproducts.systems import cholesky_system
+from mssm_dist.design.error_model import INDEPENDENT
 from mssm_dist.design.plan import Plan
 from mssm_dist.linalg.levels import Elimination, LevelMatrices, LocalLevels
+from mssm_dist.linalg.product_matrix import Form
 from mssm_dist.linalg.qr import QRSystem, stacked_root
 
 
@@ -30,11 +32,11 @@ class Products:
 
     def border(self) -> Statistics:
         """The statistics without the levels that stay here."""
-        gram = replace(self.gram(), levels=None, grid_keys=())
-        return Statistics([gram], [replace(self._statistics.responses[0], z=None)])
+        gram = replace(self.gram().assembled, levels=None)
+        return Statistics([gram], [replace(self.statistics.responses[0], z=None)])
 
     def gram(self) -> Gram:
-        return self._statistics.grams[0]
+        return self.statistics.grams[0]
 
     def root(self) -> tuple[Floats, float]:
         assert not isinstance(self.summed, Statistics)
@@ -43,7 +45,7 @@ class Products:
     def on_levels(self, kept: Ints | None, call: Callable[[LocalLevels], Value]) -> Value:
         key = None if kept is None else kept.tobytes()
         if self._levels is None or self._levels[0] != key:
-            matrices, z = self.gram().levels, self._statistics.responses[0].z
+            matrices, z = self.gram().levels, self.statistics.responses[0].z
             assert matrices is not None
             assert z is not None
             levels = LocalLevels(matrices, z[0])
@@ -51,7 +53,7 @@ class Products:
         return call(self._levels[1])
 
     @property
-    def _statistics(self) -> Statistics:
+    def statistics(self) -> Statistics:
         assert isinstance(self.summed, Statistics)
         return self.summed
 
@@ -61,6 +63,8 @@ def sharded_equations(plan: Plan, parts: Shards[Products]) -> Equations:
     if plan.solver == "qr":
         root, log_jacobian = parts.total(Products.root, _stack_roots, "triangle")
         return Equations(QRSystem(design.penalties, np.arange(design.n_coef), root), log_jacobian)
+    if (only := parts.only()) is not None:
+        return only.statistics.equations(plan, INDEPENDENT)
     summed = parts.total(Products.border, Statistics.total, "border")
     gram, response = summed.grams[0], summed.responses[0]
     levels, grouping = None, plan.layout.grouping
@@ -82,8 +86,8 @@ class ShardedLevels:
     def mean_diagonal(self) -> Floats:
         return self._total(_summed_diagonal, added, "diagonal") / self.n_levels
 
-    def eliminate(self, weights: Floats, *, is_dense: bool, slopes: bool) -> Elimination:
-        call = methodcaller("eliminate", weights, is_dense=is_dense, slopes=slopes)
+    def eliminate(self, weights: Floats, *, form: Form, slopes: bool) -> Elimination:
+        call = methodcaller("eliminate", weights, form=form, slopes=slopes)
         return self._total(call, added, "traces")
 
     def curvature(self, weights: Floats, coef: Floats, covariance: Floats | None) -> Floats:

@@ -211,7 +211,8 @@ class FamilyShard:
     @cached_property
     def _steady_gram(self) -> Gram:
         """With weights that only change in proportion, equal time grids still share their work."""
-        return Gram.total([p.chunk.gram(p.observed.weighting, INDEPENDENT) for p in self.pieces])
+        grams = [p.chunk.gram(p.observed.weighting, INDEPENDENT) for p in self.pieces]
+        return Gram.total([g if self._plan.keeps_product_form else g.assembled for g in grams])
 
 
 class Working(Products):

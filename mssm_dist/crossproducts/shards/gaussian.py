@@ -39,7 +39,9 @@ class GaussianShard:
         if self._plan.solver == "qr":
             root = qr_root(self._plan, self._pieces, errors)
             return Products(root, errors.whitening(self._weighting).log_jacobian)
-        return Products(Statistics.total([Statistics.of(*each, [errors]) for each in self._chunks]))
+        return Products(
+            Statistics.total([Statistics.of(self._plan, *each, [errors]) for each in self._chunks])
+        )
 
 
 def gaussian_equations(plan: Plan, shards: Shards[GaussianShard], errors: ErrorModel) -> Equations:

@@ -17,7 +17,7 @@ import numpy as np
 
 from mssm_dist.arrays import Floats
 from mssm_dist.crossproducts.shards.probe import Probe
-from mssm_dist.fitting.reml import Evaluation, Reml
+from mssm_dist.fitting.reml import Reml, SolvedEvaluation
 from mssm_dist.fitting.steps.line_search import Step, search_line, search_plane
 from mssm_dist.fitting.steps.shapes import Shapes, ShapeScores
 from mssm_dist.linalg.system import Solution, System
@@ -103,7 +103,7 @@ class Pirls:
         """Among the unpenalized coefficients, if the step does without the true Hessian."""
         return None
 
-    def start(self, log_smoothing: Floats, tolerance: float) -> Evaluation:
+    def start(self, log_smoothing: Floats, tolerance: float) -> SolvedEvaluation:
         """Come within about a standard error of each coefficient, so that λ is not led astray."""
         self._damping = _Damping(log_smoothing, 0 * log_smoothing, np.ones(len(log_smoothing)))
         at = self._defined(log_smoothing)
@@ -112,10 +112,10 @@ class Pirls:
         self._tolerance = tolerance
         return self._defined(log_smoothing) if moved else at
 
-    def evaluate(self, log_smoothing: Floats) -> Evaluation:
+    def evaluate(self, log_smoothing: Floats) -> SolvedEvaluation:
         return self.working.reml.evaluate(log_smoothing)
 
-    def advance(self, at: Evaluation) -> Evaluation | None:
+    def advance(self, at: SolvedEvaluation) -> SolvedEvaluation | None:
         damped = self._damping.applied(at.log_smoothing)
         is_damped = not np.array_equal(damped, at.log_smoothing)
         if is_damped:
@@ -128,7 +128,7 @@ class Pirls:
             self._ridges = [each for each in self._ridges if each >= self.ridge]
         return at
 
-    def _converge(self, at: Evaluation, repeats: int) -> bool:
+    def _converge(self, at: SolvedEvaluation, repeats: int) -> bool:
         """Whether the coefficients have moved."""
         solution = at.solution
         for count in range(repeats):
@@ -149,7 +149,7 @@ class Pirls:
                     self._solved = self.working.reml.system.solve(smoothing)
                 return
 
-    def _defined(self, log_smoothing: Floats) -> Evaluation:
+    def _defined(self, log_smoothing: Floats) -> SolvedEvaluation:
         """Evaluate, with a larger ridge for as long as the EFS update is not defined."""
         while larger := [ridge for ridge in self._ridges if ridge > self.ridge]:
             with suppress(np.linalg.LinAlgError):
@@ -158,7 +158,7 @@ class Pirls:
             self._renew(self.working.reml.penalty_map @ np.exp(log_smoothing), larger)
         return self.evaluate(log_smoothing)
 
-    def _is_safe(self, at: Evaluation) -> bool:
+    def _is_safe(self, at: SolvedEvaluation) -> bool:
         """No penalty leaves negative freedom, and half of S would outweigh negative curvature.
 
         Nearer to a singular system, its log-determinant would draw λ towards the singularity.
@@ -170,7 +170,7 @@ class Pirls:
             return bool(at.edf.min(initial=0) > -1e-6)
         return False
 
-    def _update(self, solution: Solution, at: Evaluation) -> bool:
+    def _update(self, solution: Solution, at: SolvedEvaluation) -> bool:
         """Move towards the working model's solution and renew it, unless nothing is to gain."""
         system, before = self.working.reml.system, self._decrement
         direction = system.coefficients(solution) - self._coef
@@ -207,5 +207,5 @@ class Pirls:
         slope = 2 * step.share * step.decrement
         return search_plane(gain_of, move, step.gain, slope, self._last_move)
 
-    def _edf(self, at: Evaluation) -> float:
+    def _edf(self, at: SolvedEvaluation) -> float:
         return float(self.working.reml.n_unpenalized + at.edf.sum())

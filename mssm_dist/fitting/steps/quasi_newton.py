@@ -18,7 +18,7 @@ from scipy import sparse
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.crossproducts.shards.probe import Probe
 from mssm_dist.design.control import Control
-from mssm_dist.fitting.reml import Evaluation, Reml
+from mssm_dist.fitting.reml import Reml, SolvedEvaluation
 from mssm_dist.fitting.steps.lanczos import LanczosBasis, lanczos
 from mssm_dist.fitting.steps.pirls import Objective, Pirls, WorkingModel
 from mssm_dist.fitting.steps.shapes import Shapes, ShapeScores
@@ -159,10 +159,10 @@ class QuasiNewton(Pirls):
         ratios = 1 + self._secants.lanczos(self.working.system, smoothing, _CHECKING_STEPS).errors
         return float(np.exp(np.abs(np.log(np.maximum(ratios, 1e-12))).max(initial=0) / 2))
 
-    def _is_safe(self, at: Evaluation) -> bool:
+    def _is_safe(self, at: SolvedEvaluation) -> bool:
         return self._secants.hessian.spectrum.is_definite or super()._is_safe(at)
 
-    def _converge(self, at: Evaluation, repeats: int) -> bool:
+    def _converge(self, at: SolvedEvaluation, repeats: int) -> bool:
         repeats, before = min(repeats, self._repeats), self._coef
         for done in range(0, repeats, _STEPS_PER_RENEWAL):
             if not super()._converge(at, min(_STEPS_PER_RENEWAL, repeats - done)):
@@ -175,7 +175,7 @@ class QuasiNewton(Pirls):
             self._keep_acceptable(at)
         return self._coef is not before
 
-    def _keep_acceptable(self, at: Evaluation) -> None:
+    def _keep_acceptable(self, at: SolvedEvaluation) -> None:
         """The paper's rule: keep the last approximation if λ is nearer to its balance under it.
 
         λ was chosen for the last one, so the rule would nearly always keep it. It therefore applies
@@ -192,10 +192,10 @@ class QuasiNewton(Pirls):
             self._under(new, at)
         self._accepted = new
 
-    def _off_balance(self, at: Evaluation) -> float:
+    def _off_balance(self, at: SolvedEvaluation) -> float:
         return float(np.abs(at.gradient[self._estimated]).sum())
 
-    def _under(self, hessian: _Hessian, at: Evaluation) -> Evaluation:
+    def _under(self, hessian: _Hessian, at: SolvedEvaluation) -> SolvedEvaluation:
         """Take this approximation, and evaluate it at the same λ."""
         self._secants.hessian = hessian
         self._renew(at.solution.smoothing, self._ridges)

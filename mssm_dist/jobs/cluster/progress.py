@@ -12,7 +12,7 @@ class Progress:
     """`done` of the `total` tasks of a stage are finished. `dashboard` is Dask's address.
 
     `strategy` says which was chosen and why. A sharded fit also names its current `channel`, with
-    the value of REML after each update so far.
+    the value of REML after each update so far. `left_out` says which rows no channel can use.
     """
 
     stage: str
@@ -22,6 +22,7 @@ class Progress:
     strategy: str = ""
     channel: str | None = None
     reml: tuple[float, ...] = ()
+    left_out: str = ""
 
 
 Reporter: TypeAlias = Callable[[Progress], None]

@@ -1,24 +1,30 @@
 """The strategy "channels": one pass over the rows for all channels, then a task for each."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from distributed import KilledWorker
 
 from mssm_dist.arrays import slices
 from mssm_dist.crossproducts.chunks import cut
+from mssm_dist.design.plan import SharedSmoothing
 from mssm_dist.design.response import ResponseRange
 from mssm_dist.errors import InputError
+from mssm_dist.fitting.criterion import singular
+from mssm_dist.fitting.shared_smoothing import estimate_shared
 from mssm_dist.jobs.cluster.dispatch import Dispatcher, Pending
 from mssm_dist.jobs.run import tasks
 from mssm_dist.jobs.run.ledger import Ledger
 from mssm_dist.jobs.run.preparation import plan_for
+from mssm_dist.jobs.run.remote_shards import (
+    RemoteShards,
+    reml_reporter,
+    unguarded,
+    worker_addresses,
+)
 from mssm_dist.jobs.run.strategy import shares_a_pass
-from mssm_dist.jobs.run.tasks import Channel, ChunkSummary, Context
-from mssm_dist.store.files import DamagedStoreError
-from mssm_dist.store.results_format import Outcome
+from mssm_dist.jobs.run.tasks import Channel, ChunkSummary, Context, Source
 
 VALUES_PER_CHUNK = 2**23
 CHANNELS_PER_BATCH = 8
@@ -27,27 +33,71 @@ _MOST_ROWS_PER_CHUNK = 2**18
 
 
 class ByChannel:
-    def __init__(self, context: Context, dispatcher: Dispatcher, ledger: Ledger) -> None:
+    def __init__(
+        self,
+        context: Context,
+        dispatcher: Dispatcher,
+        ledger: Ledger,
+        *,
+        shares_smoothing: bool = False,
+    ) -> None:
         self._context, self._dispatcher, self._ledger = context, dispatcher, ledger
         self._shared = dispatcher.share("design", context)
-        self._fits: dict[Pending, Channel] = {}
+        self._shares_smoothing = shares_smoothing
+        self._sources: list[Source] = []
         self._passes: set[Pending] = set()
 
     def run(self, channels: Sequence[Channel]) -> list[Channel]:
         """Fit the channels, and return those that were lost with their workers."""
-        if not shares_a_pass(self._context.plan):
-            self._submit_apart(channels)
-            return self._follow()
+        shared = self._context.writer.shared_smoothing()
+        must_estimate = self._shares_smoothing and shared is None
         try:
-            surveys = self._survey(channels)
+            self._submit_passes(channels)
         except KilledWorker:
+            if must_estimate:
+                raise
             return list(channels)
-        for members, is_complete in self._groups(channels, surveys):
+        if must_estimate:
+            self._follow({})
+            shared = self._shared_smoothing()
+        return self._follow(self._submit_fits(shared))
+
+    def _submit_passes(self, channels: Sequence[Channel]) -> None:
+        if not shares_a_pass(self._context.plan):
+            return self._fit_apart(channels)
+        for members, is_complete in self._groups(channels, self._survey(channels)):
             if is_complete:
                 self._submit_together(self._context, members)
             else:
                 self._submit_incomplete(members)
-        return self._follow()
+        return None
+
+    def _shared_smoothing(self) -> SharedSmoothing:
+        """The driver runs one EFS loop, for which each worker holds a share of the channels."""
+        dispatcher, plan, sources = self._dispatcher, self._context.plan, self._sources
+        dispatcher.report(stage="shared smoothing", done=0, total=1)
+        homes = worker_addresses(dispatcher)
+        size = -(-len(sources) // len(homes)) or 1
+        names = plan.design.smoothing_names
+        batches = [
+            dispatcher.submit("shared-smoothing", tasks.members, sources[run], names, near=home)
+            for run, home in zip(slices(len(sources), size), homes, strict=False)
+        ]
+        try:
+            with unguarded():
+                remote = RemoteShards(dispatcher, batches, batches)
+                shared = (
+                    estimate_shared(plan, remote, reml_reporter(dispatcher)) if batches else None
+                )
+        except np.linalg.LinAlgError as error:
+            raise singular(replace(plan, solver="qr")) from error
+        if shared is None:
+            raise InputError(
+                "No channel is sound enough to estimate the shared smoothing from. Run the job "
+                'with smoothing="channel" to see what is wrong with each.'
+            )
+        self._context.writer.write_shared_smoothing(shared)
+        return shared
 
     def _survey(self, channels: Sequence[Channel]) -> list[ChunkSummary]:
         dispatcher = self._dispatcher
@@ -65,7 +115,10 @@ class ByChannel:
     def _groups(
         self, channels: Sequence[Channel], surveys: Sequence[ChunkSummary]
     ) -> Iterator[tuple[list[Channel], bool]]:
-        """Fail the flat channels, and group the rest by their missing rows, the complete first."""
+        """Fail the flat channels, and group the rest by their missing rows, the complete first.
+
+        A channel that lacks only whole series can stay with the complete ones.
+        """
         groups: dict[tuple[bytes, ...], list[Channel]] = {}
         for index, channel in enumerate(channels):
             extent = ResponseRange.total([survey.extents[index] for survey in surveys])
@@ -74,30 +127,26 @@ class ByChannel:
             except InputError as error:
                 self._ledger.fail(channel, str(error))
                 continue
-            missing = tuple(survey.missing[index] for survey in surveys)
-            groups.setdefault(missing, []).append(
-                replace(channel, centre=extent.centre(self._context.plan.design))
-            )
+            missing, series = tuple(survey.missing[index] for survey in surveys), None
+            present = [part for survey in surveys if (part := survey.present[index]) is not None]
+            if any(missing) and len(present) == len(surveys) and self._context.plan.can_drop_series:
+                missing, series = (b"",) * len(surveys), np.flatnonzero(np.concatenate(present))
+            groups.setdefault(missing, []).append(replace(channel, extent=extent, series=series))
         for missing in sorted(groups, key=any):
             yield groups[missing], not any(missing)
 
     def _submit_incomplete(self, channels: Sequence[Channel]) -> None:
         """Channels with rows missing get bases and constraints of their own, as in `fit`."""
         context = self._context
-        try:
+        with tasks.suppress_unfit():
             if len(channels) > 1:
                 plan = plan_for(context.study, context.plan.spec, channels[0].name)
                 if shares_a_pass(plan):
                     return self._submit_together(replace(context, plan=plan), channels)
-        except DamagedStoreError:
-            raise
-        except InputError:
-            pass  # Each channel's own task meets the same error, and records it.
-        return self._submit_apart(channels)
+        return self._fit_apart(channels)
 
-    def _submit_apart(self, channels: Sequence[Channel]) -> None:
-        for channel in channels:
-            self._submit_fit(tasks.fit_from_rows, self._shared, channel)
+    def _fit_apart(self, channels: Sequence[Channel]) -> None:
+        self._sources += [Source(self._shared, channel) for channel in channels]
 
     def _submit_together(self, context: Context, channels: Sequence[Channel]) -> None:
         """One pass over the rows. Its products are then dealt out from chunks to channels."""
@@ -120,7 +169,7 @@ class ByChannel:
         for batch, of_batch in zip(batches, zip(*pieces, strict=True), strict=True):
             responses = submit("sum-channels", tasks.add_responses, *of_batch)
             for place, channel in enumerate(channels[batch]):
-                self._submit_fit(tasks.fit_from_products, shared, channel, total, responses, place)
+                self._sources.append(Source(shared, channel, total, responses, place))
 
     def _sum_grams(self, grams: Sequence[Pending]) -> Pending:
         """As a tree: every chunk repeats the same grids, and one task could not hold them all."""
@@ -130,19 +179,21 @@ class ByChannel:
         ]
         return sums[0] if len(sums) == 1 else self._sum_grams(sums)
 
-    def _submit_fit(
-        self, task: Callable[..., Outcome], context: Pending, channel: Channel, *more: Any
-    ) -> None:
-        future = self._dispatcher.submit(f"fit-{channel.name}", task, context, channel, *more)
-        self._fits[future] = channel
+    def _submit_fits(self, shared: SharedSmoothing | None) -> dict[Pending, Channel]:
+        """The sources are let go, so that Dask can free each batch after its last fit."""
+        submit, sources, self._sources = self._dispatcher.submit, self._sources, []
+        return {
+            submit(f"fit-{source.channel.name}", tasks.fit_channel, source, shared): source.channel
+            for source in sources
+        }
 
-    def _follow(self) -> list[Channel]:
+    def _follow(self, fits: dict[Pending, Channel]) -> list[Channel]:
         dispatcher, n_passes, lost = self._dispatcher, len(self._passes), []
         if n_passes:
             dispatcher.report(stage="cross-products", done=0, total=n_passes)
         else:
             self._ledger.report()
-        for future in dispatcher.as_completed([*self._passes, *self._fits]):
+        for future in dispatcher.as_completed([*self._passes, *fits]):
             if future in self._passes:
                 self._passes.remove(future)
                 dispatcher.report(
@@ -151,7 +202,7 @@ class ByChannel:
                 if not self._passes:
                     self._ledger.report()
                 continue
-            channel = self._fits.pop(future)
+            channel = fits.pop(future)
             try:
                 self._ledger.finish(channel, dispatcher.result(future))
             except KilledWorker:

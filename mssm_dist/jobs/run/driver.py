@@ -8,7 +8,7 @@ from mssm_dist.jobs.run.by_channel import ByChannel
 from mssm_dist.jobs.run.ledger import Ledger
 from mssm_dist.jobs.run.preparation import Prepared
 from mssm_dist.jobs.run.sharded import Sharded
-from mssm_dist.jobs.run.strategy import choose_strategy
+from mssm_dist.jobs.run.strategy import Strategy, choose_strategy
 from mssm_dist.jobs.run.tasks import Channel, Context
 from mssm_dist.store.results_format import Outcome, ResultsWriter
 
@@ -28,10 +28,16 @@ def fit_channels(
     channels = [Channel(prepared.channels[slot], slot) for slot in slots]
     ledger = Ledger(writer, dispatcher, len(channels), {})
     strategy = choose_strategy(prepared.job.strategy, plan, len(slots), dispatcher.workers())
+    if is_shared := prepared.job.smoothing == "shared":
+        strategy = Strategy("channels", "they share one smoothing")
     context = Context(prepared.study, plan, writer)
     try:
         dispatcher.report(strategy=str(strategy))
-        runner = (Sharded if strategy.name == "sharded" else ByChannel)(context, dispatcher, ledger)
+        runner = (
+            Sharded(context, dispatcher, ledger)
+            if strategy.name == "sharded"
+            else ByChannel(context, dispatcher, ledger, shares_smoothing=is_shared)
+        )
         # Dask blames a worker's death on all its tasks, so each lost channel runs again alone.
         for lost in runner.run(channels):
             if runner.run([lost]):

@@ -21,7 +21,7 @@ from mssm_dist.jobs.cluster.progress import WAITING, Progress, Reporter
 from mssm_dist.jobs.run.claim import claimed
 from mssm_dist.jobs.run.driver import fit_channels
 from mssm_dist.jobs.run.foreground import registered
-from mssm_dist.jobs.run.preparation import Prepared, open_output, prepare
+from mssm_dist.jobs.run.preparation import Prepared, dropped_note, open_output, prepare
 from mssm_dist.jobs.run.worker_monitor import monitoring_workers
 from mssm_dist.jobs.settings import JobSettings
 from mssm_dist.jobs.status import CHECKING_CLAIM
@@ -86,6 +86,8 @@ def execute(
     prepared = prepare(job)
     for message in prepared.plan.warnings:
         warn(message)
+    if left_out := dropped_note(prepared):
+        report(Progress("starting", 0, 1, left_out=left_out))
     output = files.locate(job.output)
     waiting = Progress(CHECKING_CLAIM, 0, 0)
     with _explained(output), claimed(output, lambda: report(waiting)) as claim:

@@ -24,6 +24,7 @@ from mssm_dist.store.results_format import (
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
 from mssm_dist.terms.rows import require_columns
+from mssm_dist.text import counted
 
 # The keys that say where and how a job runs, and not what it computes.
 _EXECUTION_KEYS = ("study", "output", "channels", "series", "time", "strategy")
@@ -40,6 +41,22 @@ class Prepared:
     study: Study
     channels: tuple[str, ...]
     plan: Plan
+
+
+def dropped_note(prepared: Prepared) -> str:
+    """What no channel can use, for lack of a covariate or for a weight of 0. Empty if nothing."""
+    plan, study = prepared.plan, prepared.study
+    if not plan.n_dropped:
+        return ""
+    table = study.table(plan.spec.columns, None)
+    lacking = [name for name in table if table[name].isna().any()]
+    n_series = study.n_series - (len(observe(plan.spec, table).bounds) - 1)
+    whole = f", among them {n_series:,} of the {study.n_series:,} series altogether" * bool(
+        n_series
+    )
+    reasons = [f"a missing value in {listing(lacking)}"] * bool(lacking)
+    reasons += ["a weight of 0"] * (plan.spec.weights is not None or not lacking)
+    return f"{counted(plan.n_dropped, 'row')} with {' or '.join(reasons)}{whole}"
 
 
 def prepare(job: JobSettings) -> Prepared:
@@ -63,7 +80,17 @@ def plan_for(study: Study, spec: Specification, channel: str | None = None) -> P
 def specification_of(job: JobSettings, series: tuple[str, ...], time: str) -> Specification:
     options = {name: getattr(job, name) for name in Specification.__dataclass_fields__}
     options.update(series=series, time=time)
-    return Specification(**options)
+    spec = Specification(**options)
+    if job.smoothing == "shared" and not spec.is_linear:
+        raise InputError(
+            f'smoothing="shared" needs the family "gaussian" with the identity link, not '
+            f'{spec.family!r}. Use smoothing="channel".'
+        )
+    if job.smoothing == "shared" and job.strategy == "sharded":
+        raise InputError(
+            'smoothing="shared" spreads whole channels over the workers. Leave strategy out.'
+        )
+    return spec
 
 
 def _specification(job: JobSettings, study: Study) -> Specification:

@@ -1,14 +1,8 @@
-"""The strategy "sharded": the workers keep their rows, and the driver runs the EFS loop on them.
+"""The strategy "sharded": the workers keep their rows, and the driver runs the EFS loop on them."""
 
-A shard is the result of a task, and every call on it is a pure function. So when a worker is lost,
-Dask builds its shards again elsewhere, and the fit goes on.
-"""
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from operator import methodcaller
-from typing import Any, TypeVar
 
 from distributed import KilledWorker
 
@@ -19,22 +13,22 @@ from mssm_dist.errors import InputError
 from mssm_dist.fitting.criterion import NeedsQRError
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.fitting.estimators import fit_shards
-from mssm_dist.jobs.cluster.dispatch import Dispatcher, Pending
+from mssm_dist.jobs.cluster.dispatch import Dispatcher
 from mssm_dist.jobs.run import tasks
 from mssm_dist.jobs.run.ledger import Ledger
 from mssm_dist.jobs.run.preparation import plan_for
+from mssm_dist.jobs.run.remote_shards import (
+    Interrupted,
+    RemoteShards,
+    reml_reporter,
+    result_of,
+    worker_addresses,
+)
 from mssm_dist.jobs.run.tasks import Channel, Context
 from mssm_dist.linalg.inverse_chunks import ChunkWork, chunks_mapped_by, in_turn
 from mssm_dist.linalg.threads import one_blas_thread
 
-Value = TypeVar("Value")
 ROWS_PER_SHARD = 2**20
-# Fetching this few parts is quicker than a further task that sums them.
-_MOST_PARTS_FETCHED = 4
-
-
-class _Interrupted(BaseException):
-    """Carries what is no failure of the channel past the code that records such failures."""
 
 
 class Sharded:
@@ -49,7 +43,7 @@ class Sharded:
             self._ledger.report(channel.name)
             try:
                 outcome = tasks.record(self._context, channel, partial(self._fit, channel))
-            except _Interrupted as interruption:
+            except Interrupted as interruption:
                 cause = interruption.args[0]
                 if not isinstance(cause, KilledWorker):
                     raise cause from None
@@ -65,7 +59,7 @@ class Sharded:
             dispatcher.submit("survey", tasks.response_summary, shared, run, channel)
             for run in runs
         ]
-        parts = [_result(dispatcher, future) for future in futures]
+        parts = [result_of(dispatcher, future) for future in futures]
         runs = [run for run, part in zip(runs, parts, strict=True) if part]
         if not runs:
             raise InputError(
@@ -92,9 +86,8 @@ class Sharded:
         summary: ResponseSummary,
     ) -> Estimate:
         dispatcher = self._dispatcher
-        history: list[float] = []
         shared = self._shared if context is self._context else dispatcher.share("design", context)
-        homes = self._homes()
+        homes = worker_addresses(self._dispatcher)
         shards = [
             dispatcher.submit(
                 "cross-products",
@@ -108,75 +101,27 @@ class Sharded:
             for n, run in enumerate(runs)
         ]
 
-        def callback(criterion: float) -> None:
-            history.append(min([criterion, *history[-1:]]))
-            _guarded(partial(dispatcher.report, reml=tuple(history)))
-
+        callback = reml_reporter(dispatcher)
         with one_blas_thread(), chunks_mapped_by(self._map_columns):
             return fit_shards(
-                context.plan, _RemoteShards(dispatcher, shards, shards), summary, callback
+                context.plan, RemoteShards(dispatcher, shards, shards), summary, callback
             )
-
-    def _homes(self) -> Sequence[str | None]:
-        workers: list[str | None] = [*self._dispatcher.workers()]
-        return workers or [None]
 
     def _runs(self) -> list[slice]:
         """Equally many runs of series for each worker."""
-        study, n_workers = self._context.study, len(self._homes())
+        study, n_workers = self._context.study, len(worker_addresses(self._dispatcher))
         rounds = -(-study.n_samples // (ROWS_PER_SHARD * n_workers))
         return cut(study.bounds, -(-study.n_samples // (rounds * n_workers)))
 
     def _map_columns(self, work: ChunkWork, lower: Sparse, chunks: Sequence[range]) -> list[Floats]:
         """The column chunks of L⁻¹, dealt out in turn, since the first are the longest."""
         dispatcher = self._dispatcher
-        homes, factor = self._homes(), dispatcher.share("factor", lower)
+        homes, factor = worker_addresses(self._dispatcher), dispatcher.share("factor", lower)
         futures = [
             dispatcher.submit(
                 "inverse-columns", in_turn, work, factor, chunks[n :: len(homes)], near=home
             )
             for n, home in enumerate(homes)
         ]
-        dealt = [_result(dispatcher, future) for future in futures]
+        dealt = [result_of(dispatcher, future) for future in futures]
         return [dealt[n % len(homes)][n // len(homes)] for n in range(len(chunks))]
-
-
-@dataclass(frozen=True)
-class _RemoteShards:
-    """`held` are the shards, which are the `anchors`, or something made from each."""
-
-    dispatcher: Dispatcher
-    held: Sequence[Pending]
-    anchors: Sequence[Pending]
-
-    def map(self, work: Callable[[Any], Any], name: str) -> "_RemoteShards":
-        return replace(self, held=self._on_each(methodcaller("map", work, name), name))
-
-    def total(
-        self, work: Callable[[Any], Value], combine: Callable[[Sequence[Value]], Value], name: str
-    ) -> Value:
-        parts = self._on_each(methodcaller("total", work, combine, name), name)
-        if len(parts) <= _MOST_PARTS_FETCHED:
-            return combine([_result(self.dispatcher, part) for part in parts])
-        return _result(self.dispatcher, self.dispatcher.submit(f"sum-{name}", combine, parts))
-
-    def _on_each(self, call: Callable[[Any], Any], name: str) -> list[Pending]:
-        pairs = zip(self.held, self.anchors, strict=True)
-        return [self.dispatcher.submit(name, tasks.on_shard, call, *pair) for pair in pairs]
-
-
-def _result(dispatcher: Dispatcher, future: Pending) -> Any:
-    """An error inside the task is the fit's own. Any other stops the driver."""
-    try:
-        return dispatcher.result(future)
-    except Exception as error:
-        if future.status == "error" and not isinstance(error, KilledWorker):
-            raise
-        raise _Interrupted(error) from error
-
-
-def _guarded(action: Callable[[], None]) -> None:
-    try:
-        action()
-    except Exception as error:
-        raise _Interrupted(error) from error

@@ -2,37 +2,43 @@
 
 import hashlib
 import traceback
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from dask.sizeof import sizeof
 from distributed import Reschedule
 
-from mssm_dist.arrays import Floats, slices
+from mssm_dist.arrays import Bools, Floats, Ints, slices
 from mssm_dist.crossproducts.products import Gram, Responses
 from mssm_dist.crossproducts.shards.collection import LocalShards, Shards
 from mssm_dist.crossproducts.shards.family import FamilyShard
-from mssm_dist.crossproducts.shards.gaussian import GaussianShard
+from mssm_dist.crossproducts.shards.gaussian import GaussianShard, gaussian_equations
 from mssm_dist.crossproducts.shards.joint import JointShard
 from mssm_dist.crossproducts.shards.partition import local_shards
 from mssm_dist.crossproducts.statistics import (
+    Equations,
     Statistics,
     one_pass,
     total_grams,
     total_responses,
 )
+from mssm_dist.crossproducts.subsets import of_series
+from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.observations import Observations, observe
-from mssm_dist.design.plan import Plan, make_plan
-from mssm_dist.design.response import ResponseRange
+from mssm_dist.design.plan import Plan, SharedSmoothing, make_plan
+from mssm_dist.design.response import ResponseRange, place_in
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import InputError
-from mssm_dist.fitting.criterion import NeedsQRError
+from mssm_dist.fitting.criterion import Criterion, NeedsQRError
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.fitting.estimators import fit_planned
-from mssm_dist.fitting.gaussian import fit_gaussian
+from mssm_dist.fitting.gaussian import first_errors, fit_gaussian
+from mssm_dist.fitting.shared_smoothing import Member
 from mssm_dist.jobs.cluster.cancellation import stop_if_cancelled
 from mssm_dist.jobs.run.strategy import BYTES_PER_ROW
 from mssm_dist.linalg.inverse_chunks import chunks_mapped_by, in_turn
@@ -58,19 +64,27 @@ class Context:
 
 @dataclass(frozen=True)
 class Channel:
-    """A channel's name, its slot in the output, and what is taken from its values."""
+    """A channel's name and its slot in the output, and what the survey has found.
+
+    `series` numbers the series that it has, if it lacks others altogether.
+    """
 
     name: str
     slot: int
-    centre: float = 0.0
+    extent: ResponseRange | None = None
+    series: Ints | None = None
 
 
 @dataclass(frozen=True)
 class ChunkSummary:
-    """For each channel: its extent, and a digest of where it is missing, or b""."""
+    """For each channel: its range, a digest of where it is missing or b"", and the series it has.
+
+    `present` is None for a channel that lacks only a part of some series.
+    """
 
     extents: Sequence[ResponseRange]
     missing: Sequence[bytes]
+    present: Sequence[Bools | None]
 
 
 @dataclass(frozen=True)
@@ -81,39 +95,74 @@ class ChunkProducts:
     batches: Sequence[Sequence[Responses]]
 
 
+@dataclass(frozen=True)
+class Source:
+    """Where a channel's equations come from: its `place` in the summed products, or else its rows.
+
+    The driver fills it with futures, and the workers find their results in it.
+    """
+
+    context: Any
+    channel: Channel
+    grams: Any = None
+    responses: Any = None
+    place: int = 0
+
+
 def survey(context: Context, series: slice, channels: Sequence[Channel]) -> ChunkSummary:
-    plan, signal = context.plan, _signal(context.study, series, channels)
+    plan, study, signal = context.plan, context.study, _signal(context.study, series, channels)
     offset: Floats = np.zeros(len(signal))
     if plan.n_dropped or plan.design.offsets:
         observed = _observe(context, series)
-        signal = signal[observed.positions]
+        signal, table, bounds = signal[observed.positions], observed.rows.frame, observed.bounds
         offset = plan.design.offset(observed.rows) if len(signal) else offset[:0]
-    extents, missing = [], []
+    else:
+        table, bounds = (
+            _table(context, series, [SERIES]),
+            study.bounds[series.start : series.stop + 1],
+        )
+    lengths = np.diff(bounds)
+    extents, missing, present = [], [], []
     for values in signal.T:
         absent = np.isnan(values)
-        present = ~absent if absent.any() else slice(None)
-        extents.append(ResponseRange.of(values[present], offset[present]))
-        missing.append(hashlib.sha256(np.packbits(absent).data).digest() if absent.any() else b"")
-    return ChunkSummary(extents, missing)
+        rows = np.flatnonzero(~absent) if absent.any() else None
+        kept = slice(None) if rows is None else rows
+        extents.append(ResponseRange.of(values[kept], offset[kept], partial(_place, table, rows)))
+        missing.append(b"" if rows is None else hashlib.sha256(np.packbits(absent).data).digest())
+        n_absent = 0 * lengths if rows is None else np.add.reduceat(absent, bounds[:-1] - bounds[0])
+        present.append(n_absent == 0 if ((n_absent == 0) | (n_absent == lengths)).all() else None)
+    return ChunkSummary(extents, missing, present)
+
+
+def _place(table: pd.DataFrame, rows: Ints | None, row: int) -> str:
+    return place_in(table, row if rows is None else rows[row])
 
 
 def cross_products(
     context: Context, series: slice, channels: Sequence[Channel], batches: Sequence[slice]
 ) -> ChunkProducts | None:
-    """One pass over a chunk, for channels that miss the same rows. None if they miss all."""
+    """One pass over a chunk. None if the channels have no row in it.
+
+    Either they all miss the same rows, or each has `series` and counts as 0 in the others.
+    """
     plan, signal = context.plan, _signal(context.study, series, channels)
-    observed = _observe(context, series, signal[:, 0])
+    lack_series = any(channel.series is not None for channel in channels)
+    observed = _observe(context, series, None if lack_series else signal[:, 0])
     if not len(observed.rows):
         return None
     if len(observed.rows) < len(signal):
         signal = signal[observed.positions]
-    centres, values = np.array([channel.centre for channel in channels]), np.empty(signal.shape)
+    centres = np.array(
+        [channel.extent.centre(plan.design) for channel in channels if channel.extent]
+    )
+    offset, values = plan.design.offset(observed.rows)[:, None], np.empty(signal.shape)
     # The signal is stored by channel and used by row. Short runs keep that turn in the cache.
     for rows in slices(len(signal), _ROWS_AT_ONCE):
-        values[rows] = signal[rows]
-        values[rows] -= centres
-    if plan.design.offsets:
-        values -= plan.design.offset(observed.rows)[:, None]
+        run = values[rows]
+        run[:] = signal[rows]
+        run -= centres + offset[rows] if plan.design.offsets else centres
+        if lack_series:
+            run[np.isnan(run)] = 0
     with one_blas_thread():
         statistics = one_pass(plan, observed, values, plan.nodes)
     by_batch = [[responses[batch] for responses in statistics.responses] for batch in batches]
@@ -136,28 +185,68 @@ def add_responses(*chunks: Sequence[Responses] | None) -> list[Responses]:
     return total_responses([chunk for chunk in chunks if chunk])
 
 
-def fit_from_products(
-    context: Context,
-    channel: Channel,
-    grams: Sequence[Gram],
-    batch: Sequence[Responses],
-    place: int,
-) -> Outcome:
+def fit_channel(source: Source, shared: SharedSmoothing | None) -> Outcome:
+    context, channel = source.context, source.channel
+
     def fit() -> Estimate:
-        plan = context.plan
-        statistics = Statistics(grams, [responses[place : place + 1] for responses in batch])
-        equations_at = partial(statistics.equations, plan)
-        try:
-            return fit_gaussian(plan, equations_at, channel.centre, stop_if_cancelled)
-        except NeedsQRError:
-            return _fit_rows(context, channel)
+        if (found := _statistics(source)) is not None and channel.extent is not None:
+            plan, statistics = replace(found[0], shared=shared), found[1]
+            with suppress(NeedsQRError):
+                equations_at = partial(statistics.equations, plan)
+                return fit_gaussian(plan, equations_at, channel.extent, stop_if_cancelled)
+        plan, observed = _planned_rows(context, channel)
+        return fit_planned(
+            replace(plan, shared=shared), observed, repr(channel.name), stop_if_cancelled
+        )
 
     return record(context, channel, fit)
 
 
-def fit_from_rows(context: Context, channel: Channel) -> Outcome:
-    """For a channel that can share no pass with others."""
-    return record(context, channel, partial(_fit_rows, context, channel))
+def members(sources: Sequence[Source], names: Sequence[str]) -> Shards[dict[int, Member]]:
+    """The channels that take part in the shared smoothing: those that can be fitted soundly."""
+    found = {}
+    for source in sources:
+        with suppress_unfit(), one_blas_thread():
+            plan, equations_at, extent = _equations(source)
+            if plan.design.smoothing_names == names and not extent.outlier_warnings():
+                found[source.channel.slot] = Member(plan, equations_at)
+    return LocalShards([found])
+
+
+@contextmanager
+def suppress_unfit() -> Iterator[None]:
+    """The channel's own task will meet the same error, and record it."""
+    try:
+        yield
+    except DamagedStoreError:
+        raise
+    except (InputError, np.linalg.LinAlgError):
+        pass
+
+
+def _equations(source: Source) -> tuple[Plan, Callable[[ErrorModel], Equations], ResponseRange]:
+    if (found := _statistics(source)) is not None and source.channel.extent is not None:
+        return found[0], partial(found[1].equations, found[0]), source.channel.extent
+    plan, observed = _planned_rows(source.context, source.channel)
+    summary = ResponseSummary.of(plan, observed)
+    summary.require_fit(plan, repr(source.channel.name))
+    shards = local_shards(plan, observed, summary)
+    return plan, partial(gaussian_equations, plan, shards), summary.extent
+
+
+def _statistics(source: Source) -> tuple[Plan, Statistics] | None:
+    """None if the channel needs a design of its own, as when it lacks a level of a fixed factor."""
+    if source.grams is None:
+        return None
+    plan, own = source.context.plan, slice(source.place, source.place + 1)
+    statistics = Statistics(source.grams, [responses[own] for responses in source.responses])
+    if source.channel.series is None:
+        return plan, statistics
+    if (found := of_series(plan, statistics, source.channel.series)) is None:
+        return None
+    plan, statistics = found
+    first = statistics.equations(plan, first_errors(plan)).system
+    return None if Criterion.of(plan, first, None).rank.dependences else (plan, statistics)
 
 
 def response_summary(context: Context, series: slice, channel: Channel) -> ResponseSummary | None:
@@ -194,23 +283,28 @@ def record(context: Context, channel: Channel, fit: Callable[[], Estimate]) -> O
     return context.writer.write_model(channel.slot, estimate)
 
 
-def _fit_rows(context: Context, channel: Channel) -> Estimate:
+def _planned_rows(context: Context, channel: Channel) -> tuple[Plan, Observations]:
     plan, spec = context.plan, context.plan.spec
     table = context.study.table(spec.columns, channel.name)
     observed = observe(spec, table)
     if len(observed.rows) < plan.n_rows or plan.n_dropped:
         plan, observed = make_plan(spec, observed, len(table), keep_series=True)
-    return fit_planned(plan, observed, repr(channel.name), stop_if_cancelled)
+    return plan, observed
 
 
 def _signal(study: Study, series: slice, channels: Sequence[Channel]) -> Floats:
     return study.signal([study.channels.index(channel.name) for channel in channels], series)
 
 
+def _table(context: Context, series: slice, names: Iterable[str]) -> pd.DataFrame:
+    table = context.study.frame(names, series)
+    table.index += context.study.bounds[series.start]  # Messages count the study's rows.
+    return table
+
+
 def _observe(context: Context, series: slice, signal: Floats | None = None) -> Observations:
     spec = context.plan.spec
-    table = context.study.frame({*spec.columns, SERIES} - {EEG}, series)
-    table.index += context.study.bounds[series.start]  # Messages count the study's rows.
+    table = _table(context, series, {*spec.columns, SERIES} - {EEG})
     if signal is not None:
         table[EEG] = signal
     return observe(spec, table, context.plan.interval)

@@ -1,9 +1,15 @@
-"""Usage: simulate.py STUDY OPTIONS, where OPTIONS are the arguments of `simulate_study` as JSON."""
+"""Usage: simulate.py STUDY OPTIONS, where OPTIONS are those of the simulation as JSON."""
 
 import json
 import sys
 
 from mssm_dist.importers.simulate import simulate_study
+from mssm_dist.importers.simulate_crossed import CrossedStudy
 
 if __name__ == "__main__":
-    simulate_study(sys.argv[1], **json.loads(sys.argv[2]))
+    options = json.loads(sys.argv[2])
+    if "items" in options:
+        del options["trials"]
+        CrossedStudy(**options).write(sys.argv[1])
+    else:
+        simulate_study(sys.argv[1], **options)
