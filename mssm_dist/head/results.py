@@ -39,7 +39,9 @@ class Results:
     path
         Where the store is.
     channels
-        The channels' names, in the study's order.
+        The channels' names, in the study's order, and then those of the regions.
+    regions
+        The member channels of each region, by its name. A region's position is NaN.
     job
         The job that wrote the store, as a dictionary.
     units
@@ -59,6 +61,7 @@ class Results:
         self._store = store = ResultsStore(path)
         self.path = store.path
         self.channels: tuple[str, ...] = tuple(store.read(CHANNEL))
+        self.regions: dict[str, tuple[str, ...]] = dict(store.regions)
         self.job = dict(store.origin.job)
         self.units: dict[str, str] = dict(store.attrs.get(stored.UNITS, {}))
         self.positions: Floats | None = (

@@ -47,6 +47,13 @@ class Job(JobSettings):
         which gives every channel the same estimator. It needs the family "gaussian".
     control : Control or dict, optional
         Iteration limits, and fixed or starting smoothing parameters.
+    regions : dict, optional
+        Lists of channels by name, as in {"parietal": ["P3", "Pz", "P4"]}. The mean of each is
+        fitted as one more channel. It is missing wherever one of its members is.
+    effects : list of dict, optional
+        What the report shows. Each has a `term`, and may have `by`, `at` and `contrasts` as in
+        `Results.effect`, `over`, `method` and `joint` as in `Effect.test`, and `windows` such as
+        {"N400": [300, 500]}. Changing them fits nothing again.
 
     Examples
     --------

@@ -10,6 +10,7 @@ import pydantic_core
 
 from mssm_dist.design.control import Control
 from mssm_dist.errors import InputError, suggestion
+from mssm_dist.jobs.effect_settings import EffectSettings, read_effect
 from mssm_dist.store.locations import checked
 
 
@@ -21,6 +22,18 @@ def _as_names(value: Any) -> Any:
     if isinstance(value, str):
         return (value,)
     return tuple(value) if hasattr(value, "__iter__") and not isinstance(value, Mapping) else value
+
+
+def _as_regions(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return {} if value is None else value
+    return {name: _as_names(members) for name, members in value.items()}
+
+
+def _as_effects(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        raise InputError("expected a list of tables. In a job file, begin each with [[effects]].")
+    return tuple(map(read_effect, value)) if isinstance(value, list | tuple) else value
 
 
 def _as_family(value: Any) -> Any:
@@ -79,6 +92,8 @@ def _as_control(value: Any) -> Any:
 _WANTED = {
     "ar1": "should be a number or 'estimate'",
     "channels": "should be a name or a list of names",
+    "effects": "should be a list of tables, each with a term",
+    "regions": "should give a list of channels for each name",
     "formula": "should be a formula or a list of formulas",
     "series": "should be a name or a list of names",
 }
@@ -106,12 +121,16 @@ class JobSettings(pydantic.BaseModel):
     strategy: Literal["auto", "channels", "sharded"] = "auto"
     smoothing: Literal["channel", "shared"] = "channel"
     control: Control = Control()
+    regions: dict[str, tuple[str, ...]] = {}
+    effects: tuple[EffectSettings, ...] = ()
 
     # Validators within the annotations would fill the signature that help() shows.
     _read_paths = pydantic.field_validator("study", "output", mode="before")(_as_text)
     _check_paths = pydantic.field_validator("study", "output")(checked)
     _read_formula = pydantic.field_validator("formula", mode="before")(_as_formulas)
     _read_names = pydantic.field_validator("channels", "series", mode="before")(_as_names)
+    _read_regions = pydantic.field_validator("regions", mode="before")(_as_regions)
+    _read_effects = pydantic.field_validator("effects", mode="before")(_as_effects)
     _read_family = pydantic.field_validator("family", mode="before")(_as_family)
     _check_ar1 = pydantic.field_validator("ar1")(_as_error_model)
     _read_control = pydantic.field_validator("control", mode="before")(_as_control)
@@ -123,6 +142,10 @@ class JobSettings(pydantic.BaseModel):
             super().__init__(**settings)
         except pydantic.ValidationError as error:
             raise InputError(_explained(error)) from None
+
+    def __hash__(self) -> int:
+        """Of some keys only, since tables have no hash."""
+        return hash((self.study, self.output, self.formula))
 
 
 # help() then lists the keys for __init__ too, in place of **settings.

@@ -37,6 +37,7 @@ SMOOTHING, PENALTY = "smoothing", "penalty"
 REFERENCE_LEVELS = "reference_levels"
 SHARED_SMOOTHING = "shared_smoothing"
 UNITS = "units"
+REGIONS = "regions"
 HAS_POSITIONS = "has_positions"
 TEXTS = ("solver", "message", "status")
 NUMBERS = ("edf", "scale", "ar1", "reml", "n_obs", "n_iter")
@@ -77,7 +78,7 @@ def create_results(
     *,
     overwrite: bool,
 ) -> None:
-    """A store in which every channel is pending. It keeps the study's units and positions."""
+    """A store in which every channel is pending. It keeps the study's units, positions and regions."""
     with files.building(path, RESULTS, overwrite=overwrite) as group:
         files.write_array(group, CHANNEL, np.array(channels, dtype=object), dims=[CHANNEL])
         files.write_array(group, STATISTIC, np.array(NUMBERS, dtype=object), dims=[STATISTIC])
@@ -95,6 +96,8 @@ def create_results(
         group.update_attributes(
             asdict(origin) | {UNITS: study.units, HAS_POSITIONS: positions is not None}
         )
+        if study.regions:
+            group.update_attributes({REGIONS: dict(study.regions)})
 
 
 def create_fit_arrays(group: zarr.Group, design: Design) -> None:

@@ -9,7 +9,7 @@ from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.store import files
 from mssm_dist.store.fit_records import read_fit
 from mssm_dist.store.format_1 import entries_of
-from mssm_dist.store.results_format import FITS, RESULTS, Origin, finished_slots
+from mssm_dist.store.results_format import FITS, REGIONS, RESULTS, Origin, finished_slots
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import STUDY
 
@@ -20,6 +20,7 @@ class ResultsStore:
         self._entries = entries_of(self._group)
         self.path, self.origin = files.locate(path), Origin.of(self._group)
         self.attrs: dict[str, Any] = self._group.attrs.asdict()
+        self.regions = {name: tuple(own) for name, own in self.attrs.get(REGIONS, {}).items()}
 
     def read(self, name: str, *window: slice) -> Any:
         return files.read(files.open_array(self._current(), name), *window)
@@ -41,7 +42,7 @@ class ResultsStore:
         return self._group
 
     def study(self) -> Study:
-        """Raises InputError if the study has moved or changed since the fit."""
+        """The study, with the job's regions. Raises InputError if it has moved or changed."""
         origin = self.origin
         beside = files.beside(self.path, origin.study_from_here or origin.study_path)
         changed = None
@@ -50,7 +51,7 @@ class ResultsStore:
             if files.kind_at(place) == STUDY.kind:
                 study = Study.open(place)
                 if study.fingerprint() == origin.study_fingerprint:
-                    return study
+                    return study.with_regions(self.regions)
                 changed = place
         if changed:
             raise InputError(

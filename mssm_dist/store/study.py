@@ -1,7 +1,7 @@
 """Read a study: as tables and arrays for the workers, and as a Dataset for users."""
 
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -41,7 +41,10 @@ _LAZY_ROWS = 2**18
 
 @dataclass(frozen=True)
 class Study:
-    """A handle on a stored study. It holds no data, so it is cheap to send to a worker."""
+    """A handle on a stored study. It holds no data, so it is cheap to send to a worker.
+
+    `channels` names the stored electrodes, and then the `regions`, which are means of electrodes.
+    """
 
     path: str
     channels: tuple[str, ...]
@@ -49,6 +52,7 @@ class Study:
     n_samples: int
     manifest: Manifest = field(repr=False)
     layout_digest: str = field(repr=False)
+    regions: Mapping[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
 
     @classmethod
     def open(cls, path: files.Location) -> "Study":
@@ -75,6 +79,14 @@ class Study:
         """Leave out the cached bounds and labels, which grow with the study."""
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
+    def with_regions(self, regions: Mapping[str, tuple[str, ...]]) -> "Study":
+        """The same study, in which each region reads like one more channel."""
+        return replace(self, channels=(*self.electrodes, *regions), regions=dict(regions))
+
+    @property
+    def electrodes(self) -> tuple[str, ...]:
+        return self.channels[: len(self.channels) - len(self.regions)]
+
     @property
     def series_keys(self) -> tuple[str, ...]:
         return self.manifest.series_keys
@@ -98,7 +110,8 @@ class Study:
         """Shape (n_channels, 3): metres in MNE's head coordinates, NaN where unknown."""
         if not self.manifest.has_positions:
             return None
-        return files.read(files.open_array(self._group(), POSITIONS.name))
+        stored = files.read(files.open_array(self._group(), POSITIONS.name))
+        return np.vstack([stored, np.full((len(self.regions), 3), np.nan)])
 
     @property
     def notes(self) -> ImportNotes:
@@ -140,12 +153,34 @@ class Study:
         return _read_column(self._group(), column, part)
 
     def signal(self, channel_indices: Sequence[int] | Ints, series: slice = ALL) -> Floats:
-        """The signal of these series, shape (rows, channels), column-major, in the stored dtype."""
+        """The signal of these series, shape (rows, channels), column-major, in the stored dtype.
+
+        A region is missing wherever one of its members is, since the mean of the others would be
+        that of another place on the head.
+        """
         if not self.channels:
             raise InputError(f"{self.path} has no 'eeg', since it was imported without channels.")
-        array = files.open_array(self._group(), SIGNAL.name)
         rows = self._rows(self._consecutive(series))
         wanted = np.arange(len(self.channels))[np.asarray(channel_indices, dtype=np.intp)]
+        is_stored = wanted < len(self.electrodes)
+        stored = self._stored_signal(wanted[is_stored], rows)
+        if is_stored.all():
+            return stored
+        values = np.empty((len(stored), len(wanted)), dtype=stored.dtype, order="F")
+        values[:, is_stored] = stored
+        for place in np.flatnonzero(~is_stored):
+            values[:, place] = self._mean_of(self.regions[self.channels[wanted[place]]], rows)
+        return values
+
+    def _mean_of(self, members: Sequence[str], rows: slice) -> Floats:
+        """One member is read at a time, so that a large region needs no more memory."""
+        total = np.zeros(rows.stop - rows.start)
+        for name in members:
+            total += self._stored_signal(np.array([self.channels.index(name)]), rows)[:, 0]
+        return total / len(members)
+
+    def _stored_signal(self, wanted: Ints, rows: slice) -> Floats:
+        array = files.open_array(self._group(), SIGNAL.name)
         if len(wanted) and (np.diff(wanted) == 1).all():
             return files.read(array, rows, slice(wanted[0], wanted[-1] + 1))
         values = np.empty((rows.stop - rows.start, len(wanted)), dtype=array.dtype, order="F")

@@ -1,5 +1,6 @@
 """All that can be checked and planned before a cluster starts, and the opening of the output."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -26,8 +27,8 @@ from mssm_dist.store.study_format import EEG
 from mssm_dist.terms.rows import require_columns
 from mssm_dist.text import counted
 
-# The keys that say where and how a job runs, and not what it computes.
-_EXECUTION_KEYS = ("study", "output", "channels", "series", "time", "strategy")
+# The keys that say where and how a job runs or what its report shows, and not what it fits.
+_EXECUTION_KEYS = ("study", "output", "channels", "series", "time", "strategy", "effects")
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,9 @@ def prepare(job: JobSettings) -> Prepared:
     study = Study.open(job.study)
     spec = _specification(job, study)
     require_columns(spec.columns, [*study.columns, *([EEG] if study.channels else [])])
+    for effect in job.effects:
+        effect.require_columns([name for name in spec.columns if name != EEG], study.columns)
+    study = study.with_regions(_regions(job, study))
     channels = _channels(job, study, spec)
     return Prepared(job, study, channels, plan_for(study, spec))
 
@@ -124,18 +128,38 @@ def _specification(job: JobSettings, study: Study) -> Specification:
 
 def _channels(job: JobSettings, study: Study, spec: Specification) -> tuple[str, ...]:
     if EEG not in spec.columns:
-        if job.channels is not None:
-            raise InputError(
-                "channels are given, but the response is not 'eeg'. Remove one of them."
-            )
+        if job.channels is not None or job.regions:
+            key = "regions" if job.regions else "channels"
+            raise InputError(f"{key} are given, but the response is not 'eeg'. Remove one of them.")
         return (spec.response.label,)
     if job.channels is None:
         return study.channels
-    if not job.channels:
+    if not job.channels and not job.regions:
         raise InputError("The list of channels is empty. Name some, or leave it out to fit all.")
-    find = partial(find_channel, names=study.channels, owner="The study")
-    wanted = {name for given in job.channels for name in channel_range(given, study.channels, find)}
-    return tuple(name for name in study.channels if name in wanted)
+    return _named([*job.channels, *study.regions], study.channels)
+
+
+def _named(given: Sequence[str], channels: Sequence[str]) -> tuple[str, ...]:
+    """The channels that these names and ranges cover, each once and in the study's order."""
+    find = partial(find_channel, names=channels, owner="The study")
+    wanted = {name for item in given for name in channel_range(item, channels, find)}
+    return tuple(name for name in channels if name in wanted)
+
+
+def _regions(job: JobSettings, study: Study) -> dict[str, tuple[str, ...]]:
+    regions = {}
+    for name, members in job.regions.items():
+        if not name.strip() or name in study.channels:
+            raise InputError(
+                f"The region {name!r} needs a name that no channel has, such as 'parietal'."
+            )
+        if not members:
+            raise InputError(f"The region {name!r} is empty. List its channels.")
+        try:
+            regions[name] = _named(members, study.channels)
+        except InputError as error:
+            raise InputError(f"In the region {name!r}: {error}") from None
+    return regions
 
 
 def open_output(prepared: Prepared, *, overwrite: bool) -> tuple[ResultsWriter, list[int]]:
@@ -156,6 +180,9 @@ def open_output(prepared: Prepared, *, overwrite: bool) -> tuple[ResultsWriter, 
     require_same(prepared, origin, earlier, results)
     if earlier.study_path != study.path:
         files.open_store(path, RESULTS, writable=True).update_attributes(places)
+    if earlier.job.get("effects", []) != record["effects"]:
+        revised = {**earlier.job, "effects": record["effects"]}
+        files.open_store(path, RESULTS, writable=True).update_attributes({"job": revised})
     writer = ResultsWriter(path, earlier.identity)
     if slots := sorted(set(range(len(results))) - set(store_of(results).finished())):
         upgrade(writer, prepared.plan.design)
@@ -171,7 +198,8 @@ def require_same(prepared: Prepared, origin: Origin, earlier: Origin, results: R
     known = {key: value for key, value in earlier.job.items() if key in JobSettings.model_fields}
     before = JobSettings(**known).model_dump(mode="json")
     differing = [k for k, v in origin.job.items() if k not in _EXECUTION_KEYS and before[k] != v]
-    differing += ["channels"] if results.channels != prepared.channels else []
+    if "regions" not in differing and results.channels != prepared.channels:
+        differing.append("channels")
     if differing:
         raise InputError(
             f"{results.path} already holds the results of a job with another "
