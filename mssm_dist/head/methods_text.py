@@ -1,7 +1,10 @@
 """The paragraph on methods: what was fitted to what, how, and with which software."""
 
 import platform
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from importlib.metadata import version
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -9,12 +12,17 @@ import pandas as pd
 from mssm_dist import __version__
 from mssm_dist.design.control import by_name
 from mssm_dist.design.specification import Specification
+from mssm_dist.errors import InputError
 from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.head.results import Results, store_of
-from mssm_dist.report.sample import Sample
+from mssm_dist.head.fitted_sample import FittedSample, column_for
+from mssm_dist.model.model import Model, state_of
+from mssm_dist.model.quantities import name_and_unit
 from mssm_dist.store.results_format import HAS_MODEL
+from mssm_dist.store.results_store import ResultsStore
+from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
-from mssm_dist.text import one_line
+from mssm_dist.terms.series import level_name
+from mssm_dist.text import counted, one_line
 
 _STEPS = {
     "pql": "penalized quasi-likelihood",
@@ -22,53 +30,143 @@ _STEPS = {
     "newton": "Newton's method",
     "lqefs": "a limited-memory quasi-Newton method (L-qEFS), whose Hessian is approximate",
 }
-_LIBRARIES = {"NumPy": "numpy", "SciPy": "scipy", "Matplotlib": "matplotlib"}
+_CORRECTIONS = {
+    "max_t": "the maximum statistic",
+    "tfce": "threshold-free cluster enhancement",
+    "cluster": "cluster mass",
+}
+_LIBRARIES = {"NumPy": "numpy", "SciPy": "scipy"}
+_PER_SECOND = {"ms": 1000, "s": 1}
+_MOST_CONDITIONS = 12
 
 
-def methods(
-    results: Results, table: pd.DataFrame, estimate: Estimate | None, sample: Sample | None
-) -> str:
-    """`estimate` is that of any one channel."""
+class _Results(Protocol):
+    """What is needed of `Results`, which imports this module."""
+
+    path: str
+
+    def table(self) -> pd.DataFrame: ...
+
+    def __getitem__(self, channel: str) -> Model: ...
+
+
+def describe_methods(results: _Results, effects: Sequence[Mapping[str, Any]] | None = None) -> str:
+    """`effects` are the tests to describe, as the job's key has them, and by default the job's."""
+    store, table = ResultsStore(results.path), results.table()
     fitted = table[table["status"].isin(HAS_MODEL)]
     software = ", ".join(f"{name} {version(package)}" for name, package in _LIBRARIES.items())
     versions = (
-        f"The job ran with mssm-dist {store_of(results).origin.package_version}. "
-        "This report was made with "
-        f"mssm-dist {__version__}, Python {platform.python_version()}, {software}."
+        f"The job ran with mssm-dist {store.origin.package_version}. Its results were "
+        f"read with mssm-dist {__version__}, Python {platform.python_version()}, {software}."
     )
-    if estimate is None:
-        return f"No model of {one_line(results.job['formula'])} can be reported. {versions}"
-    spec, n_channels = estimate.spec, len(table)
-    share = f"{len(fitted)} of {n_channels}" if len(fitted) < n_channels else n_channels
-    where = f" to each of {share} channels" if n_channels > 1 else ""
-    where = where or f" to the channel {table.index[0]}" * (EEG in spec.columns)
-    link = f" with the {spec.family.link_name(0)} link" if spec.family.has_one_mean else ""
-    family = spec.family.title
+    if (estimate := _first_estimate(results, list(fitted.index))) is None:
+        return f"No model of {one_line(store.origin.job['formula'])} can be reported. {versions}"
     sentences = [
-        f"The model {one_line(spec.formula)} was fitted{where}, in the family {family}{link}.",
-        _data_used(fitted, spec, sample),
-        *_options(spec, fitted),
-        *_estimation(estimate),
+        *_data(store, estimate, fitted),
+        *_model(estimate.spec, table, store.regions),
+        *_options(estimate.spec, fitted),
+        *_estimation(estimate, len(table)),
         f"Of the fits, {(fitted['status'] == 'ok').sum()} of {len(fitted)} converged.",
-        "Bands are Bayesian intervals, conditional on the smoothing parameters.",
+        "The model's own bands are Bayesian intervals, conditional on the smoothing parameters.",
+        *_tests(store.origin.job.get("effects", ()) if effects is None else effects),
         versions,
     ]
     return " ".join(sentences)
 
 
-def _data_used(fitted: pd.DataFrame, spec: Specification, sample: Sample | None) -> str:
+def _first_estimate(results: _Results, channels: Sequence[str]) -> Estimate | None:
+    for channel in channels:
+        with suppress(InputError):
+            return state_of(results[channel]).estimate
+    return None
+
+
+def _data(store: ResultsStore, estimate: Estimate, fitted: pd.DataFrame) -> list[str]:
     used = f"A fit used {_span(fitted['n_obs'], ',')} rows"
-    if sample is None:
-        return f"{used}."
-    study, n_dropped = sample.study, sample.study.n_samples - fitted["n_obs"]
-    share = (
-        "a study of" if sample.n_fitted == study.n_series else f"{sample.n_fitted:,} of the study's"
-    )
-    used += f", from {share} {study.n_series:,} series"
-    if not n_dropped.any():
-        return f"{used}."
-    reason = "a missing value" + " or a weight of zero" * (spec.weights is not None)
-    return f"{used}, and left out {_span(n_dropped, ',')} rows with {reason}."
+    try:
+        study = store.study()
+    except InputError:
+        return [f"{used}. The subjects and trials cannot be counted without the study."]
+    sample = FittedSample.of(study, estimate, fitted["n_obs"])
+    if (n_dropped := study.n_samples - fitted["n_obs"]).any():
+        reason = "a missing value" + " or a weight of zero" * (estimate.spec.weights is not None)
+        used += f", and left out {_span(n_dropped, ',')} rows with {reason}"
+    return [*_trials(sample, study, store.origin.job), _epoch(sample, study), f"{used}."]
+
+
+def _trials(sample: FittedSample, study: Study, job: Mapping[str, Any]) -> list[str]:
+    totals = sample.used.sum()
+    trials = f"{_span(totals, ',')} trials" + " in each channel" * (totals.nunique() > 1)
+    if totals.min() < study.n_series:
+        trials += f" (of {study.n_series:,} imported)"
+    for role, word in (("subject", "from"), ("item", "on")):
+        if (column := column_for(role, job, study)) in sample.trials:
+            trials += f" {word} {counted(sample.n_levels(str(column)), role)}"
+    found = [f"The analysis used {trials}."]
+    if not sample.conditions:
+        return found
+    counts, factors = sample.counts(sample.conditions), " × ".join(sample.conditions)
+    if len(counts) > _MOST_CONDITIONS:
+        each = _span(counts.to_numpy(), ",")
+        return [*found, f"Each of the {len(counts)} conditions of {factors} had {each} trials."]
+    cells = [
+        f"{', '.join(map(level_name, cell if isinstance(cell, tuple) else [cell]))}: "
+        + _span(row, ",")
+        for cell, row in counts.iterrows()
+    ]
+    return [*found, f"By {factors}, the trials were {'; '.join(cells)}."]
+
+
+def _epoch(sample: FittedSample, study: Study) -> str:
+    unit = name_and_unit(study.time, study.units)[1]
+    first, last = (f"{end:.5g}".replace("-", "\N{MINUS SIGN}") for end in sample.times)
+    extent = f"Epochs ran from {first} to {last} {unit or f'in {study.time}'}"
+    if sample.step is None:
+        return f"{extent}."
+    if unit in _PER_SECOND:
+        return f"{extent}, at {_PER_SECOND[unit] / sample.step:.4g} Hz."
+    return f"{extent}, in steps of {sample.step:.4g}."
+
+
+def _model(
+    spec: Specification, table: pd.DataFrame, regions: Mapping[str, Sequence[str]]
+) -> list[str]:
+    has_model = table["status"].drop(list(regions)).isin(HAS_MODEL)
+    share = len(has_model) if has_model.all() else f"{has_model.sum()} of {len(has_model)}"
+    where = f" to each of {share} channels" if len(has_model) > 1 else ""
+    if len(has_model) == 1 and EEG in spec.columns:
+        where = f" to the channel {has_model.index[0]}"
+    link = f" with the {spec.family.link_name(0)} link" if spec.family.has_one_mean else ""
+    family = spec.family.title
+    return [
+        f"The model {one_line(spec.formula)} was fitted{where}, in the family {family}{link}.",
+        *(
+            f"The mean of {', '.join(members)} was fitted as the region {name}."
+            for name, members in regions.items()
+        ),
+    ]
+
+
+def _tests(effects: Sequence[Mapping[str, Any]]) -> list[str]:
+    if not effects:
+        return []
+    found = [
+        "Effects were estimated without the penalties of the fixed smooths, with standard errors "
+        "from the spread among independent units. They were tested by flipping the signs of the "
+        "units' scores (Hemerik, Goeman and Finos 2020), with the family-wise error over "
+        "channels, times and contrasts held to 5 % for each effect."
+    ]
+    for effect in effects:
+        by = [effect["by"]] if isinstance(effect.get("by"), str) else effect.get("by")
+        within = f" by {' and '.join(by)}" if by else ""
+        over = f" over {effect['over']}" if effect.get("over") else ""
+        joint = " in one F test of its contrasts" * bool(effect.get("joint"))
+        method = effect.get("method", "max_t")
+        found.append(
+            f"The effect of {effect['term']}{within} was tested{over}{joint}, and corrected by "
+            f"{_CORRECTIONS.get(method, method)}."
+        )
+    return found
 
 
 def _options(spec: Specification, fitted: pd.DataFrame) -> list[str]:
@@ -84,7 +182,7 @@ def _options(spec: Specification, fitted: pd.DataFrame) -> list[str]:
     return found
 
 
-def _estimation(estimate: Estimate) -> list[str]:
+def _estimation(estimate: Estimate, n_channels: int) -> list[str]:
     spec, names = estimate.spec, estimate.design.smoothing_names
     step = _STEPS[spec.method]
     if spec.is_linear and spec.method != "lqefs":
@@ -99,6 +197,8 @@ def _estimation(estimate: Estimate) -> list[str]:
         )
     if estimate.shares_smoothing:
         found.append("All channels shared one estimate, from the sum of their REML criteria.")
+    elif n_estimated and n_channels > 1:
+        found.append("Each channel had its own estimate.")
     if n_estimated < len(names):
         found.append(
             f"Of {len(names)} smoothing parameters, {len(names) - n_estimated} were fixed."
@@ -106,5 +206,5 @@ def _estimation(estimate: Estimate) -> list[str]:
     return found
 
 
-def _span(values: pd.Series, style: str) -> str:
+def _span(values: Any, style: str) -> str:
     return " to ".join(dict.fromkeys(format(end, style) for end in (values.min(), values.max())))

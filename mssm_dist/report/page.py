@@ -15,12 +15,12 @@ import pandas as pd
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing
 from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.head.methods_text import describe_methods
 from mssm_dist.head.results import Results, store_of
 from mssm_dist.model.display import problems_first, totals
 from mssm_dist.model.model import state_of
 from mssm_dist.report.channels import ChannelRenderer, ChannelSection
 from mssm_dist.report.default_curves import DefaultCurves
-from mssm_dist.report.methods import methods
 from mssm_dist.report.overview import ALPHA, Overview
 from mssm_dist.report.pictures import Notice, Section
 from mssm_dist.report.pool import pool_size, render_in_pool
@@ -149,7 +149,7 @@ class _Report:
             alpha=ALPHA,
             sample=self.sample,
             notices=self.notices(),
-            methods=methods(self.results, table, self.estimate, self.sample),
+            methods=describe_methods(self.results),
         )
 
 
