@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mssm_dist.inference.windows import windows
     from mssm_dist.jobs.handle import attach
     from mssm_dist.jobs.job import Job
+    from mssm_dist.jobs.suggested_formula import suggest_formula
     from mssm_dist.model.fit import fit
     from mssm_dist.model.intervals import expand_intervals
     from mssm_dist.model.model import Model
@@ -42,6 +43,7 @@ __all__ = [
     "open_study",
     "plot",
     "save",
+    "suggest_formula",
     "windows",
 ]
 
@@ -61,6 +63,7 @@ _HOMES = {
     "open_results": "head.results",
     "open_study": "store.study",
     "save": "store.saved_model",
+    "suggest_formula": "jobs.suggested_formula",
     "windows": "inference.windows",
 }
 _MODULES = ("families", "plot")

@@ -28,6 +28,17 @@ _Formula = Annotated[
     list[str] | None,
     _flag("TEXT", "In mgcv's notation: 'eeg ~ s(time)'. Repeat it for each linear predictor."),
 ]
+_Predictors = Annotated[
+    str | None, _flag("COLUMNS", "In place of --formula, the columns to write one for: type,w.")
+]
+_Subject = Annotated[
+    str | None, _flag("COLUMN", "With --predictors: the subjects.  [default: subject]")
+]
+_Item = Annotated[str | None, _flag("COLUMN", "With --predictors: the stimuli, if they recur.")]
+_Regions = Annotated[
+    list[str] | None,
+    _flag("NAME=CHANNELS", "Fit a mean of channels too: parietal=P3,Pz,P4. May be repeated."),
+]
 _Channels = Annotated[str | None, _flag("NAMES", "Cz,Pz or a range, FP1..CPZ.  [default: all]")]
 _Family = Annotated[str | None, _flag("NAME", "The response's distribution.  [default: gaussian]")]
 _Link = Annotated[str | None, _flag("NAME", "The link function.  [default: the family's, as in R]")]
@@ -67,7 +78,11 @@ def fit(
     source: _Source,
     output: _Output = None,
     formula: _Formula = None,
+    predictors: _Predictors = None,
+    subject: _Subject = None,
+    item: _Item = None,
     channels: _Channels = None,
+    regions: _Regions = None,
     family: _Family = None,
     link: _Link = None,
     weights: _Weights = None,
@@ -86,12 +101,16 @@ def fit(
 ) -> None:
     """Fit one model to each channel of a study.
 
-    Give STUDY OUTPUT --formula, or a job file, whose keys the flags then replace. Starts a Dask
-    cluster on this machine, and prints a line for each channel at the end.
+    Give STUDY OUTPUT with --predictors or --formula, or a job file, whose keys the flags then
+    replace. Starts a Dask cluster on this machine, and prints a line for each channel at the end.
     """
     given = {
         "formula": formula or None,
+        "predictors": None if predictors is None else flags.names("--predictors", predictors),
+        "subject": subject,
+        "item": item,
         "channels": flags.channels(channels),
+        "regions": flags.named_lists("--regions", regions or (), "parietal=P3,Pz,P4") or None,
         "family": family,
         "link": link,
         "method": method,
@@ -116,14 +135,22 @@ def _job(source: str, output: str | None, settings: dict[str, Any]) -> "Job":
     from mssm_dist import Job
 
     is_job_file = source.lower().endswith(".toml")
+    has_model = "formula" in settings or "predictors" in settings
     if output is None:
-        if not is_job_file and (Path(source).is_dir() or "formula" in settings):
+        if not is_job_file and (Path(source).is_dir() or has_model):
             raise InputError("Name the results after the study: fit STUDY OUTPUT --formula TEXT.")
-        return Job(**dict(Job.from_file(source)) | settings)
+        from_file = Job.from_file(source)
+        replaced = {"formula"} if "predictors" in settings else set()
+        replaced |= {"predictors", "subject", "item"} if "formula" in settings else set()
+        kept = {key: getattr(from_file, key) for key in from_file.model_fields_set - replaced}
+        return Job(**kept | settings)
     if is_job_file:
         raise InputError(f"{source} names its own output. Leave out {output!r}.")
-    if "formula" not in settings:
-        raise InputError("--formula is required, as in --formula 'eeg ~ s(time)'.")
+    if not has_model:
+        raise InputError(
+            "--predictors or --formula is required, as in --predictors type,w or "
+            "--formula 'eeg ~ s(time)'."
+        )
     return Job(study=source, output=output, **settings)
 
 
@@ -139,6 +166,11 @@ def run_with_progress(
         raise InputError("Give either --workers, for a cluster on this machine, or --scheduler.")
     announce = terminal.Announcer()
     with _cluster(scheduler) as client, progress_display() as show:
+        if job.predictors is not None:
+            from mssm_dist.jobs.suggested_formula import formula_of
+
+            job = job.model_copy(update={"formula": formula_of(job)})
+            announce("Formula", str(job.formula))
 
         def report(progress: "Progress") -> None:
             announce("Left out of every fit", progress.left_out)

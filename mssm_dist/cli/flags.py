@@ -17,6 +17,25 @@ def channels(text: str | None) -> list[str] | None:
     return None if text is None else names("--channels", text)
 
 
+def named_lists(flag: str, pairs: Iterable[str], example: str) -> dict[str, list[str]]:
+    """The lists by their names, from values such as `parietal=P3,Pz,P4`."""
+    lists = {}
+    for pair in pairs:
+        name, _, members = pair.partition("=")
+        if not name.strip() or not members:
+            raise InputError(f"{flag} {pair!r}: write a name and a list, as in {flag} {example}.")
+        if name.strip() in lists:
+            raise InputError(f"{flag} names {name!r} twice. Keep one.")
+        lists[name.strip()] = names(flag, members)
+    return lists
+
+
+def factors(columns: str | None, levels: Iterable[str]) -> dict[str, list[str]]:
+    """Each factor with the levels that come first, from --factors and --levels."""
+    listed = [] if columns is None else names("--factors", columns)
+    return {name: [] for name in listed} | named_lists("--levels", levels, "type=word,pseudo")
+
+
 def renamings(pairs: Iterable[str]) -> dict[str, str]:
     """The new names by their old ones, from values such as `channel=site`."""
     new_names: dict[str, str] = {}

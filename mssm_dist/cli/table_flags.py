@@ -11,6 +11,10 @@ Long = Annotated[
 Factors = Annotated[
     str | None, Option(metavar="COLUMNS", help="Columns that are factors even if numbers.")
 ]
+Levels = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN=LEVELS", help="The order of levels: type=word,pseudo. May be repeated."),
+]
 Missing = Annotated[
     list[str] | None,
     Option(metavar="TEXT", help="One more spelling of a missing value. May be repeated."),

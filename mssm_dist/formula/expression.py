@@ -6,12 +6,8 @@ from dataclasses import dataclass, field
 
 from mssm_dist.errors import InputError
 from mssm_dist.formula.evaluation import evaluate
-from mssm_dist.formula.functions import (
-    FACTOR_FUNCTIONS,
-    INFIX_OPERATORS,
-    Values,
-    ordered_arguments,
-)
+from mssm_dist.formula.factors import FactorCall, read_factor_call
+from mssm_dist.formula.functions import INFIX_OPERATORS, Values, ordered_arguments
 from mssm_dist.formula.limits import MAX_LENGTH
 from mssm_dist.formula.parser import parse_tree
 from mssm_dist.formula.syntax import (
@@ -40,9 +36,15 @@ class Expression:
     """As R deparses it. `parse_expression` reads it back."""
     columns: tuple[str, ...] = field(compare=False, repr=False)
     """The data columns that it uses, in order of appearance."""
-    as_factor: bool = field(compare=False, repr=False)
-    """Whether its values are to be taken as the levels of a factor."""
     _tree: Node = field(compare=False, repr=False)
+    factor_call: FactorCall | None = field(default=None, compare=False, repr=False)
+    operands: tuple["Expression", ...] = field(default=(), compare=False, repr=False)
+    """The variables from which `factor_call` makes a factor."""
+
+    @property
+    def as_factor(self) -> bool:
+        """Whether its values are to be taken as the levels of a factor."""
+        return self.factor_call is not None
 
     @property
     def column(self) -> str | None:
@@ -51,7 +53,7 @@ class Expression:
 
     @property
     def operand(self) -> "Expression":
-        """What stands inside `factor()`, or else the expression itself."""
+        """What stands inside `factor()` and its kin. An interaction is its own operand."""
         return read_expression(self._tree)
 
     @property
@@ -74,24 +76,32 @@ def parse_expression(text: str) -> Expression:
     return read_expression(parse_tree(text, 3 * MAX_LENGTH))
 
 
+def parse_variable(text: str) -> Expression:
+    """Read a variable as it would stand in a term, where arithmetic needs I()."""
+    return read_variable(parse_tree(text, MAX_LENGTH))
+
+
+def column_variable(name: str) -> Expression:
+    """A column, whatever characters its name has."""
+    return read_expression(Name(name, backticked=True))
+
+
 def read_expression(node: Node) -> Expression:
     """A variable in a place where operators mean arithmetic."""
-    node = inner = ungrouped(node)
-    if isinstance(node, Call) and node.function in FACTOR_FUNCTIONS:
-        if [argument.name for argument in node.arguments] not in ([None], ["x"]):
-            raise InputError(
-                f"{brief(node)}: {node.function}() takes one variable and no options here. "
-                "To set the levels or their order, make the column a pandas Categorical."
-            )
-        inner = node.arguments[0].value
-    tree = _checked(inner)
+    node = ungrouped(node)
+    if call := read_factor_call(node):
+        operands = tuple(map(read_expression, call.operands))
+        columns = tuple(dict.fromkeys(name for each in operands for name in each.columns))
+        tree = operands[0]._tree if len(operands) == 1 else node
+        return Expression(deparse(node), columns, tree, call, operands)
+    tree = _checked(node)
     columns = tuple(dict.fromkeys(_column_names(tree)))
     if not columns:
         raise InputError(
             f"{brief(node)} uses no column of the data. "
             "Write a column's name without quotes, or in `backticks`."
         )
-    return Expression(deparse(node), columns, as_factor=inner is not node, _tree=tree)
+    return Expression(deparse(node), columns, tree)
 
 
 def read_variable(node: Node) -> Expression:

@@ -78,7 +78,7 @@ FUNCTIONS = {
     "pmax": Function(np.maximum, ("x", "y")),
     "ifelse": Function(_ifelse, ("test", "yes", "no")),
 }
-FACTOR_FUNCTIONS = ("factor", "as.factor")
+FACTOR_FUNCTIONS = ("factor", "as.factor", "ordered", "as.ordered", "relevel", "interaction")
 
 PREFIX_OPERATORS: dict[str, Callable[..., Values]] = {
     "+": np.positive,
@@ -110,9 +110,8 @@ _REFUSALS = {
      "cut", "quantile"): f"{_NOT_ELEMENTWISE} {_NEW_COLUMN}",
     ("poly",): f"{_NOT_ELEMENTWISE} Write x + I(x^2), or use s(x).",
     ("bs", "ns"): f'{_NOT_ELEMENTWISE} Use s(x, bs="cr", k=5, fx=TRUE) for a fixed spline.',
-    ("ordered", "as.ordered", "relevel", "reorder", "C"):
-        "is not supported. Make the column a pandas Categorical with the order that you want.",
-    ("interaction", "paste", "paste0"): f"is not supported. {_NEW_COLUMN}",
+    ("reorder", "C"): "is not supported. Order the levels with factor(x, levels=) or relevel().",
+    ("paste", "paste0"): "is not supported. Join factors with interaction(a, b).",
     ("cbind",): "is not supported here. It serves only as the response cbind(successes, failures).",
     ("Surv",): 'is not supported. Make the time the response, with family="cox" and event=.',
     ("t2",): "is in mgcv, but is not supported here. Use te() or ti().",

@@ -7,6 +7,7 @@ from glob import glob
 from typing import TYPE_CHECKING, Any
 
 from mssm_dist.errors import InputError
+from mssm_dist.importers.level_order import checked_order, with_level_order
 from mssm_dist.importers.positions import read_montage, with_positions
 from mssm_dist.importers.recordings.preprocessing import Window
 from mssm_dist.importers.recordings.reading import RecordingOptions, read_recordings, refuse_given
@@ -34,7 +35,7 @@ def import_study(
     units: Mapping[str, str] | None = None,
     montage: Any = None,
     long: Sequence[str] | None = None,
-    factors: str | Sequence[str] | None = None,
+    factors: str | Sequence[str] | Mapping[str, Sequence[Any] | None] | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -81,8 +82,9 @@ def import_study(
     long : pair of str, optional
         A long table's columns with each row's channel and its value: ("electrode", "voltage").
         A table with a column named `channel` is known to be long without it.
-    factors : str or list of str, optional
-        Columns of a table that are factors even if they hold numbers.
+    factors : str, list of str or dict, optional
+        Columns that are factors even if they hold numbers. A dict also gives the order of their
+        levels, as in {"type": ["word", "pseudo"], "block": None}. Other levels follow these.
     missing : str, float or a list of these, optional
         More spellings of a missing value in a table, such as "timeout" or -999.
     decimal : str, optional
@@ -141,6 +143,8 @@ def import_study(
     sources, units = _sources(source), checked_units(units)
     montage = None if montage is None else read_montage(montage)
     keys, time_column = () if series is None else series, NO_TIME if time is None else time
+    orders = checked_order(factors)
+    factors = list(factors) if isinstance(factors, Mapping) else factors
     common = TableOptions(
         keys, time_column, channels, rename or {}, long, factors, missing, decimal, encoding, sheet
     )
@@ -169,6 +173,8 @@ def import_study(
                     "with the time within it (--series and --time on the command line)."
                 )
             contents = with_units(stack.enter_context(read_tables(sources, common, path)), units)
+        if orders:
+            contents = with_level_order(contents, orders)
         if montage is not None:
             contents = with_positions(contents, montage)
         write_study(

@@ -27,8 +27,13 @@ class Job(JobSettings):
         The study, from `import_study`.
     output : str or path
         The results store to write.
-    formula : str or list of str
+    formula : str or list of str, optional
         As in `fit`, with `eeg` for the channel's signal and `series` for the trial.
+    predictors : str or list of str, optional
+        In place of `formula`, the columns for which `suggest_formula` writes one. `ar1` is then
+        "estimate" by default, if the family allows it. `Results.job` has the formula.
+    subject, item : str, optional
+        With `predictors`, the columns of the subjects and the stimuli, as in `suggest_formula`.
     channels : str or list of str, optional
         Names, or ranges such as "FP1..CPZ". All by default.
     family : str, dict, family or likelihood, default "gaussian"
@@ -66,6 +71,11 @@ class Job(JobSettings):
     >>> job.channels
     ('Cz', 'Pz')
     """
+
+    def _check_model(self) -> None:
+        if self.formula is not None and self.predictors is not None:
+            raise InputError("Give either 'formula' or 'predictors', which writes one, not both.")
+        super()._check_model()
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Job":

@@ -93,6 +93,7 @@ _WANTED = {
     "ar1": "should be a number or 'estimate'",
     "channels": "should be a name or a list of names",
     "effects": "should be a list of tables, each with a term",
+    "predictors": "should be a name or a list of names",
     "regions": "should give a list of channels for each name",
     "formula": "should be a formula or a list of formulas",
     "series": "should be a name or a list of names",
@@ -100,13 +101,19 @@ _WANTED = {
 
 
 class JobSettings(pydantic.BaseModel):
-    """What to fit and where to write it, as frozen data. `Job` documents the keys."""
+    """What to fit and where to write it, as frozen data. `Job` documents the keys.
+
+    Once a formula has been suggested, it stands beside the predictors that it was written for.
+    """
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", strict=True)
 
     study: str
     output: str
-    formula: str | tuple[str, ...]
+    formula: str | tuple[str, ...] | None = None
+    predictors: tuple[str, ...] | None = None
+    subject: str | None = None
+    item: str | None = None
     channels: tuple[str, ...] | None = None
     family: Any = "gaussian"
     link: str | None = None
@@ -128,7 +135,9 @@ class JobSettings(pydantic.BaseModel):
     _read_paths = pydantic.field_validator("study", "output", mode="before")(_as_text)
     _check_paths = pydantic.field_validator("study", "output")(checked)
     _read_formula = pydantic.field_validator("formula", mode="before")(_as_formulas)
-    _read_names = pydantic.field_validator("channels", "series", mode="before")(_as_names)
+    _read_names = pydantic.field_validator("channels", "series", "predictors", mode="before")(
+        _as_names
+    )
     _read_regions = pydantic.field_validator("regions", mode="before")(_as_regions)
     _read_effects = pydantic.field_validator("effects", mode="before")(_as_effects)
     _read_family = pydantic.field_validator("family", mode="before")(_as_family)
@@ -142,6 +151,26 @@ class JobSettings(pydantic.BaseModel):
             super().__init__(**settings)
         except pydantic.ValidationError as error:
             raise InputError(_explained(error)) from None
+        self._check_model()
+        if self.predictors is not None and "ar1" not in settings and self._is_linear:
+            # As with any default, the key does not count as given.
+            vars(self)["ar1"] = "estimate"
+
+    def _check_model(self) -> None:
+        if self.formula is None and self.predictors is None:
+            raise InputError("the key 'formula' is required, or 'predictors' in its place.")
+        if self.predictors is None and (self.subject, self.item) != (None, None):
+            raise InputError(
+                "'subject' and 'item' go with 'predictors'. Beside a formula, leave them out, and "
+                "write their random terms into it."
+            )
+
+    @property
+    def _is_linear(self) -> bool:
+        """Only such a model can have AR(1) errors."""
+        family = self.family if isinstance(self.family, dict) else {"name": self.family}
+        link = self.link or family.get("link", "identity")
+        return family.get("name") == "gaussian" and link == "identity"
 
     def __hash__(self) -> int:
         """Of some keys only, since tables have no hash."""

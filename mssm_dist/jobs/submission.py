@@ -23,7 +23,8 @@ def checked_record(job: JobSettings, *, overwrite: bool) -> dict[str, Any]:
     if not isinstance(overwrite, bool):
         raise InputError(f"overwrite={overwrite!r}: use True or False.")
     places = {"study": files.locate(job.study), "output": files.locate(job.output)}
-    record = job.model_dump(mode="json") | places
+    # A formula that cannot be suggested here stays empty, and the driver writes it.
+    record = job.model_dump(mode="json") | places | ({} if job.formula else {"formula": ""})
     if isinstance(job.family, Likelihood) and not isinstance(record["family"], str):
         raise InputError(
             f"A submitted job is plain data, and cannot carry this {type(job.family).__name__}. "
@@ -32,7 +33,8 @@ def checked_record(job: JobSettings, *, overwrite: bool) -> dict[str, Any]:
             "run() takes any instance."
         )
     # The study's own roles are not known yet, and any will do to check the other options.
-    spec = specification_of(job, ("series",), "time")
+    stand_in = {} if job.predictors is None else {"formula": f"{EEG} ~ 1"}
+    spec = specification_of(job.model_copy(update=stand_in), ("series",), "time")
     # The credentials for an object store may be on the cluster alone.
     if is_url(places["study"]) or files.kind_at(places["study"]) != STUDY.kind:
         return record
@@ -41,6 +43,8 @@ def checked_record(job: JobSettings, *, overwrite: bool) -> dict[str, Any]:
         require_columns(spec.variables, [*study.columns, *study.channels, EEG])
         return record
     prepared = prepare(job)
+    if job.predictors is not None:
+        record["formula"] = prepared.job.formula
     if not overwrite and not is_url(places["output"]):
         _require_resumable(prepared, record)
     return record

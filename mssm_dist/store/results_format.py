@@ -78,7 +78,7 @@ def create_results(
     *,
     overwrite: bool,
 ) -> None:
-    """A store in which every channel is pending. It keeps the study's units, positions and regions."""
+    """A store of pending channels. It keeps the study's units, positions and regions."""
     with files.building(path, RESULTS, overwrite=overwrite) as group:
         files.write_array(group, CHANNEL, np.array(channels, dtype=object), dims=[CHANNEL])
         files.write_array(group, STATISTIC, np.array(NUMBERS, dtype=object), dims=[STATISTIC])

@@ -9,7 +9,7 @@ import numpy as np
 from mssm_dist.errors import InputError
 from mssm_dist.formula import Expression, Formula, MarginSpec, SmoothSpec
 from mssm_dist.terms.catalogue import BASES, MOST_CODES
-from mssm_dist.terms.parametric import parametric_terms
+from mssm_dist.terms.parametric import parametric_terms, require_named_levels
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.smooths import smooth_terms
 from mssm_dist.terms.term import Term
@@ -24,6 +24,9 @@ def build_terms(
 ) -> tuple[Term, ...]:
     """A model with a baseline of its own codes its factors as if it had an intercept."""
     _refuse_shared_ids(formulas)
+    response = formulas[0].response
+    if response is not None and set(response.columns) <= set(rows.frame):
+        require_named_levels(response, rows)
     found: list[Term] = []
     for parameter, formula in enumerate(formulas):
         coded = replace(formula, intercept=True) if has_baseline else formula
@@ -141,7 +144,8 @@ def _lacks_main_effect(spec: SmoothSpec, formula: Formula, rows: Rows) -> bool:
     effects += [s.variables for s in formula.smooths if s.bs == "re"]
     with_means = [effect for effect in effects if all(rows.is_factor(v.text) for v in effect)]
     with_means += [s.variables for s in formula.smooths if s.bs in ("fs", "sz")]
-    return not any(v.columns == spec.by.columns for variables in with_means for v in variables)
+    covered = ({name for v in variables for name in v.columns} for variables in with_means)
+    return not any(map(set(spec.by.columns).issubset, covered))
 
 
 def _ignored_options(spec: SmoothSpec, formula: Formula) -> list[str]:

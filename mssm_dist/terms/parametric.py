@@ -6,11 +6,12 @@ from math import prod
 
 import numpy as np
 
-from mssm_dist.errors import InputError
+from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.formula import Expression, Formula
 from mssm_dist.memory import dense_bytes, require_memory
 from mssm_dist.terms.basis import Linear
 from mssm_dist.terms.rows import Rows
+from mssm_dist.terms.series import level_name
 from mssm_dist.terms.term import Factor, Margin, Term
 
 INTERCEPT = "(Intercept)"
@@ -20,11 +21,17 @@ _BYTES_PER_RANDOM_COEFFICIENT = 400
 def make_factor(
     variable: Expression, rows: Rows, *, skips_first: bool = False, random: bool = False
 ) -> Factor:
+    require_named_levels(variable, rows)
     levels = tuple(rows.levels(variable.text).names)
     if len(levels) < 2:
         raise InputError(
             f"The factor {variable.label!r} has only the level {levels[0]!r} in the rows that are "
             "used. Remove it from the formula."
+        )
+    if len(set(levels)) < len(levels) and len(variable.operands) > 1:
+        raise InputError(
+            f"Different combinations in {variable.text} get the same name. Join their levels with "
+            'another mark, as in interaction(a, b, sep="|").'
         )
     if len(set(levels)) < len(levels):
         raise InputError(
@@ -32,6 +39,32 @@ def make_factor(
             "'1'. Give all its values one type."
         )
     return Factor(variable.text, levels, skips_first, random)
+
+
+def require_named_levels(variable: Expression, rows: Rows) -> None:
+    """Check what factor(), relevel() and a:b say against all rows of a fit."""
+    if (call := variable.factor_call) is None:
+        return
+    for operand in variable.operands:
+        require_named_levels(operand, rows)
+        if call.function == ":" and not rows.is_factor(operand.text):
+            raise InputError(
+                f"{variable.text} combines factors, but {operand.label!r} holds numbers. If they "
+                f"name conditions, write factor({operand.text}). For a slope in one condition, "
+                'write by=I(w * (type == "word")).'
+            )
+    if not call.first:
+        return
+    named, found = list(map(level_name, call.first)), rows.levels(variable.text).names
+    if call.function == "relevel" and named[0] not in found:
+        raise InputError(
+            f"{variable.text}: no row has the level {named[0]!r}. {suggestion(named[0], found)}"
+        )
+    if call.function != "relevel" and (others := [name for name in found if name not in named]):
+        raise InputError(
+            f"{variable.text}: the data also have {listing(others)}. List every level, or remove "
+            "those rows from the data."
+        )
 
 
 def linear_margin(variable: Expression) -> Margin:

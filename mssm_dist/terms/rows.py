@@ -10,6 +10,7 @@ import pandas as pd
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.formula import Expression, parse_expression
+from mssm_dist.terms.levels import LevelCodes, recoded
 from mssm_dist.terms.series import factorize, level_name
 
 expression = cache(parse_expression)
@@ -33,15 +34,6 @@ class Points:
 
     def counts(self) -> Ints:
         return np.bincount(self.codes, minlength=len(self.values))
-
-
-@dataclass(frozen=True)
-class LevelCodes:
-    """The levels that occur, in their order, and which of them each row has."""
-
-    names: Sequence[str]
-    codes: Ints
-    ordered: bool
 
 
 def combine_codes(codes: Sequence[Ints], n_rows: int) -> Ints:
@@ -176,8 +168,9 @@ class Rows:
         return Points(np.hstack([points.values[points.codes[rows]] for points in single]), codes)
 
     def _find_levels(self, parsed: Expression) -> LevelCodes:
-        inner = parsed.operand
-        column = self.frame[inner.column] if inner.column else pd.Series(self._evaluate(inner))
+        if parsed.factor_call is not None:
+            return recoded(parsed.factor_call, [self.levels(each.text) for each in parsed.operands])
+        column = self.frame[parsed.column] if parsed.column else pd.Series(self._evaluate(parsed))
         if isinstance(column.dtype, pd.CategoricalDtype):
             codes = column.cat.codes.to_numpy()
             used = np.bincount(codes, minlength=len(column.cat.categories)) > 0

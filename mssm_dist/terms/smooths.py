@@ -229,7 +229,7 @@ def _random_smooth(inputs: _SmoothInputs) -> _Smooth:
     factors = inputs.factors(random=True)
     if len(factors) > 1:
         raise InputError(
-            f'{spec.label}: bs="fs" takes one factor. Join the factors into one column.'
+            f'{spec.label}: bs="fs" takes one factor. Join them with interaction(a, b).'
         )
     if spec.margins[0].fx:
         raise InputError(f"{spec.label}: a random smooth is always penalized. Remove fx.")

@@ -12,6 +12,7 @@ from mssm_dist.errors import InputError, listing
 from mssm_dist.head.results import Results, store_of
 from mssm_dist.jobs.cluster.interrupts import uninterrupted
 from mssm_dist.jobs.settings import JobSettings
+from mssm_dist.jobs.suggested_formula import formula_of
 from mssm_dist.store import files
 from mssm_dist.store.channel_names import channel_range, find_channel
 from mssm_dist.store.format_1 import upgrade
@@ -29,11 +30,13 @@ from mssm_dist.text import counted
 
 # The keys that say where and how a job runs or what its report shows, and not what it fits.
 _EXECUTION_KEYS = ("study", "output", "channels", "series", "time", "strategy", "effects")
+# These count through the formula that they give.
+_SUGGESTION_KEYS = ("predictors", "subject", "item")
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """A checked job with its study and plan.
+    """A checked job with its formula, study and plan.
 
     `plan` holds for every channel with no missing sample. `channels` are in the output's order.
     """
@@ -62,6 +65,7 @@ def dropped_note(prepared: Prepared) -> str:
 
 def prepare(job: JobSettings) -> Prepared:
     study = Study.open(job.study)
+    job = job.model_copy(update={"formula": formula_of(job)})
     spec = _specification(job, study)
     require_columns(spec.columns, [*study.columns, *([EEG] if study.channels else [])])
     for effect in job.effects:
@@ -197,7 +201,8 @@ def require_same(prepared: Prepared, origin: Origin, earlier: Origin, results: R
     # A key that a later release has added counts with its default.
     known = {key: value for key, value in earlier.job.items() if key in JobSettings.model_fields}
     before = JobSettings(**known).model_dump(mode="json")
-    differing = [k for k, v in origin.job.items() if k not in _EXECUTION_KEYS and before[k] != v]
+    ignored = (*_EXECUTION_KEYS, *_SUGGESTION_KEYS)
+    differing = [k for k, v in origin.job.items() if k not in ignored and before[k] != v]
     if "regions" not in differing and results.channels != prepared.channels:
         differing.append("channels")
     if differing:
