@@ -177,10 +177,15 @@ class SeriesChunk:
         n_series = len(self._bounds) - 1
         products = np.empty((n_series, self._times.shape[1], values.shape[1]))
         squares = np.zeros(values.shape[1])
-        for batch in self._batches(np.arange(n_series), errors.whitening(weighting)):
-            white = batch.whitened(values.take(batch.rows, axis=0))
+        whitening = errors.whitening(weighting)
+        for batch in self._batches(np.arange(n_series), whitening):
+            white = values.take(batch.rows, axis=0)
+            if not whitening.is_identity:
+                white = batch.whitened(white)
+                squares += np.einsum("slc,slc->c", white, white)
             products[batch.members] = self._whitened_times(batch).mT @ white
-            squares += np.einsum("slc,slc->c", white, white)
+        if whitening.is_identity:
+            squares = np.einsum("ic,ic->c", values, values)
         return self._collected(products, squares)
 
     def _collected(self, products: Floats, squares: Floats) -> Responses:

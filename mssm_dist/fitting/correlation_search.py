@@ -20,10 +20,9 @@ LARGEST_CORRELATION = 0.999
 _LIMIT = float(np.arctanh(LARGEST_CORRELATION))
 _CENTRAL, _FORWARD = 1e-3, 3e-5
 # REML is taken to be quadratic in x over this distance.
-_NEAR = 0.1
+_NEAR = 0.2
 _MOST_MOVES = 20
-# After a shorter step of log λ than this, the last second derivatives still serve.
-_SHORT_STEP = 0.5
+_LONG_STEP = 1.5
 
 
 class RemlAt(CoefficientStep[Any], Protocol):
@@ -40,7 +39,6 @@ class _Curvature:
 
     origin: Floats
     x: float
-    """Where the second derivative was last measured."""
     value: float
     edf: Floats
     wiggliness: Floats
@@ -126,23 +124,25 @@ class _Profile:
 
     def _measured(self, x: float, log_smoothing: Floats, known: _Curvature | None) -> _Point:
         at = self._at(x).evaluate(log_smoothing)
-        moved = (
-            np.abs(log_smoothing - known.origin)[at.edf > 0.01].max(initial=0) if known else np.inf
-        )
-        if known is None or abs(x - known.x) > _NEAR / 10:
+        if known is None or self._is_stale(known, x, at):
             step, below = _CENTRAL, self._at(x - _CENTRAL).value(log_smoothing)
             above = self._at(x + step).evaluate(log_smoothing)
             second = max(abs(above.criterion - 2 * at.criterion + below) / step**2, 1e-6)
             known = _Curvature(log_smoothing, x, second, *_log_slopes(at, above, step))
             return _Point(x, at, (above.criterion - below) / (2 * step), known)
         step = float(np.clip(10 * np.sqrt(at.rounding / known.value), _FORWARD, _CENTRAL))
-        if moved < _SHORT_STEP:
-            rise = self._at(x + step).value(log_smoothing) - at.criterion
-        else:
-            above = self._at(x + step).evaluate(log_smoothing)
-            known = _Curvature(log_smoothing, known.x, known.value, *_log_slopes(at, above, step))
-            rise = above.criterion - at.criterion
+        rise = self._at(x + step).value(log_smoothing) - at.criterion
         return _Point(x, at, rise / step - known.value * step / 2, known)
+
+    def _is_stale(self, known: _Curvature, x: float, at: Evaluation) -> bool:
+        """Rough second derivatives serve while λ takes long steps, but not for the short ones."""
+
+        def distance(other: Floats) -> float:
+            return np.abs(at.log_smoothing - other)[at.edf > 1].max(initial=0)
+
+        if distance(self.point.at.log_smoothing) > _LONG_STEP:
+            return abs(x - known.x) > _NEAR
+        return abs(x - known.x) > _NEAR / 10 or distance(known.origin) > 2 * _LONG_STEP
 
     def _at(self, x: float) -> RemlAt:
         return self._reml_at(float(np.tanh(x)))
@@ -173,7 +173,7 @@ def rough_correlation(value_at: Callable[[float], float]) -> float:
         # Towards ±1 the criterion is no parabola, so a step covers only half of what is left.
         vertex = float(np.clip(vertex, (min(tried) - 1) / 2, (max(tried) + 1) / 2))
         if (
-            min(abs(np.arctanh(vertex) - np.arctanh(each)) for each in tried) < _NEAR
+            min(abs(np.arctanh(vertex) - np.arctanh(each)) for each in tried) < _NEAR / 2
             or abs(vertex) > 0.99
         ):
             break

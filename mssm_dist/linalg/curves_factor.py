@@ -75,11 +75,18 @@ class CurveColumns:
         return self._incidences[key]
 
     @cached_property
-    def distinct_moments(self) -> tuple[Floats, Floats]:
-        """G of the levels with each of the rest's constants, and which raw columns have that."""
-        constants = self.tiling.coordinates[1][self.raw]
-        distinct, first = np.unique(constants, return_index=True)
-        return self.moments[0][:, first], 1.0 * (distinct[:, None] == constants)
+    def low_rank_moments(self) -> tuple[Floats, Floats]:
+        """The first of `moments` as a product of two matrices, with few columns in the first.
+
+        Fixed curves of four conditions, say, meet the levels in only four ways.
+        """
+        moments = self.moments[0]
+        sizes = np.linalg.norm(moments, axis=0)
+        left, values, _ = np.linalg.svd(
+            moments / np.where(sizes > 0, sizes, 1), full_matrices=False
+        )
+        left = left[:, values > 1e-13 * values.max(initial=0)]
+        return left, left.T @ moments
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
@@ -110,7 +117,8 @@ class CurvesFactor:
     def solve(self, rhs: Floats) -> Floats:
         columns, vectors = self.columns, rhs.reshape(len(rhs), -1)
         own = vectors[columns.curves]
-        rest = self._rest.solve(vectors[columns.rest] - _flat(self._regression).T @ _flat(own))
+        carried = self._cross[1].T @ (_flat(self._regression).T @ _flat(own))
+        rest = self._rest.solve(vectors[columns.rest] - carried)
         return self._joined(self._curves.solve(own), rest).reshape(rhs.shape)
 
     def coloured(self, noise: Floats) -> Floats:
@@ -151,7 +159,7 @@ class CurvesFactor:
     def _joined(self, curves: Floats, rest: Floats) -> Floats:
         """Back substitution."""
         solution = np.empty((self._matrix.shape[0], rest.shape[1]))
-        solution[self.columns.curves] = curves - self._regression @ rest
+        solution[self.columns.curves] = curves - self._regression @ (self._cross[1] @ rest)
         solution[self.columns.rest] = rest
         return solution
 
@@ -167,16 +175,20 @@ class CurvesFactor:
         return RandomCurves(columns.incidence(penalty), kernel, penalty)
 
     @cached_property
-    def _cross(self) -> Floats:
-        """The block of the curves with the rest, shape (n_functions, n_levels, n_rest)."""
+    def _cross(self) -> tuple[Floats, Floats]:
+        """The block of the curves with the rest, as a stack of vectors times a matrix."""
         columns = self.columns
         kernel = self._matrix.kernels[0][columns.functions][:, self._rest_functions]
-        distinct, owners = columns.distinct_moments
-        return distinct @ (owners @ (kernel[:, :, None] * self._transform))
+        left, right = columns.low_rank_moments
+        mixing = right @ (kernel[:, :, None] * self._transform)
+        if len(_flat(mixing)) >= len(columns.rest):
+            return left @ mixing, np.eye(len(columns.rest))
+        return np.kron(np.eye(len(kernel)), left).reshape(len(kernel), len(left), -1), _flat(mixing)
 
     @cached_property
     def _regression(self) -> Floats:
-        return self._curves.solve(self._cross) if self._cross.size else self._cross
+        basis = self._cross[0]
+        return self._curves.solve(basis) if basis.size else basis
 
     @cached_property
     def _rest(self) -> DenseFactor:
@@ -185,7 +197,9 @@ class CurvesFactor:
         raw = columns.moments[1] * self._matrix.kernels[0][np.ix_(functions, functions)]
         matrix = self._transform.T @ raw @ self._transform
         matrix += self._penalty[columns.rest][:, columns.rest].toarray()
-        return DenseFactor.of(matrix - _flat(self._cross).T @ _flat(self._regression))
+        basis, mixing = self._cross
+        explained = _flat(basis).T @ _flat(self._regression)
+        return DenseFactor.of(matrix - mixing.T @ explained @ mixing)
 
     @cached_property
     def _rest_functions(self) -> Ints:
@@ -198,7 +212,8 @@ class CurvesFactor:
     @cached_property
     def _through_rest(self) -> Floats:
         """H, where HH' is what the rest's uncertainty adds to the curves' covariance."""
-        return self._regression @ self._rest.inverse_root.T
+        root = np.linalg.qr(self._rest.inverse_root @ self._cross[1].T, mode="r")
+        return self._regression @ root.T
 
     @cached_property
     def _diagonal(self) -> Floats:
@@ -215,8 +230,9 @@ class CurvesFactor:
         root = self._transform @ self._rest.inverse_root.T
         functions = np.eye(self._matrix.kernels.shape[1])[self._rest_functions]
         gradient = functions.T @ (root @ root.T * columns.moments[1]) @ functions
-        distinct, owners = columns.distinct_moments
-        mixed = -np.einsum("kbj,bj->kj", distinct.T @ half @ root.T, owners) @ functions
+        (left, right), covariance = columns.low_rank_moments, self._rest.covariance
+        between = left.T @ self._regression @ (self._cross[1] @ covariance @ self._transform.T)
+        mixed = -np.einsum("kbj,bj->kj", between, right) @ functions
         gradient[columns.functions] += mixed
         gradient[:, columns.functions] += mixed.T
         own = self._curves.kernel_gradient() + self._curves.squares(half)
