@@ -8,7 +8,7 @@ from scipy import sparse
 from mssm_dist.arrays import Ints, Matrix
 from mssm_dist.design.design import Design
 from mssm_dist.design.layout import DENSE_BORDER, Grouping, groupings_of
-from mssm_dist.errors import listing
+from mssm_dist.errors import InputError, listing
 from mssm_dist.linalg.block_factor import BlockFactor, suits_blocks
 from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactor
 from mssm_dist.linalg.curves_factor import CurvesFactor
@@ -41,7 +41,17 @@ class BorderFactorizer:
                 "Lower k in the random smooths, or give one factor a random intercept only.",
             )
             return BlockFactor(sparse.csr_array(matrix), found[1])
-        return self._sparse(matrix) if self._is_large(matrix) else DenseFactor.of(dense(matrix))
+        if not self._is_large(matrix):
+            return DenseFactor.of(dense(matrix))
+        try:
+            return self._sparse(matrix)
+        except InputError as error:
+            design = self._design
+            terms = np.searchsorted(design.starts, self._border, side="right") - 1
+            largest = design.terms[np.bincount(terms).argmax()].label
+            raise InputError(
+                f"{error} The largest term that is not eliminated is {largest!r}."
+            ) from None
 
     def in_best_form(self, matrix: Matrix) -> Matrix:
         """An assembled matrix, which stays sparse only where its factor can use that."""

@@ -6,15 +6,17 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from mssm_dist.arrays import Bools, Floats, Ints, Matrix, Sparse, slices
 from mssm_dist.linalg.cholesky import DenseFactor
 from mssm_dist.linalg.matrices import dense, scaled_spectrum
 from mssm_dist.linalg.product_matrix import ProductMatrix
-from mssm_dist.linalg.random_curves import Incidence, RandomCurves
+from mssm_dist.linalg.random_curves import Incidence, RandomCurves, apart
 from mssm_dist.linalg.tiling import Tiling
 
 FEWEST_CURVE_COEFFICIENTS = 256
+_MOST_KEPT, _MOST_KEPT_IF_NESTED = 2000, 200
 _ENTRIES_AT_ONCE = 2**21
 
 
@@ -73,6 +75,17 @@ class CurveColumns:
             gram = self.tiling.gram[self.levels][:, self.levels]
             self._incidences[key] = Incidence.of(gram, candidates)
         return self._incidences[key]
+
+    @cached_property
+    def has_few_kept(self) -> bool:
+        """Whether the levels that cannot be eliminated are few enough to be held densely.
+
+        Levels that are only nested fall into separate blocks, which is cheaper unless they are few.
+        """
+        gram = self.tiling.gram[self.levels][:, self.levels]
+        n_kept = len(self.levels) - len(apart(gram, np.arange(len(self.levels))))
+        largest = np.bincount(csgraph.connected_components(gram, directed=False)[1]).max()
+        return n_kept <= (_MOST_KEPT_IF_NESTED if 4 * largest < len(self.levels) else _MOST_KEPT)
 
     @cached_property
     def low_rank_moments(self) -> tuple[Floats, Floats]:
@@ -212,7 +225,7 @@ class CurvesFactor:
     @cached_property
     def _through_rest(self) -> Floats:
         """H, where HH' is what the rest's uncertainty adds to the curves' covariance."""
-        root = np.linalg.qr(self._rest.inverse_root @ self._cross[1].T, mode="r")
+        root = np.linalg.qr(self._rest.inverse_root @ self._cross[1].T).R
         return self._regression @ root.T
 
     @cached_property
@@ -255,4 +268,4 @@ def has_many_curves(matrix: Matrix, is_penalized: Bools) -> bool:
         return False
     # Fewer distinct times than functions leave the kernel singular.
     kernel = matrix.kernels[0][columns.functions, columns.functions]
-    return bool(scaled_spectrum(kernel)[1][0] > 1e-8)
+    return columns.has_few_kept and bool(scaled_spectrum(kernel)[1][0] > 1e-8)

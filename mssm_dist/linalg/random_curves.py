@@ -34,14 +34,7 @@ class Incidence:
 
     @classmethod
     def of(cls, gram: Sparse, candidates: Ints) -> "Incidence":
-        """Eliminate as many `candidates` as share no series, those with few neighbours first."""
-        among = gram[candidates][:, candidates].tocsr()
-        is_open, chosen = np.ones(len(candidates), dtype=bool), []
-        for level in np.argsort(np.diff(among.indptr), kind="stable").tolist():
-            if is_open[level]:
-                chosen.append(level)
-                is_open[among.indices[among.indptr[level] : among.indptr[level + 1]]] = False
-        eliminated = np.sort(candidates[chosen])
+        eliminated = apart(gram, candidates)
         kept = np.setdiff1d(np.arange(gram.shape[0]), eliminated)
         columns = gram[:, kept]
         return cls(
@@ -67,6 +60,17 @@ class Incidence:
             return examples, None
         parts = (self.cross[kind == number] for number in range(len(counts)))
         return examples, np.array([part.T @ part for part in parts])
+
+
+def apart(gram: Sparse, candidates: Ints) -> Ints:
+    """Many `candidates` that share no series: a greedy independent set, by ascending degree."""
+    among = gram[candidates][:, candidates].tocsr()
+    is_open, chosen = np.ones(len(candidates), dtype=bool), []
+    for level in np.argsort(np.diff(among.indptr), kind="stable").tolist():
+        if is_open[level]:
+            chosen.append(level)
+            is_open[among.indices[among.indptr[level] : among.indptr[level + 1]]] = False
+    return np.sort(candidates[chosen])
 
 
 class RandomCurves:

@@ -107,13 +107,13 @@ class Tiling:
             for pair in self._pairs
         ]
         shape = (self.n_columns, self.n_columns)
-        rows, columns, flat = self._positions
         entries = np.concatenate([np.empty(0), *(value.ravel() for value in values)])
-        if dense:
-            half = np.zeros(shape)
-            half.ravel()[flat] = entries
-        else:
-            half = sparse.csr_array((entries, (rows, columns)), shape=shape)
+        if not dense:
+            places, indices, starts = self._pattern
+            sums = np.bincount(places, np.tile(entries, 2), len(indices))
+            return sparse.csr_array((sums, indices.copy(), starts.copy()), shape=shape)
+        half = np.zeros(shape)
+        half.ravel()[self._positions] = entries
         return half + half.T
 
     def disassemble(self, entries: Callable[[Ints, Ints], Floats]) -> Floats:
@@ -184,10 +184,18 @@ class Tiling:
         ]
 
     @cached_property
-    def _positions(self) -> tuple[Ints, Ints, Ints]:
-        rows = np.concatenate([pair.rows.ravel() for pair in self._pairs])
-        columns = np.concatenate([pair.columns.ravel() for pair in self._pairs])
-        return rows, columns, rows * self.n_columns + columns
+    def _positions(self) -> Ints:
+        """Of the pairs' entries, in a flattened matrix."""
+        return np.concatenate([(p.rows * self.n_columns + p.columns).ravel() for p in self._pairs])
+
+    @cached_property
+    def _pattern(self) -> tuple[Ints, Ints, Ints]:
+        """The places of those entries and then of their mirror images, in compressed rows."""
+        size = self.n_columns
+        mirrored = self._positions % size * size + self._positions // size
+        distinct, places = np.unique(np.r_[self._positions, mirrored], return_inverse=True)
+        starts = np.searchsorted(distinct, size * np.arange(size + 1))
+        return places, (distinct % size).astype(np.int32), starts.astype(np.int32)
 
     def _pair(self, left: Tile, g: Sparse, right: Tile, h: Sparse) -> _TilePair:
         grid_of_entry = np.repeat(self.grid.astype(np.int64), np.diff(g.indptr))

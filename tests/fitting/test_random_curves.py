@@ -9,6 +9,7 @@ import mssm_dist as md
 from mssm_dist.fitting.estimators import fit_planned
 from mssm_dist.linalg.block_factor import BlockFactor
 from mssm_dist.linalg.curves_factor import CurvesFactor
+from mssm_dist.memory import Limit
 from mssm_dist.model.model import FittedState, state_of
 from tests.linalg.dense import INTERVAL, Problem
 
@@ -132,3 +133,13 @@ def test_other_families_get_the_fit_of_the_dense_border(family, kind, request):
     assert isinstance(found.posterior.factor, kind)
     assert_allclose(problem.matrix @ found.coef, problem.matrix @ expected.coef, atol=2e-3)
     assert_allclose(found.term_edf, expected.term_edf, atol=0.02)
+
+
+@pytest.mark.usefixtures("small_counts_as_large")
+def test_a_model_that_cannot_fit_in_memory_is_refused_with_the_name_of_a_term(monkeypatch):
+    frame, _ = random_design(0, equal_lengths=False)
+    formula = " + ".join(["y ~ 1", CURVES["subject"], CURVES["item"], 's(series, bs="re")'])
+    problem = Problem.of(formula.format(m=1), frame)
+    monkeypatch.setattr("mssm_dist.memory.shared_limit", lambda: Limit(1000, "this test allows"))
+    with pytest.raises(md.InputError, match=r"'s\(time,(item|subject)\)'.*would need about"):
+        fit_planned(problem.planned(levels=True, products=True), problem.observed)
