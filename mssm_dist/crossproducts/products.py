@@ -55,7 +55,8 @@ class Gram:
         tiling = _joined(tilings, merged) if tilings else None
 
         def pooled(stacks: Iterable[Any]) -> Floats:
-            return np.concatenate(list(stacks))[examples(merged)]
+            stacked = np.concatenate(list(stacks))
+            return stacked if len(distinct) == len(keys) else stacked[examples(merged)]
 
         if products:
             matrix = replace(

@@ -92,7 +92,7 @@ def _write_row(array: Array, index: int, values: NDArray[Any]) -> None:
     folder_of(array).write(key, encode(values.reshape(array.chunks), array.dtype))
 
 
-def put_bytes(group: zarr.Group, name: str, content: bytes) -> None:
+def put_bytes(group: zarr.Group, name: str, content: bytes | memoryview) -> None:
     """Store an array of bytes, with its metadata last. Several processes may put equal content."""
     folder, values = folder_of(group), np.frombuffer(content, np.uint8)
     length = max(1, min(len(values), _BYTES_PER_CHUNK))

@@ -73,7 +73,7 @@ class Entries:
         return json.loads(arrays["record"].tobytes(), object_hook=restored)
 
 
-def _packed(record: Record) -> bytes:
+def _packed(record: Record) -> memoryview:
     arrays: dict[str, Any] = {}
 
     def plain(value: Any) -> Any:
@@ -88,7 +88,7 @@ def _packed(record: Record) -> bytes:
 
     text = json.dumps(record.model_dump(), default=plain, separators=(",", ":"))
     np.savez(stream := io.BytesIO(), record=np.frombuffer(text.encode(), np.uint8), **arrays)
-    return stream.getvalue()
+    return stream.getbuffer()
 
 
 def _narrowed(values: Any) -> Any:

@@ -38,6 +38,11 @@ class Products:
     def gram(self) -> Gram:
         return self.statistics.grams[0]
 
+    def levels(self) -> Gram:
+        """Only what the posterior needs, since it may have to travel."""
+        gram = self.gram()
+        return Gram(0.0, gram.n_rows, gram.log_jacobian, gram.levels, gram.grid_keys)
+
     def root(self) -> tuple[Floats, float]:
         assert not isinstance(self.summed, Statistics)
         return self.summed, self._log_jacobian
@@ -97,7 +102,7 @@ class ShardedLevels:
         return self._total(methodcaller("solve", weights, coef), _concatenate, "coefficients")
 
     def matrices(self) -> LevelMatrices:
-        levels = self.shards.total(Products.gram, Gram.total, "posterior").levels
+        levels = self.shards.total(Products.levels, Gram.total, "posterior").levels
         assert levels is not None
         return (
             levels
