@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -64,8 +65,8 @@ def suggest_formula(
     >>> md.suggest_formula("study.zarr", ["type"]).split(" + ")[0]
     'eeg ~ type'
     """
-    names = [predictors] if isinstance(predictors, str) else predictors
-    names = list(names) if isinstance(names, Iterable) and not isinstance(names, set) else [None]
+    is_list = isinstance(predictors, Iterable) and not isinstance(predictors, str | set)
+    names: list[Any] = list(predictors) if is_list else [predictors]
     if not all(isinstance(name, str) for name in names):
         raise InputError(f"predictors must be a list of column names, not {predictors!r}.")
     opened = Study.open(study)

@@ -20,7 +20,8 @@ class ResultsStore:
         self._entries = entries_of(self._group)
         self.path, self.origin = files.locate(path), Origin.of(self._group)
         self.attrs: dict[str, Any] = self._group.attrs.asdict()
-        self.regions = {name: tuple(own) for name, own in self.attrs.get(REGIONS, {}).items()}
+        regions: Any = self.attrs.get(REGIONS, {})
+        self.regions = {str(name): tuple(members) for name, members in regions.items()}
 
     def read(self, name: str, *window: slice) -> Any:
         return files.read(files.open_array(self._current(), name), *window)

@@ -10,7 +10,7 @@ import pandas as pd
 from mssm_dist.arrays import Floats, Ints
 from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.formula import Expression, parse_expression
-from mssm_dist.terms.levels import LevelCodes, recoded
+from mssm_dist.formula.factors import FactorCall
 from mssm_dist.terms.series import factorize, level_name
 
 expression = cache(parse_expression)
@@ -34,6 +34,38 @@ class Points:
 
     def counts(self) -> Ints:
         return np.bincount(self.codes, minlength=len(self.values))
+
+
+@dataclass(frozen=True)
+class LevelCodes:
+    """The levels that occur, in their order, and which of them each row has."""
+
+    names: Sequence[str]
+    codes: Ints
+    ordered: bool
+
+
+def _recoded(call: FactorCall, operands: Sequence[LevelCodes]) -> LevelCodes:
+    """The call's levels. The rows may be any part of the data, and so may lack some."""
+    # In interaction(a, b) the first factor varies fastest, and in a:b the last.
+    found = operands[0]
+    for other in operands[1:]:
+        found = _combined(found, other, call.separator, first_is_slow=call.function == ":")
+    ordered = found.ordered if call.ordered is None else call.ordered
+    if not call.first:
+        return LevelCodes(found.names, found.codes, ordered)
+    places = {level_name(level): place for place, level in enumerate(call.first)}
+    order = np.argsort([places.get(name, len(call.first)) for name in found.names], kind="stable")
+    rank = np.argsort(order).astype(np.int32)
+    return LevelCodes([found.names[code] for code in order], rank[found.codes], ordered)
+
+
+def _combined(a: LevelCodes, b: LevelCodes, separator: str, *, first_is_slow: bool) -> LevelCodes:
+    slow, fast = (a, b) if first_is_slow else (b, a)
+    cells = slow.codes.astype(np.int64) * len(fast.names) + fast.codes
+    _, rows, codes = np.unique(cells, return_index=True, return_inverse=True)
+    names = [a.names[a.codes[row]] + separator + b.names[b.codes[row]] for row in rows]
+    return LevelCodes(names, codes.astype(np.int32), ordered=False)
 
 
 def combine_codes(codes: Sequence[Ints], n_rows: int) -> Ints:
@@ -169,7 +201,8 @@ class Rows:
 
     def _find_levels(self, parsed: Expression) -> LevelCodes:
         if parsed.factor_call is not None:
-            return recoded(parsed.factor_call, [self.levels(each.text) for each in parsed.operands])
+            operands = [self.levels(each.text) for each in parsed.operands]
+            return _recoded(parsed.factor_call, operands)
         column = self.frame[parsed.column] if parsed.column else pd.Series(self._evaluate(parsed))
         if isinstance(column.dtype, pd.CategoricalDtype):
             codes = column.cat.codes.to_numpy()

@@ -1,5 +1,7 @@
 """From a table to fitted regions, without writing a formula."""
 
+from pathlib import Path
+
 import pytest
 
 import mssm_dist as md
@@ -36,3 +38,12 @@ def test_fit_prints_the_formula_that_it_records(run, table):
     results = md.open_results("fits.zarr")
     assert (finished.status, results.channels) == (0, ("Cz", "Pz", "both"))
     assert f"Formula: {results.job['formula']}\n" in finished.err
+
+
+@pytest.mark.slow
+def test_a_formula_on_the_command_line_replaces_a_files_predictors_and_their_ar1(run, table):
+    run(*IMPORT)
+    Path("job.toml").write_text('study = "a.zarr"\noutput = "b.zarr"\npredictors = ["type"]\n')
+    assert run("fit", "job.toml", "--formula", "eeg ~ type", "--workers", 1).status == 0
+    job = md.open_results("b.zarr").job
+    assert (job["formula"], job["predictors"], job["ar1"]) == ("eeg ~ type", None, None)
