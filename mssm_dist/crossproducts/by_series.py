@@ -4,7 +4,7 @@ Series j has the columns Xⱼ = TₚPⱼ, where p is its time grid and Pⱼ hold
 own random terms eliminated, it adds Pⱼ'KₚPⱼ to X'WX and Pⱼ'tⱼ to X'Wy.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,23 +37,49 @@ class SeriesSums:
     def vector(self) -> Floats:
         return self.tiling.collect(self.products[:, :, None])[:, 0] @ self.transform
 
+    def of_series(self, series: Ints) -> "SeriesSums":
+        """With only some series, whose numbers rise."""
+        if len(series) == len(self.products):
+            return self
+        tiling, grids = self.tiling.of_series(series)
+        kernels, products = self.kernels[grids], self.products[series]
+        return replace(self, tiling=tiling, kernels=kernels, products=products)
+
+    def by_series(self, coefs: list[Floats], vectors: Floats) -> list[Floats]:
+        """Each series' V'X'W(y − Xβ), shape (n_series, n_vectors), for each β of `coefs`."""
+        tiling, raw = self.tiling, self.transform @ vectors
+        fits = (tiling.spread(self.transform @ coef) for coef in coefs)
+        residuals = np.array([self.products - self._times_kernels(fit) for fit in fits])
+        scores = np.zeros((len(coefs), len(self.products), vectors.shape[1]))
+        _add_by_series(tiling.constants.data, residuals, raw, scores, *self._indices())
+        return list(scores)
+
     def by_unit(
         self, units: Ints, n_units: int, coef: Floats, vectors: Floats
     ) -> tuple[Floats, Floats]:
         """Each unit's X'W(y − Xβ) and X'WXV, with the units on the second axis."""
-        tiles, constants = self.tiling.tiles, self.tiling.constants
-        places = [
-            (first, tile.a.start, tile.a.stop - tile.a.start)
-            for tile in tiles
-            for first in range(tile.columns.start, tile.columns.stop, tile.a.stop - tile.a.start)
-        ]
         raw = np.ascontiguousarray(self.transform @ np.column_stack([-coef, vectors]))
         sums = np.zeros((len(raw), n_units, raw.shape[1]))
-        indices = (constants.indptr, constants.indices, places, self.tiling.grid, units)
-        wide = (np.asarray(each, dtype=np.int64) for each in indices)
-        _add_by_unit(constants.data, self.kernels, self.products, raw, sums, *wide)
+        owners = (np.asarray(each, dtype=np.int64) for each in (self.tiling.grid, units))
+        constants = self.tiling.constants.data
+        _add_by_unit(constants, self.kernels, self.products, raw, sums, *self._indices(), *owners)
         sums = (self.transform.T @ sums.reshape(len(raw), -1)).reshape(-1, *sums.shape[1:])
         return sums[:, :, 0], sums[:, :, 1:]
+
+    def _times_kernels(self, vectors: Floats) -> Floats:
+        if len(self.kernels) == 1:
+            return vectors @ self.kernels[0]
+        return times_by_grid(self.kernels, vectors, self.tiling.grid)
+
+    def _indices(self) -> list[Ints]:
+        """Where each series' constants start, which they are, and the places of their columns."""
+        places = [
+            (first, tile.a.start, tile.a.stop - tile.a.start)
+            for tile in self.tiling.tiles
+            for first in range(tile.columns.start, tile.columns.stop, tile.a.stop - tile.a.start)
+        ]
+        constants = self.tiling.constants
+        return [np.asarray(x, dtype=np.int64) for x in (constants.indptr, constants.indices, places)]
 
 
 class BySeries(SeriesChunk):
@@ -129,3 +155,24 @@ def _add_by_unit(
             for a in range(count):
                 for v in range(n_vectors):
                     sums[column + a, units[j], v] += constants[entry] * weighted[time + a, v]
+
+
+@compiled
+def _add_by_series(
+    constants: Floats,
+    residuals: Floats,
+    vectors: Floats,
+    scores: Floats,
+    starts: Ints,
+    which: Ints,
+    places: Ints,
+) -> None:
+    """Add V'Pⱼ'uⱼ to `scores[k, j]`, for each uⱼ = `residuals[k, j]`."""
+    for k in range(len(residuals)):
+        for j in range(len(starts) - 1):
+            for entry in range(starts[j], starts[j + 1]):
+                column, time, count = places[which[entry]]
+                for a in range(count):
+                    weight = constants[entry] * residuals[k, j, time + a]
+                    for v in range(vectors.shape[1]):
+                        scores[k, j, v] += weight * vectors[column + a, v]

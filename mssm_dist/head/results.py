@@ -1,7 +1,7 @@
 """Reading a results store: its table, its models, and predictions for the whole head."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,11 @@ from mssm_dist.errors import InputError, ModelWarning, suggestion, suggests_argu
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.evoked import as_evoked, warn_of_times
 from mssm_dist.head.multiplicity import over_channels
+from mssm_dist.head.permutation import whole_head_test
+from mssm_dist.head.stored_fits import StoredFits
+from mssm_dist.inference.by_unit.resampling import Settings
+from mssm_dist.model.effects.effect import Effect
+from mssm_dist.model.effects.questions import Question
 from mssm_dist.model.display import results_html
 from mssm_dist.model.model import FittedState, Model, state_of
 from mssm_dist.model.prediction import COLUMNS, Request, predict, warn_of_rows
@@ -292,6 +297,82 @@ class Results:
         request = Request(type, exclude, random, level, parameter, simultaneous, unconditional)
         return self._over_channels({"a": a, "b": b}, request)
 
+    @suggests_arguments
+    def effect(
+        self,
+        term: str,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        times: ArrayLike | range | None = None,
+        contrasts: str | Mapping[str, Mapping[Any, float]] | None = None,
+    ) -> Effect:
+        """The effect of a factor, a covariate or their interaction, over time.
+
+        Other factors are averaged with equal weights, and other covariates are held at their means,
+        as in emmeans. Random terms and offsets are left out.
+
+        Parameters
+        ----------
+        term
+            A column of the data, or several joined by ":". A factor gives each later level minus
+            the first, and a covariate its slope per unit. An interaction gives their differences.
+        by
+            Factors at each of whose levels the effect is taken. A grouping factor, such as the
+            subject, brings in its random terms.
+        at
+            By column, the value at which to hold a covariate, or the levels of a factor to use.
+        times
+            The times of the curves. By default those of the data.
+        contrasts
+            "pairwise", or weights for a factor's levels by label, as in
+            ``{"a - rest": {"a": 1, "b": -0.5, "c": -0.5}}``.
+
+        Returns
+        -------
+        Effect
+            It gives curves, tests and measures.
+
+        Examples
+        --------
+        >>> md.open_results("results.zarr").effect("type", contrasts="pairwise").contrasts
+        ('pseudoword - word', 'random - word', 'random - pseudoword')
+        """
+        return Effect(StoredFits(self._store, self.positions), Question(term, by, at, times, contrasts))
+
+    @suggests_arguments
+    def means(
+        self,
+        term: str,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        times: ArrayLike | range | None = None,
+    ) -> Effect:
+        """The curve of each level of a factor, with other predictors treated as in `effect`.
+
+        Parameters
+        ----------
+        term
+            A column of the data, or several joined by ":". A covariate needs values in `at`.
+        by
+            Factors at each of whose levels the means are taken. A grouping factor, such as the
+            subject, brings in its random terms.
+        at
+            By column, the values of a covariate, or the levels of a factor to use.
+        times
+            The times of the curves. By default those of the data.
+
+        Returns
+        -------
+        Effect
+            Its contrasts are the levels.
+
+        Examples
+        --------
+        >>> md.open_results("results.zarr").means("type").contrasts
+        ('word', 'pseudoword', 'random')
+        """
+        return Effect(StoredFits(self._store, self.positions), Question(term, by, at, times, is_means=True))
+
     def test_difference(
         self,
         a: pd.DataFrame,
@@ -304,6 +385,7 @@ class Results:
         level: float = 0.95,
         adjacency: Any = None,
         threshold: float | None = None,
+        client: Any = None,
     ) -> "xarray.Dataset":
         """Test where the population's curves differ, controlling errors over the head.
 
@@ -333,12 +415,15 @@ class Results:
             By default neighbours come from the study's positions. False leaves only time.
         threshold
             The t at which clusters form for "cluster". By default, that of a two-sided 5 % test.
+        client
+            A Dask client, whose workers then share the work. The result is the same.
 
         Returns
         -------
         xarray.Dataset
             `difference(a, b, random=False)` with `statistic`, the family-wise `p_corrected`, and
-            `cluster`, which numbers the significant clusters from 1. `windows` lists them. A
+            `cluster`, which numbers the significant clusters from 1. `windows` lists them. The
+            statistic is `estimate` over `standard_error`, which lack the smooths' penalties. A
             channel that is not `ok` is left out, and named in `attrs["left_out"]`.
 
         Examples
@@ -349,18 +434,11 @@ class Results:
         >>> results.test_difference(a, b, n_resamples=99)["p_corrected"].shape
         (3, 20)
         """
-        from mssm_dist.head.neighbours import channel_neighbours
-        from mssm_dist.head.permutation import whole_head_test
-        from mssm_dist.head.resampling import Settings
-
         settings = Settings(over, method, n_resamples, seed, level, threshold)
-        study, frames = self._store.study(), (as_frame(a, "a"), as_frame(b, "b"))
-        adjacent = channel_neighbours(adjacency, self.channels, self.positions)
-        request = Request("link", (), False, level)
+        frames, request = (as_frame(a, "a"), as_frame(b, "b")), Request("link", (), False, level)
         curves = self._over_channels({"a": a, "b": b}, request, is_tested=True)
-        return whole_head_test(
-            curves, lambda name: state_of(self[name]).estimate, study, frames, settings, adjacent
-        )
+        fits = StoredFits(self._store, self.positions)
+        return whole_head_test(curves, fits, frames, settings, adjacency, client)
 
     def to_evoked(self, curves: "xarray.Dataset | xarray.DataArray", times_ms: ArrayLike) -> Any:
         """Convert what `predict` or `difference` returns for MNE.

@@ -1,17 +1,21 @@
-"""What the whole-head test needs of a study: its units, its signals and its trials' factors."""
+"""What effects and tests need of a results store: its models, and its study's rows and signals."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
 
 import pandas as pd
 
 from mssm_dist.arrays import Floats, slices
-from mssm_dist.errors import InputError, ModelWarning, listing, suggestion
-from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.head.resampling import Settings
-from mssm_dist.head.unit_rows import Contrast, ContrastData, Units, require_working_model
+from mssm_dist.errors import InputError, listing
+from mssm_dist.inference.by_unit.unit_rows import Trials, Units
+from mssm_dist.model.effects.fits import Fits, Runner, require_units
+from mssm_dist.model.newdata import warn_caller
+from mssm_dist.model.state import FittedState
+from mssm_dist.store.results_format import HAS_MODEL, UNITS
+from mssm_dist.store.results_store import ResultsStore
 from mssm_dist.store.study import Study
-from mssm_dist.store.study_format import EEG
+from mssm_dist.store.study_format import CHANNEL, EEG
 from mssm_dist.terms.rows import decides
 from mssm_dist.terms.series import SERIES
 
@@ -20,65 +24,98 @@ _VALUES_AT_ONCE = 2**25
 _FEWEST_SAMPLED = 5
 
 
-def _series_columns(study: Study) -> list[str]:
-    return [column.name for column in study.manifest.columns if column.dim == SERIES]
+class StoredFits(Fits):
+    """The store as it is now. A worker gets only its path."""
+
+    has_channels = True
+
+    def __init__(self, store: ResultsStore, positions: Floats | None = None) -> None:
+        self._store, self.positions, self.regions = store, positions, tuple(store.regions)
+        self.channels, self.status = tuple(store.read(CHANNEL)), tuple(store.read("status"))
+        self._trials: dict[str, Trials] = {}
+        if not self.fitted:
+            raise InputError(f"No channel in {store.path} has a model.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _opened, (self._store.path,)
+
+    @property
+    def fitted(self) -> list[str]:
+        pairs = zip(self.channels, self.status, strict=True)
+        return [name for name, status in pairs if status in HAS_MODEL]
+
+    def state(self, channel: str) -> FittedState:
+        estimate = self._store.estimate(self.channels.index(channel))
+
+        def rows() -> pd.DataFrame:
+            return self._study.table(estimate.spec.columns_with_time, channel)
+
+        return FittedState(estimate, rows, self._store.attrs.get(UNITS, {}))
+
+    @property
+    def time(self) -> str:
+        return self._study.time
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        names = dict.fromkeys([*self.example.estimate.spec.columns, self.time, SERIES])
+        return self._study.frame(name for name in names if name != EEG)
+
+    def trials(self, over: str) -> Trials:
+        study, constant = self._study, [*self._series_columns, SERIES]
+        require_units(over, study.columns, constant, "the study")
+        if over not in self._trials:
+            table = self.table if over in self.table else self.table.join(study.frame([over]))
+            units = Units(over, pd.factorize(table[over].iloc[study.bounds[:-1]])[0])
+            self._trials[over] = Trials(table, frozenset(constant), units)
+        return self._trials[over]
+
+    def signals(self, channels: Sequence[str]) -> Iterator[tuple[str, dict[str, Floats]]]:
+        study = self._study
+        if not set(channels) <= set(study.channels):
+            yield from super().signals(channels)
+            return
+        for run in slices(len(channels), max(1, _VALUES_AT_ONCE // study.n_samples)):
+            names = channels[run]
+            signal = study.signal([study.channels.index(name) for name in names])
+            yield from ((name, {EEG: values}) for name, values in zip(names, signal.T, strict=True))
+
+    def runner(self, client: Any) -> Runner:
+        if client is None:
+            return Runner()
+        from mssm_dist.head.workers import DaskRunner
+
+        return DaskRunner(client)
+
+    def warn_of_larger_units(self, over: str, compared: Sequence[str]) -> None:
+        """An example is a test over trials of two groups of subjects."""
+        study, trials = self._study, self.trials(over)
+        if not trials.constant.issuperset(compared):
+            return
+        first_rows, units = study.bounds[:-1], trials.units
+        conditions = [pd.factorize(trials.table[name].iloc[first_rows])[0] for name in compared]
+        in_model = self.example.estimate.spec.variables
+        for name in (name for name in self._series_columns if name not in in_model):
+            column = study.frame([name])[name].iloc[first_rows]
+            codes, levels = pd.factorize(column, use_na_sentinel=False)
+            # The last key is mostly a trial's number.
+            is_factor = name in study.series_keys[:-1] or column.dtype == "category"
+            is_larger = _FEWEST_SAMPLED <= len(levels) < units.count and decides(units.codes, codes)
+            if is_factor and is_larger and all(decides(codes, each) for each in conditions):
+                warn_caller(
+                    f"The conditions differ in {listing(compared)}, which is constant within each "
+                    f"{name!r}. If {name!r} has effects of its own, over={over!r} gives too many "
+                    f"false alarms. Use over={name!r}."
+                )
+
+    @cached_property
+    def _study(self) -> Study:
+        return self._store.study()
+
+    @property
+    def _series_columns(self) -> list[str]:
+        return [column.name for column in self._study.manifest.columns if column.dim == SERIES]
 
 
-def read_test_data(
-    study: Study, estimate: Estimate, frames: tuple[pd.DataFrame, pd.DataFrame], settings: Settings
-) -> ContrastData:
-    """Read the covariates and the units. Raises InputError if `over` names no valid unit."""
-    require_working_model(estimate)
-    over = settings.over
-    constant = [*_series_columns(study), SERIES]
-    if not isinstance(over, str) or over not in study.columns:
-        raise InputError(
-            f"over={over!r} names no column of the study. {suggestion(over, constant)}"
-        )
-    if over not in constant:
-        raise InputError(
-            f"over={over!r} varies within a series, so its values are no independent units. Choose "
-            f"from {listing(constant)}."
-        )
-    table = study.frame({*estimate.spec.columns, SERIES, over} - {EEG})
-    units = Units(over, pd.factorize(table[over].iloc[study.bounds[:-1]])[0])
-    settings.require_units(units.count)
-    return ContrastData(table, frozenset(constant), units, Contrast.of(estimate, *frames))
-
-
-def read_signals(study: Study, channels: list[str]) -> Iterator[tuple[str, dict[str, Floats]]]:
-    """Each channel's name and signal. The signal is empty if the response is a table column."""
-    if not set(channels) <= set(study.channels):
-        yield from ((name, {}) for name in channels)
-        return
-    for run in slices(len(channels), max(1, _VALUES_AT_ONCE // study.n_samples)):
-        names = channels[run]
-        signal = study.signal([study.channels.index(name) for name in names])
-        yield from ((name, {EEG: values}) for name, values in zip(names, signal.T, strict=True))
-
-
-def warn_of_larger_units(study: Study, data: ContrastData, in_model: tuple[str, ...]) -> None:
-    """Warn if the conditions vary only between groups of units that the model does not know.
-
-    An example is a test over trials of two groups of subjects.
-    """
-    a, b, first_rows = data.contrast.a, data.contrast.b, study.bounds[:-1]
-    compared = [name for name in a if (a[name].to_numpy(object) != b[name].to_numpy(object)).any()]
-    if not data.constant.issuperset(compared):
-        return
-    conditions = [pd.factorize(data.table[name].iloc[first_rows])[0] for name in compared]
-    units = data.units
-    for name in (name for name in _series_columns(study) if name not in in_model):
-        column = study.frame([name])[name].iloc[first_rows]
-        codes, levels = pd.factorize(column, use_na_sentinel=False)
-        # The last key is mostly a trial's number.
-        is_factor = name in study.series_keys[:-1] or isinstance(column.dtype, pd.CategoricalDtype)
-        is_larger = _FEWEST_SAMPLED <= len(levels) < units.count and decides(units.codes, codes)
-        if is_factor and is_larger and all(decides(codes, each) for each in conditions):
-            warnings.warn(
-                f"a and b differ in {listing(compared)}, which is constant within each {name!r}. "
-                f"If {name!r} has effects of its own, over={units.over!r} gives too many false "
-                f"alarms. Use over={name!r}.",
-                ModelWarning,
-                stacklevel=4,
-            )
+def _opened(path: str) -> StoredFits:
+    return StoredFits(ResultsStore(path))

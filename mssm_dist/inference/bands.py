@@ -27,8 +27,12 @@ def critical_value(spread: Covariance, rows: Sparse, level: float, residual_df: 
 
     Ruppert, Wand and Carroll (2003), Semiparametric Regression, section 6.5.
     """
+    return critical_value_of(covariance_root(spread, rows), level, residual_df)
+
+
+def critical_value_of(root: Floats, level: float, residual_df: float) -> float:
+    """The same for errors with the covariance RR', where R is `root`."""
     pointwise = float(special.ndtri((1 + level) / 2))
-    root = _root(spread, rows)
     lengths = np.linalg.norm(root, axis=1)
     root = root[lengths > 0] / lengths[lengths > 0, None]
     if not len(root):
@@ -51,7 +55,7 @@ def critical_value(spread: Covariance, rows: Sparse, level: float, residual_df: 
     return max(float(np.quantile(largest / np.sqrt(estimates), level)), pointwise)
 
 
-def _root(spread: Covariance, rows: Sparse) -> Floats:
+def covariance_root(spread: Covariance, rows: Sparse) -> Floats:
     """R with RR' the rows' covariance, from that of the rows or of the coefficients they touch."""
     touched = np.unique(rows.indices[rows.data != 0])
     if min(rows.shape[0], len(touched)) > MOST_DIMENSIONS:

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mssm_dist.arguments import choose
+from mssm_dist.inference.significant import significant_clusters, significant_windows
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
 
@@ -17,26 +19,31 @@ _NEEDED = ("fit", "lower", "upper")
 _COLUMNS = {"start": float, "end": float, "sign": int, "peak_time": float, "peak": float}
 
 
-def windows(curve: "pd.DataFrame | xarray.Dataset", time: ArrayLike | None = None) -> pd.DataFrame:
+def windows(
+    curve: "pd.DataFrame | xarray.Dataset", time: ArrayLike | None = None, *, by: str = "window"
+) -> pd.DataFrame:
     """Find the time windows in which the interval of a curve excludes zero.
 
     Ask for the curve with `simultaneous=True`: pointwise intervals find windows by chance. Nothing
-    here corrects for the number of channels. For the result of `test_difference`, the windows are
-    the significant ones.
+    here corrects for the number of channels. For the result of a test, the windows are the
+    significant ones.
 
     Parameters
     ----------
     curve
-        What `predict`, `difference` or `test_difference` returns.
+        What `predict`, `difference`, `test_difference`, or an effect's `curves` or `test` returns.
     time
-        The time of each row of the curve, such as ``a["time"]``. A test has its own.
+        The time of each row of the curve, such as ``a["time"]``. Effects and tests have their own.
+    by
+        "cluster" gives a test's table with one row for each significant cluster.
 
     Returns
     -------
     pandas.DataFrame
         A row for each window, with its `start`, `end`, `sign`, and the `peak` at `peak_time`. The
         curves of a results store give a `channel` too, and a test gives each window's `cluster` and
-        least `p_corrected`.
+        least `p_corrected`. A cluster has its extent in time and `channels`, its `size` in points,
+        its `mass` (the sum of its statistics in size), its least `p_corrected`, and its peak.
 
     Examples
     --------
@@ -49,8 +56,13 @@ def windows(curve: "pd.DataFrame | xarray.Dataset", time: ArrayLike | None = Non
     """
     if not (hasattr(curve, "keys") and all(name in curve for name in _NEEDED)):
         raise InputError("windows() takes what difference() or predict() returns, and its times.")
-    if "p_corrected" in curve and not isinstance(curve, pd.DataFrame):
-        return _significant(curve)
+    choose("by", by, ("window", "cluster"))
+    if not isinstance(curve, pd.DataFrame) and "p_corrected" in curve:
+        return significant_clusters(curve) if by == "cluster" else significant_windows(curve)
+    if by == "cluster":
+        raise InputError('Only a test has clusters. Leave out by="cluster", or pass a test.')
+    if not isinstance(curve, pd.DataFrame) and "contrast" in curve.coords:
+        return _of_effect(curve)
     values = np.array([np.asarray(curve[name], dtype=float) for name in _NEEDED])
     times = times_of_curve(time, values.shape[-1])
     order = np.argsort(times)
@@ -88,20 +100,13 @@ def _runs(times: Floats, fit: Floats, lower: Floats, upper: Floats) -> list[tupl
     return runs
 
 
-def _significant(test: "xarray.Dataset") -> pd.DataFrame:
-    """A window is a run of one cluster along one curve. Its peak is where t is largest."""
-    test = test if "channel" in test.dims else test.expand_dims("channel")
-    test = test.transpose("channel", "row").sortby(["curve", "time"])
-    times, curves = test["time"].values, test["curve"].values
-    names = ("channel", "cluster", "statistic", "fit", "p_corrected")
-    rows = []
-    for channel, clusters, t, fit, p in zip(*(test[name].values for name in names), strict=True):
-        breaks = np.flatnonzero((np.diff(clusters) != 0) | (np.diff(curves) != 0)) + 1
-        for run in np.split(np.arange(len(times)), breaks):
-            if len(run) and (cluster := clusters[run[0]]):
-                peak = run[np.argmax(np.abs(t[run]))]
-                window = *times[run[[0, -1]]], np.sign(t[peak]), times[peak], fit[peak]
-                rows.append((cluster, str(channel), curves[peak], *window, p[run].min()))
-    columns = {"cluster": int, "channel": str, "curve": int, **_COLUMNS, "p_corrected": float}
-    table = pd.DataFrame(rows, columns=[*columns]).astype(columns)
-    return table.sort_values("cluster", kind="stable", ignore_index=True)
+def _of_effect(curves: "xarray.Dataset") -> pd.DataFrame:
+    for name in ("channel", "contrast"):
+        is_single = name in curves.coords and name not in curves.dims
+        curves = curves.expand_dims(name) if is_single else curves
+    curves = curves.transpose("contrast", ..., "time")
+    tables = {
+        str(label): windows(curves.isel(contrast=number, drop=True), curves["time"].values)
+        for number, label in enumerate(curves["contrast"].values)
+    }
+    return pd.concat(tables, names=["contrast"]).reset_index(level=0).reset_index(drop=True)

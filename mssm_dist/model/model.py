@@ -1,7 +1,7 @@
 """A fitted model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,11 @@ from mssm_dist.arrays import Floats
 from mssm_dist.design.observations import Observations, observe
 from mssm_dist.design.response import response_of
 from mssm_dist.errors import suggests_arguments
-from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.model import matrices
+from mssm_dist.model.effects.effect import Effect
+from mssm_dist.model.effects.fits import OneFit
+from mssm_dist.model.effects.questions import Question
+from mssm_dist.model.state import FittedState
 from mssm_dist.inference.components import variance_components
 from mssm_dist.model.checks import Checks, check
 from mssm_dist.model.display import model_html
@@ -25,13 +29,7 @@ from mssm_dist.model.survival import survival
 from mssm_dist.text import one_line
 
 
-@dataclass(frozen=True, eq=False)
-class FittedState:
-    """All that a `Model` knows. `table` reads its rows, and `units` are those of its columns."""
-
-    estimate: Estimate
-    table: Callable[[], pd.DataFrame]
-    units: Mapping[str, str] = field(default_factory=dict)
+__all__ = ["FittedState", "Model", "state_of"]
 
 
 def state_of(model: "Model") -> FittedState:
@@ -130,7 +128,7 @@ class Model:
     @property
     def coef(self) -> pd.Series:
         """The coefficients. Those that the data cannot identify are 0."""
-        names = [name for term in self._estimate.design.terms for name in term.coefficient_names()]
+        names = matrices.coefficient_names(self._estimate.design)
         return pd.Series(self._estimate.coef, index=names, name="coef", copy=True)
 
     @property
@@ -233,7 +231,8 @@ class Model:
             random term gives the population's fit.
         type
             "link" for the linear predictor, or "response" for the mean, with an interval that stays
-            inside its range.
+            inside its range. "terms" gives each term's contribution, and "lpmatrix" the model
+            matrix, both without offsets, as in mgcv.
         exclude
             Labels of terms to leave out, as in `Model.term_edf`.
         random
@@ -252,7 +251,9 @@ class Model:
         Returns
         -------
         pandas.DataFrame
-            `fit`, `se`, `lower` and `upper`, for each row of `newdata`.
+            `fit`, `se`, `lower` and `upper`, for each row of `newdata`. For "terms" the columns
+            are the terms, and the intercept is `attrs["constant"]`. For "lpmatrix" they are the
+            coefficients.
 
         Examples
         --------
@@ -262,8 +263,14 @@ class Model:
         >>> list(model.predict(pd.DataFrame({"x": [1.0, 2.0]})))
         ['fit', 'se', 'lower', 'upper']
         """
-        request = Request(type, exclude, random, level, parameter, simultaneous, unconditional)
-        found = predict(self._estimate, {"newdata": newdata}, request)
+        tables = {"terms": matrices.term_contributions, "lpmatrix": matrices.model_matrix}
+        choose("type", type, ("link", "response", *tables))
+        scale = "link" if type in tables else type
+        request = Request(scale, exclude, random, level, parameter, simultaneous, unconditional)
+        if type in tables:
+            found = tables[type](self._estimate, newdata, request)
+        else:
+            found = predict(self._estimate, {"newdata": newdata}, request)
         warn_of_rows(self._estimate, [newdata], request)
         return found
 
@@ -327,6 +334,106 @@ class Model:
         found = predict(self._estimate, {"a": a, "b": b}, request)
         warn_of_rows(self._estimate, [a, b], request, found)
         return found
+
+    @suggests_arguments
+    def effect(
+        self,
+        term: str,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        times: ArrayLike | range | None = None,
+        contrasts: str | Mapping[str, Mapping[Any, float]] | None = None,
+    ) -> Effect:
+        """The effect of a factor, a covariate or their interaction, over time.
+
+        Other factors are averaged with equal weights, and other covariates are held at their means,
+        as in emmeans. Random terms and offsets are left out.
+
+        Parameters
+        ----------
+        term
+            A column of the data, or several joined by ":". A factor gives each later level minus
+            the first, and a covariate its slope per unit. An interaction gives their differences.
+        by
+            Factors at each of whose levels the effect is taken. A grouping factor, such as the
+            subject, brings in its random terms.
+        at
+            By column, the value at which to hold a covariate, or the levels of a factor to use.
+        times
+            The times of the curves. By default those of the data.
+        contrasts
+            "pairwise", or weights for a factor's levels by label, as in
+            ``{"a - rest": {"a": 1, "b": -0.5, "c": -0.5}}``.
+
+        Returns
+        -------
+        Effect
+            It gives curves, tests and measures.
+
+        Examples
+        --------
+        >>> model = md.open_results("results.zarr")["Cz"]
+        >>> model.effect("type", contrasts="pairwise").contrasts
+        ('pseudoword - word', 'random - word', 'random - pseudoword')
+        """
+        return Effect(OneFit(self._state), Question(term, by, at, times, contrasts))
+
+    @suggests_arguments
+    def means(
+        self,
+        term: str,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        times: ArrayLike | range | None = None,
+    ) -> Effect:
+        """The curve of each level of a factor, with other predictors treated as in `effect`.
+
+        Parameters
+        ----------
+        term
+            A column of the data, or several joined by ":". A covariate needs values in `at`.
+        by
+            Factors at each of whose levels the means are taken. A grouping factor, such as the
+            subject, brings in its random terms.
+        at
+            By column, the values of a covariate, or the levels of a factor to use.
+        times
+            The times of the curves. By default those of the data.
+
+        Returns
+        -------
+        Effect
+            Its contrasts are the levels.
+
+        Examples
+        --------
+        >>> model = md.open_results("results.zarr")["Cz"]
+        >>> model.means("type").contrasts
+        ('word', 'pseudoword', 'random')
+        """
+        return Effect(OneFit(self._state), Question(term, by, at, times, is_means=True))
+
+    def vcov(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """The Bayesian covariance of the coefficients, as mgcv's `vcov` gives it.
+
+        Parameters
+        ----------
+        terms
+            Labels of terms, as in `term_edf`. By default all but the random ones.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the names of those terms' coefficients, in the order of `coef`.
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 6, 200)
+        >>> data = pd.DataFrame({"x": x, "y": np.random.default_rng(0).normal(np.sin(x), 0.3)})
+        >>> md.fit("y ~ s(x)", data).vcov("s(x)").shape
+        (9, 9)
+        """
+        return matrices.covariance(self._estimate, terms)
 
     def summary(self) -> Summary:
         """Test the coefficients and the terms.

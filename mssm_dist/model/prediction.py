@@ -50,7 +50,7 @@ class Request:
 
 def predict(estimate: Estimate, frames: dict[str, object], request: Request) -> pd.DataFrame:
     """The prediction at the first of the named frames, minus that at the second if there is one."""
-    estimate, left_out = _for_one_predictor(estimate, request)
+    estimate, left_out = for_one_predictor(estimate, request)
     tables = [
         needed_columns(estimate, as_frame(frame, name), left_out) for name, frame in frames.items()
     ]
@@ -78,7 +78,7 @@ def warn_of_rows(
 
     It stands apart so that many channels or curves give one warning.
     """
-    left_out = _for_one_predictor(estimate, request)[1]
+    left_out = for_one_predictor(estimate, request)[1]
     tables = [as_frame(frame, "newdata") for frame in frames]
     warn_of_ranges(estimate, tables, left_out)
     if difference is not None:
@@ -118,7 +118,7 @@ def with_interval(
     return [values, se, values - critical * se, values + critical * se]
 
 
-def _for_one_predictor(estimate: Estimate, request: Request) -> tuple[Estimate, set[str]]:
+def for_one_predictor(estimate: Estimate, request: Request) -> tuple[Estimate, set[str]]:
     """Drop the other linear predictors' offsets, and list all the terms to leave out."""
     design, wanted = estimate.design, request.parameter
     left_out = parts_left_out(design, request.exclude, request.random)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from mssm_dist.families.family import Quantity
-from mssm_dist.model.model import FittedState
+from mssm_dist.model.state import FittedState
 
 if TYPE_CHECKING:
     import xarray

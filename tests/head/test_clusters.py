@@ -6,9 +6,9 @@ import pytest
 from scipy import ndimage, sparse
 
 import mssm_dist as md
-from mssm_dist.head.clusters import Graph
-from mssm_dist.head.neighbours import Axis, channel_neighbours, point_neighbours
-from mssm_dist.head.sign_flips import sign_patterns
+from mssm_dist.inference.by_unit.clusters import Graph
+from mssm_dist.inference.by_unit.neighbours import Axis, channel_neighbours, point_neighbours
+from mssm_dist.inference.by_unit.sign_flips import sign_patterns
 
 IN_A_ROW = np.abs(np.subtract.outer(range(6), range(6))) == 1
 VALUES = ndimage.uniform_filter1d(np.random.default_rng(0).normal(0, 3, (6, 20)), 3)

@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import mssm_dist as md
-from mssm_dist.head.unit_rows import Contrast, ContrastData, UnitRows, Units
+from mssm_dist.inference.by_unit.unit_rows import Contrast, ContrastData, UnitRows, Units
 from mssm_dist.model.model import state_of
 from mssm_dist.terms.rows import Rows
 
@@ -175,7 +175,7 @@ def test_rows_that_rest_on_the_penalty_or_on_one_unit_are_not_tested():
 
 
 def test_many_units_are_flipped_in_blocks(monkeypatch):
-    monkeypatch.setattr("mssm_dist.head.unit_rows.MOST_UNITS", 10)
+    monkeypatch.setattr("mssm_dist.inference.by_unit.unit_rows.MOST_UNITS", 10)
     frame = trials()
     estimate = fitted(FIXED + TRIALS, frame)
     blocks = Units("series", np.arange(96)).blocks

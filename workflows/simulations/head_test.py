@@ -19,11 +19,11 @@ from scipy import sparse
 
 import mssm_dist as md
 from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.head.methods import METHODS
-from mssm_dist.head.neighbours import Axis, point_neighbours
-from mssm_dist.head.resampling import Settings
-from mssm_dist.head.sign_flips import SignFlipTest
-from mssm_dist.head.unit_rows import Contrast, ContrastData, UnitRows, Units
+from mssm_dist.inference.by_unit.methods import METHODS
+from mssm_dist.inference.by_unit.neighbours import Axis, point_neighbours
+from mssm_dist.inference.by_unit.resampling import Settings
+from mssm_dist.inference.by_unit.sign_flips import SignFlipTest
+from mssm_dist.inference.by_unit.unit_rows import Contrast, ContrastData, UnitRows, Units
 from mssm_dist.linalg.threads import one_blas_thread
 from mssm_dist.model.model import state_of
 from workflows.simulations.head_cases import ON_EEG, SIMULATED, Case, Sample

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mssm_dist.arrays import Floats
-from mssm_dist.head.clusters import Graph
+from mssm_dist.inference.by_unit.clusters import Graph
 
 
 class Method(NamedTuple):

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
 
 from mssm_dist.arrays import Ints
 from mssm_dist.design.design import Design
 from mssm_dist.design.layout import Grouping, Layout
 from mssm_dist.terms.rows import Rows, combine_codes, decides, expression
-from mssm_dist.terms.term import Term
+from mssm_dist.terms.term import Term, cell_codes
 
 # The variance of fewer levels is too uncertain to be taken as known.
 _FEWEST_CROSSED_LEVELS = 10
@@ -21,7 +24,15 @@ class Role(Enum):
     AS_FIXED = auto()
     """Its levels hold several units, or are few. It loses its penalty, like a fixed term."""
     CROSSED = auto()
-    """It keeps its penalty, and the variance that it gives the difference is added."""
+    """It keeps its penalty, and the spread among its levels is added to that among the units."""
+
+
+class CrossedFactor(NamedTuple):
+    """Each series' level of a factor such as the items, and the numbers of that factor's terms."""
+
+    name: str
+    codes: Ints
+    terms: list[int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +59,26 @@ class Nesting:
     def roles(self, units: Ints) -> list[Role]:
         """The role of each term, given the unit of each series."""
         return [self._role(term, units) for term in self.design.terms]
+
+    def crossed(self, roles: list[Role]) -> list[CrossedFactor]:
+        """The factors of the crossed terms. One that is nested in another counts as part of it."""
+        levels = {
+            index: cell_codes(
+                [f for f in term.factors if f.random and not self._varies(f.variable)],
+                self.first_rows,
+            )
+            for index, term in enumerate(self.design.terms)
+            if roles[index] is Role.CROSSED
+        }
+        found: list[CrossedFactor] = []
+        for index, codes in sorted(levels.items(), key=lambda item: len(np.unique(item[1]))):
+            outer = next((each for each in found if decides(codes, each.codes)), None)
+            if outer is not None:
+                outer.terms.append(index)
+            elif codes.max() > 0:
+                name = ":".join(self.design.terms[index].grouped_by)
+                found.append(CrossedFactor(name, codes, [index]))
+        return found
 
     def _role(self, term: Term, units: Ints) -> Role:
         if not (term.random and term.penalties):

@@ -8,13 +8,13 @@ import numpy as np
 
 from mssm_dist.arguments import choose, require_count, require_level, require_seed
 from mssm_dist.errors import InputError
-from mssm_dist.head.methods import METHODS
+from mssm_dist.inference.by_unit.methods import METHODS
 from mssm_dist.text import counted
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `Results.test_difference` that govern the resampling."""
+    """The arguments of a test that govern the resampling."""
 
     over: str
     method: str = "max_t"
@@ -44,7 +44,7 @@ class Settings:
             raise InputError(f"Only method={names} has a threshold. Leave it out.")
         given: object = 1 if self.threshold is None else self.threshold
         if not isinstance(given, Real) or not 0 < float(given) < np.inf:
-            raise InputError(f"threshold={given!r}: use a value of t above 0, such as 2.")
+            raise InputError(f"threshold={given!r}: use a value of the statistic above 0, such as 2.")
 
     @property
     def alpha(self) -> float:

@@ -1,210 +1,179 @@
-"""What each independent unit contributes to one channel's difference Cβ.
+"""The cluster-robust t or F at each point of one channel, and its value under sign flips.
 
-Unit g has Mg = X'WX and rg = X'Wy, with its nested random terms eliminated, and M = ΣMg. The fixed
-smooths' penalties stay out of M: their bias differs between conditions, and no resample has it.
+The variance is the sandwich estimator of Liang and Zeger (1986), Biometrika 73, 13, with a
+correction for each unit's leverage.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
-from mssm_dist.arrays import Bools, Floats, Ints, Matrix, Sparse
-from mssm_dist.crossproducts.border import BorderFactorizer
-from mssm_dist.crossproducts.by_series import SeriesSums
-from mssm_dist.design.design import Design
-from mssm_dist.errors import InputError, listing
-from mssm_dist.head.nesting import Role
-from mssm_dist.linalg.curves_factor import has_many_curves
-from mssm_dist.linalg.product_matrix import plus_diagonal
+from mssm_dist.arrays import Floats, Ints
+from mssm_dist.errors import InputError
+from mssm_dist.inference.by_unit.sandwich import CrossedScores, Sandwich, quadratic_forms
 
 FEWEST_EFFECTIVE_UNITS = 3
-# Relative to M's diagonal. It stands in where the data say nothing, and moves nothing else.
-_RIDGE, _LEAST_DIAGONAL = 1e-9, 1e-3
-# A row is not determined by the data if the ridge bears more than this share of its variance.
-_MOST_FROM_RIDGE = 0.01
-_RANK_TOLERANCE = 1e-7
 _MOST_LEVERAGE = 0.9
+_RANK_TOLERANCE = 1e-9
+_TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True, eq=False)
-class ChannelFit:
-    """A fitted channel. `penalty` is the diagonal of S, and `roles` follow the design's terms."""
+class CrossedPart:
+    """The `variance` that a crossed factor adds at each point, beyond that among the units.
 
-    design: Design
-    roles: Sequence[Role]
-    coef: Floats
-    penalty: Floats
-    scale: float
-    sums: SeriesSums
+    `root[i]` is level i's share of the error, shape (n_rows, n_points), whose squares add up to
+    `variance`. `uncertainty` is half of the variance of that estimate.
+    """
 
-    def columns_with(self, role: Role) -> Bools:
-        """Which columns of `sums` belong to terms with this role."""
-        of_terms = [each is role for each in self.roles]
-        return np.repeat(of_terms, np.diff(self.design.starts))[self.sums.columns]
+    name: str
+    root: Floats
+    n_levels: int
+    variance: Floats
+    uncertainty: Floats
+
+    @classmethod
+    def of(cls, crossed: CrossedScores, loadings: Floats) -> "CrossedPart":
+        by_level = np.tensordot(crossed.scores, loadings, (1, 2))
+        n_levels = max(int(crossed.scores.any(axis=1).sum()), FEWEST_EFFECTIVE_UNITS)
+        squares = np.sum(by_level**2, axis=(0, 1))
+        # A contrast between levels takes two degrees of freedom.
+        between = squares * n_levels / (n_levels - 2)
+        variance = np.maximum(between - _summed_forms(crossed.noise, loadings), 0)
+        root = by_level * np.sqrt(variance / np.maximum(squares, _TINY))
+        return cls(crossed.name, root, n_levels, variance, variance * between / (n_levels - 2))
+
+    def flipped(self, signs: Floats) -> tuple[Floats, Floats]:
+        """The errors and their estimated variance, as in a flipped one-sample t."""
+        errors = signs[:, : len(self.root)] @ self.root.reshape(len(self.root), -1)
+        errors = errors.reshape(len(signs), *self.root.shape[1:])
+        squares = np.einsum("bqt,bqt->bt", errors, errors)
+        return errors, (self.n_levels * self.variance - squares) / (self.n_levels - 1)
 
 
 @dataclass(frozen=True, eq=False)
 class UnitScores:
-    """For the `rows` that can be tested. C = `loadings`·B', with few columns in B.
+    """For the `points` that can be tested. Each has one row of a contrast, or several for an F.
 
-    With the residual scores eg under the null hypothesis, `scores[g]` is B'M⁻¹eg, and `left[h, g]`
-    is what remains of eh in unit g's residual score: B'M⁻¹(δgh·I − MgM⁻¹)eh.
-    `weights[g]` makes up for the unit's leverage at each row, and `shares[g]` is its part of the
-    variance there. `crossed` is the part of the variance that crossed random terms cause.
+    `loadings` has the shape (n_rows, n_points, rank). `weights[g]` makes up for unit g's leverage
+    at each point, and `shares[g]` is its part of the variance there.
     """
 
-    rows: Ints
-    statistic: Floats
+    sandwich: Sandwich
+    points: Ints
     loadings: Floats
-    scores: Floats
-    left: Floats
     weights: Floats
     shares: Floats
-    crossed: Floats
+    crossed: Sequence[CrossedPart]
 
-    def flipped(self, signs: Floats) -> Floats:
-        """The statistic at each row, for each row of signs."""
-        n_units, rank = self.scores.shape
-        residuals = (signs @ self.left.reshape(n_units, -1)).reshape(-1, rank) @ self.loadings.T
-        residuals = residuals.reshape(len(signs), n_units, -1)
-        variances = np.einsum("bgt,gt->bt", np.square(residuals, out=residuals), self.weights)
-        return _studentized(signs @ self.scores @ self.loadings.T, variances)
+    @classmethod
+    def of_rows(cls, sandwich: Sandwich) -> "UnitScores":
+        """A point for each row of the contrast."""
+        points = np.flatnonzero(sandwich.is_known)
+        return cls._of(sandwich, points, sandwich.loadings[None, points])
 
+    @classmethod
+    def of_means(cls, sandwich: Sandwich, rows: Ints) -> "UnitScores":
+        """Point i is the mean of the contrast's rows `rows[i]`."""
+        points = np.flatnonzero(sandwich.is_known[rows].all(axis=1))
+        return cls._of(sandwich, points, sandwich.loadings[rows[points]].mean(axis=1)[None])
 
-def unit_scores(fit: ChannelFit, contrast: Sparse, units: Ints, n_units: int) -> UnitScores:
-    """`units` numbers each series' unit. Raises InputError if no row can be tested."""
-    system, rows = _UnpenalizedSystem(fit), contrast[:, fit.sums.columns]
-    touched = np.unique(rows.indices)
-    rows = rows[:, touched].toarray()
-    loadings, basis = system.basis(rows, touched)
-    solved = system.factor.solve(basis)
-    variances = _quadratic_forms(basis.T @ solved, loadings)
-    from_ridge = _quadratic_forms(solved.T * system.ridge @ solved, loadings)
-    known = np.flatnonzero(rows.any(axis=1) & (from_ridge < _MOST_FROM_RIDGE * variances))
-    if not len(known):
-        raise _undetermined(fit)
-    if len(known) < len(rows):
-        loadings, basis = system.basis(rows[known], touched)
-        solved = system.factor.solve(basis)
-    return _scores(system, known, loadings, basis, solved, units, n_units)
+    @classmethod
+    def of_sets(cls, sandwich: Sandwich, rows: Ints) -> "UnitScores":
+        """Point i tests the rows `rows[i]` jointly.
 
+        They are made orthonormal in the model's covariance, so that any basis of the same contrasts
+        gives the same F. In a balanced design it is that of a repeated-measures ANOVA.
+        """
+        points = np.flatnonzero(sandwich.is_known[rows].all(axis=1))
+        loadings, covariance = sandwich.loadings[rows[points]], sandwich.covariances.sum(axis=0)
+        among = loadings @ ((covariance + covariance.T) / 2) @ loadings.mT
+        sizes = np.sqrt(np.maximum(np.einsum("tqq->tq", among), _TINY))
+        values, vectors = np.linalg.eigh(among / sizes[:, None] / sizes[:, :, None])
+        is_kept = values > _RANK_TOLERANCE * values[:, -1:]
+        white = vectors.mT @ (loadings / sizes[:, :, None])
+        white *= (is_kept / np.sqrt(np.where(is_kept, values, 1)))[:, :, None]
+        return cls._of(sandwich, points, white[:, is_kept.any(axis=0)].swapaxes(0, 1))
 
-class _UnpenalizedSystem:
-    """The factorized normal equations, in which only nested and crossed terms are penalized."""
-
-    def __init__(self, fit: ChannelFit) -> None:
-        self.fit, columns = fit, fit.sums.columns
-        matrix: Matrix = fit.sums.matrix()
-        is_random = fit.columns_with(Role.NESTED) | fit.columns_with(Role.CROSSED)
-        self.penalty = fit.penalty[columns] * is_random
-        terms = np.searchsorted(fit.design.starts, columns, side="right")
-        factorize = BorderFactorizer(fit.design, columns)
-        if not has_many_curves(matrix, np.ones(len(columns), dtype=bool)):
-            matrix = factorize.in_best_form(matrix.assembled())
-        diagonal = np.abs(matrix.diagonal())
-        typical = np.bincount(terms, diagonal)[terms] / np.bincount(terms)[terms]
-        self._sizes = np.maximum(diagonal, _LEAST_DIAGONAL * np.where(typical > 0, typical, 1))
-        self.ridge = _RIDGE * self._sizes * ~(is_random & (self.penalty > 0))
-        added = self.penalty + self.ridge
-        try:
-            self.factor = factorize(plus_diagonal(matrix, added))
-        except linalg.LinAlgError as error:
+    @classmethod
+    def _of(cls, sandwich: Sandwich, points: Ints, loadings: Floats) -> "UnitScores":
+        if not len(points):
             raise InputError(
-                "Without its penalties this model is too near to singular. Lower k, or leave out "
-                "terms that repeat each other."
-            ) from error
-        self.coef = self.factor.solve(fit.sums.vector() + self.ridge * fit.coef[columns])
+                "Without the penalties, the data do not determine all that is asked for at once. "
+                "Choose times at which all conditions have data, or lower k."
+            )
+        variances = np.maximum(_summed_forms(sandwich.covariances, loadings), 0)
+        shares = variances / variances.sum(axis=0)
+        is_kept = FEWEST_EFFECTIVE_UNITS * np.sum(shares**2, axis=0) <= 1 + 1e-6
+        if not is_kept.any():
+            raise InputError(
+                f"The estimate rests on fewer than {FEWEST_EFFECTIVE_UNITS} units, as when a "
+                "condition has only one or two. Choose an `over` with more units in each condition."
+            )
+        loadings, variances = np.ascontiguousarray(loadings[:, is_kept]), variances[:, is_kept]
+        absorbed = _summed_forms(sandwich.absorbed, loadings)
+        leverages = np.divide(absorbed, variances, out=np.zeros_like(absorbed), where=variances > 0)
+        weights = 1 / (1 - np.clip(leverages, 0, _MOST_LEVERAGE))
+        crossed = [CrossedPart.of(each, loadings) for each in sandwich.crossed]
+        return cls(sandwich, points[is_kept], loadings, weights, shares[:, is_kept], crossed)
 
-    def basis(self, rows: Floats, touched: Ints) -> tuple[Floats, Floats]:
-        """L and B of full column rank with LB' = C, whose `touched` columns are `rows`."""
-        sizes = np.sqrt(self._sizes[touched])
-        scaled = rows / sizes
-        lengths = np.linalg.norm(scaled, axis=1, keepdims=True)
-        _, values, right = linalg.svd(scaled / np.where(lengths, lengths, 1), full_matrices=False)
-        right = right[values > _RANK_TOLERANCE * values[0]]
-        basis = np.zeros((len(self.coef), len(right)))
-        basis[touched] = (right * sizes).T
-        return scaled @ right.T, basis
+    @property
+    def estimate(self) -> Floats:
+        """Shape (n_rows, n_points)."""
+        return self.loadings @ self.sandwich.estimate
 
+    @property
+    def root(self) -> Floats:
+        """R, shape (n, n_rows, n_points), where R'R is the covariance of the estimates."""
+        return np.concatenate([self._by_unit, *(part.root for part in self.crossed)])
 
-def _scores(
-    system: _UnpenalizedSystem,
-    rows: Ints,
-    loadings: Floats,
-    basis: Floats,
-    solved: Floats,
-    units: Ints,
-    n_units: int,
-) -> UnitScores:
-    """The scores under the null hypothesis, and t with a cluster-robust variance.
+    @property
+    def variance(self) -> Floats:
+        return np.sum(self.root**2, axis=(0, 1))
 
-    That is the sandwich estimator of Liang and Zeger (1986), Biometrika 73, 13, with a correction
-    for each unit's leverage. `solved` is M⁻¹B.
-    """
-    fit, covariance, difference = system.fit, basis.T @ solved, system.coef @ basis
-    to_null = np.linalg.solve(covariance, difference)
-    residuals, information = fit.sums.by_unit(
-        units, n_units, system.coef - solved @ to_null, solved
-    )
-    is_nested = fit.columns_with(Role.NESTED)
-    residuals[is_nested], information[is_nested] = 0, 0
-    flat = information.reshape(len(information), -1)
-    unit_covariances = (solved.T @ flat).reshape(-1, *information.shape[1:]).swapaxes(0, 1)
-    variances = np.maximum(_quadratic_forms(unit_covariances, loadings), 0)
-    shares = variances / variances.sum(axis=0)
-    has_enough_units = FEWEST_EFFECTIVE_UNITS * np.sum(shares**2, axis=0) <= 1 + 1e-6
-    if not has_enough_units.any():
-        raise InputError(
-            f"The difference rests on fewer than {FEWEST_EFFECTIVE_UNITS} units, as when a "
-            "condition has only one or two. Choose an `over` with more units in each condition."
-        )
-    loadings, variances = loadings[has_enough_units], variances[:, has_enough_units]
-    solved_information = system.factor.solve(flat).reshape(information.shape)
-    absorbed = _quadratic_forms(
-        information.transpose(1, 2, 0) @ solved_information.swapaxes(0, 1), loadings
-    )
-    leverages = np.divide(absorbed, variances, out=np.zeros(variances.shape), where=variances > 0)
-    weights = 1 / (1 - np.clip(leverages, 0, _MOST_LEVERAGE))
-    scores = residuals.T @ solved
-    left = -(residuals.T @ solved_information.reshape(flat.shape)).reshape(n_units, n_units, -1)
-    left[np.arange(n_units), np.arange(n_units)] += scores
-    robust = np.sum(((scores - unit_covariances @ to_null) @ loadings.T) ** 2 * weights, axis=0)
-    crossed = _quadratic_forms(
-        solved.T * (system.penalty * fit.columns_with(Role.CROSSED)) @ solved, loadings
-    )
-    total = robust + fit.scale * crossed
-    return UnitScores(
-        rows=rows[has_enough_units],
-        statistic=_studentized(loadings @ difference, total),
-        loadings=loadings,
-        scores=scores,
-        left=left,
-        weights=weights,
-        shares=shares[:, has_enough_units],
-        crossed=fit.scale * crossed / np.where(total > 0, total, 1),
-    )
+    @property
+    def df(self) -> Floats:
+        """Satterthwaite's degrees of freedom: those of the paired t for a balanced design."""
+        uncertainty = np.sum(self._by_unit**2, axis=(0, 1)) ** 2 / self._units_df
+        uncertainty = uncertainty + sum(part.uncertainty for part in self.crossed)
+        has_spread = uncertainty > 0
+        return np.divide(self.variance**2, uncertainty, out=self._units_df, where=has_spread)
+
+    @property
+    def statistic(self) -> Floats:
+        """t, or the square root of F."""
+        return _studentized(self.estimate, self.variance)
+
+    def flipped(self, signs: Floats, of_crossed: Mapping[str, Floats]) -> Floats:
+        """The statistic at each point, for each row of the units' and the crossed levels' signs."""
+        (n_units, rank), shape = self.sandwich.scores.shape, self.loadings.shape[:2]
+        loadings = self.loadings.reshape(-1, rank).T
+        residuals = (signs @ self.sandwich.left.reshape(n_units, -1)).reshape(-1, rank) @ loadings
+        residuals = np.square(residuals, out=residuals).reshape(len(signs), n_units, *shape)
+        variances = np.einsum("bgqt,gt->bt", residuals, self.weights)
+        values = (signs @ self.sandwich.scores @ loadings).reshape(len(signs), *shape)
+        for part in self.crossed:
+            errors, variance = part.flipped(of_crossed[part.name])
+            values += errors
+            variances += variance
+        return _studentized(values, variances)
+
+    @property
+    def _by_unit(self) -> Floats:
+        errors = np.tensordot(self.sandwich.errors, self.loadings, (1, 2))
+        return errors * np.sqrt(self.weights)[:, None]
+
+    @property
+    def _units_df(self) -> Floats:
+        return 1 / np.sum(self.shares**2 * self.weights, axis=0)
 
 
-def _quadratic_forms(matrices: Floats, loadings: Floats) -> Floats:
-    """l'Al for each row l, and each A of a stack."""
-    return np.sum(loadings @ matrices * loadings, axis=-1)
+def _summed_forms(matrices: Floats, loadings: Floats) -> Floats:
+    return np.sum([quadratic_forms(matrices, rows) for rows in loadings], axis=0)
 
 
 def _studentized(values: Floats, variances: Floats) -> Floats:
-    return values / np.sqrt(np.maximum(variances, np.finfo(float).tiny))
-
-
-def _undetermined(fit: ChannelFit) -> InputError:
-    pairs = zip(fit.design.terms, fit.roles, strict=True)
-    if held := [term.label for term, role in pairs if role is Role.AS_FIXED]:
-        return InputError(
-            f"The difference cannot be told from that between the levels of {listing(held)}, "
-            "which are shared by several units. Those levels are the independent ones: name their "
-            "factor as `over`."
-        )
-    return InputError(
-        "Without the penalties, the data determine the difference at none of these rows. Choose "
-        "rows where both conditions have data, or lower k."
-    )
+    """The rows of each point lie along the last axis but one."""
+    size = values[..., 0, :] if values.shape[-2] == 1 else np.linalg.norm(values, axis=-2)
+    return size / np.sqrt(np.maximum(variances, _TINY))

@@ -1,0 +1,1 @@
+"""Effects and means over time: their contrasts, curves, tests and measures."""

@@ -1,0 +1,17 @@
+"""What a fitted model knows, as a value."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from mssm_dist.fitting.estimate import Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class FittedState:
+    """All that a `Model` knows. `table` reads its rows, and `units` are those of its columns."""
+
+    estimate: Estimate
+    table: Callable[[], pd.DataFrame]
+    units: Mapping[str, str] = field(default_factory=dict)
