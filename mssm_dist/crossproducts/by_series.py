@@ -79,7 +79,9 @@ class SeriesSums:
             for first in range(tile.columns.start, tile.columns.stop, tile.a.stop - tile.a.start)
         ]
         constants = self.tiling.constants
-        return [np.asarray(x, dtype=np.int64) for x in (constants.indptr, constants.indices, places)]
+        return [
+            np.asarray(x, dtype=np.int64) for x in (constants.indptr, constants.indices, places)
+        ]
 
 
 class BySeries(SeriesChunk):

@@ -85,9 +85,10 @@ def _procedure(test: "xarray.Dataset") -> str:
     method = _METHODS.get(attrs["method"], attrs["method"])
     if "threshold" in attrs:
         method += f" above {_symbol(test)} = {attrs['threshold']:.2f}"
+    jointly = "jointly " if _symbol(test) == "F" else ""
     left_out = f" Not tested: {attrs['left_out']}." if attrs.get("left_out") else ""
     return (
-        f"{what} tested {'jointly ' * (_symbol(test) == 'F')}at {' and '.join(places)}, by flipping "
+        f"{what} tested {jointly}at {' and '.join(places)}, by flipping "
         f"the signs of {units} ({resamples}). The family-wise error rate was held at "
         f"{100 * (1 - attrs['level']):g} % with {method}.{left_out}"
     )
@@ -95,7 +96,9 @@ def _procedure(test: "xarray.Dataset") -> str:
 
 def _findings(test: "xarray.Dataset") -> str:
     size = abs(test["statistic"])
-    top = test.isel(dict(zip(size.dims, np.unravel_index(np.nanargmax(size), size.shape), strict=True)))
+    top = test.isel(
+        dict(zip(size.dims, np.unravel_index(np.nanargmax(size), size.shape), strict=True))
+    )
     where = f"{top['channel'].item()}, " if "channel" in top.coords else ""
     where += _span(test, top["time"].item())
     if "contrast" in size.dims and test.sizes["contrast"] > 1:

@@ -13,14 +13,15 @@ from mssm_dist.arrays import Floats
 from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError, ModelWarning, suggestion, suggests_arguments
 from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.head import methods_text
 from mssm_dist.head.evoked import as_evoked, warn_of_times
 from mssm_dist.head.multiplicity import over_channels
 from mssm_dist.head.permutation import whole_head_test
 from mssm_dist.head.stored_fits import StoredFits
 from mssm_dist.inference.by_unit.resampling import Settings
+from mssm_dist.model.display import results_html
 from mssm_dist.model.effects.effect import Effect
 from mssm_dist.model.effects.questions import Question
-from mssm_dist.model.display import results_html
 from mssm_dist.model.model import FittedState, Model, state_of
 from mssm_dist.model.prediction import COLUMNS, Request, predict, warn_of_rows
 from mssm_dist.model.quantities import DIFFERENCE_IN, describe
@@ -337,7 +338,9 @@ class Results:
         >>> md.open_results("results.zarr").effect("type", contrasts="pairwise").contrasts
         ('pseudoword - word', 'random - word', 'random - pseudoword')
         """
-        return Effect(StoredFits(self._store, self.positions), Question(term, by, at, times, contrasts))
+        return Effect(
+            StoredFits(self._store, self.positions), Question(term, by, at, times, contrasts)
+        )
 
     @suggests_arguments
     def means(
@@ -371,7 +374,9 @@ class Results:
         >>> md.open_results("results.zarr").means("type").contrasts
         ('word', 'pseudoword', 'random')
         """
-        return Effect(StoredFits(self._store, self.positions), Question(term, by, at, times, is_means=True))
+        return Effect(
+            StoredFits(self._store, self.positions), Question(term, by, at, times, is_means=True)
+        )
 
     def test_difference(
         self,
@@ -439,6 +444,21 @@ class Results:
         curves = self._over_channels({"a": a, "b": b}, request, is_tested=True)
         fits = StoredFits(self._store, self.positions)
         return whole_head_test(curves, fits, frames, settings, adjacency, client)
+
+    def describe_methods(self) -> str:
+        """A paragraph for a Methods section: the sample, the epoch, the model, tests and versions.
+
+        Returns
+        -------
+        str
+            The paragraph. Its tests are those of the job's `effects`.
+
+        Examples
+        --------
+        >>> "8 subjects" in md.open_results("results.zarr").describe_methods()
+        True
+        """
+        return methods_text.describe_methods(self)
 
     def to_evoked(self, curves: "xarray.Dataset | xarray.DataArray", times_ms: ArrayLike) -> Any:
         """Convert what `predict` or `difference` returns for MNE.

@@ -28,7 +28,9 @@ class DaskRunner(Runner):
             sent = dispatcher.share(f"{stage}-input", shared)
             futures = [dispatcher.submit(stage, function, sent, part) for part in parts]
             with Progress(console=console, transient=True, disable=not is_watched) as bar:
-                for _ in bar.track(dispatcher.as_completed(futures), len(futures), description=stage):
+                for _ in bar.track(
+                    dispatcher.as_completed(futures), len(futures), description=stage
+                ):
                     pass
             return [dispatcher.result(future) for future in futures]
         finally:

@@ -75,7 +75,7 @@ def is_at_edge(kind: str, curve: Floats, times: Floats) -> bool:
 
 
 def draw_errors(root: Floats, df: float) -> Floats:
-    """Draws from the multivariate t with the scale matrix RR', in mirrored pairs. They are fixed."""
+    """Fixed draws from the multivariate t with the scale matrix RR', in mirrored pairs."""
     random = np.random.default_rng(0)
     scales = np.ones(N_DRAWS // 2) if np.isinf(df) else df / random.chisquare(df, N_DRAWS // 2)
     axes, sizes, _ = np.linalg.svd(root, full_matrices=False)

@@ -12,7 +12,7 @@ _TYPES = {"cluster": int, "curve": int, "sign": int, "size": int, "n_channels": 
 
 
 def significant_windows(test: "xarray.Dataset") -> pd.DataFrame:
-    """A window is a run of one cluster along one curve. Its peak is where the statistic is largest."""
+    """A window is a run of one cluster along one curve. Its peak has the largest statistic."""
     points = _points(test)
     labels = [name for name in ("channel", "contrast", "curve") if name in points]
     keys = points[["cluster", *labels]]

@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mssm_dist.arguments import choose
-from mssm_dist.inference.significant import significant_clusters, significant_windows
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
+from mssm_dist.inference.significant import significant_clusters, significant_windows
 
 if TYPE_CHECKING:
     import xarray

@@ -12,22 +12,21 @@ from mssm_dist.arrays import Floats
 from mssm_dist.design.observations import Observations, observe
 from mssm_dist.design.response import response_of
 from mssm_dist.errors import suggests_arguments
-from mssm_dist.model import matrices
-from mssm_dist.model.effects.effect import Effect
-from mssm_dist.model.effects.fits import OneFit
-from mssm_dist.model.effects.questions import Question
-from mssm_dist.model.state import FittedState
 from mssm_dist.inference.components import variance_components
+from mssm_dist.model import matrices
 from mssm_dist.model.checks import Checks, check
 from mssm_dist.model.display import model_html
 from mssm_dist.model.draws import sample
+from mssm_dist.model.effects.effect import Effect
+from mssm_dist.model.effects.fits import OneFit
+from mssm_dist.model.effects.questions import Question
 from mssm_dist.model.information import CAIC, caic
 from mssm_dist.model.partial import partial_effect
 from mssm_dist.model.prediction import Request, predict, warn_of_rows
+from mssm_dist.model.state import FittedState
 from mssm_dist.model.summary import Summary, summarize
 from mssm_dist.model.survival import survival
 from mssm_dist.text import one_line
-
 
 __all__ = ["FittedState", "Model", "state_of"]
 

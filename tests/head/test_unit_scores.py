@@ -6,7 +6,9 @@ import pytest
 from scipy import linalg, stats
 
 import mssm_dist as md
-from mssm_dist.inference.by_unit.unit_rows import Contrast, ContrastData, UnitRows, Units
+from mssm_dist.inference.by_unit.unit_rows import Trials, Units, UnitScorer
+from mssm_dist.inference.by_unit.unit_scores import UnitScores
+from mssm_dist.head.permutation import Difference
 from mssm_dist.model.model import state_of
 from mssm_dist.terms.rows import Rows
 
@@ -15,6 +17,7 @@ SUBJECTS = ' + s(time, subject, bs="fs", m=1, k=4)'
 TRIALS = ' + s(time, series, bs="fs", m=1, k=3)'
 A = pd.DataFrame({"time": np.linspace(0, 9, 7), "type": "a", "w": 0.5, "shift": 0.0})
 B = A.assign(type="b")
+ITEM_SIGNS = np.random.default_rng(4).choice([-1.0, 1.0], (3, 12))
 
 
 def trials(between=False):
@@ -39,9 +42,8 @@ def trials(between=False):
 def scores_of(frame, estimate, over="subject", a=A, b=B):
     units = Units(over, frame.drop_duplicates("series")[over].cat.codes.to_numpy())
     constant = frozenset({"subject", "item", "series", "type", "w"})
-    data = ContrastData(frame, constant, units, Contrast.of(estimate, a, b))
-    signal = {"eeg": frame["eeg"].to_numpy()}
-    return UnitRows(data, estimate, signal).scores(estimate, signal)
+    scorer = UnitScorer(Trials(frame, constant, units), Difference.of(estimate, a, b))
+    return UnitScores.of_rows(scorer(estimate, {"eeg": frame["eeg"].to_numpy()}))
 
 
 def fitted(formula, frame, **options):
@@ -63,7 +65,7 @@ def dense_statistics(frame, estimate, over, signs, nested, crossed=()):
     V = (estimate.errors.correlation or 0.0) ** np.abs(time[:, None] - time) * (
         series[:, None] == series
     )
-    Z = X[:, is_nested]
+    Z, penalty = X[:, is_nested], np.diag(S)
     V = V / np.sqrt(np.outer(weights, weights)) + Z / np.diag(S)[is_nested] @ Z.T
     X, S = X[:, ~is_nested], np.diag((np.diag(S) * np.isin(labels, crossed))[~is_nested])
     random = {label for label, term, _ in design.parts() if term.random}
@@ -76,14 +78,31 @@ def dense_statistics(frame, estimate, over, signs, nested, crossed=()):
     W, coef = C @ inverse, inverse @ r.sum(axis=0)
     leverage = np.einsum("gtp,pq,gtq->gt", W @ M, inverse, W @ M) / np.sum(W @ M * W, axis=2)
 
-    def t(scores, coef, extra=0.0):
-        return (
-            C @ coef / np.sqrt(np.sum(((scores - M @ coef) @ W.T) ** 2 / (1 - leverage), 0) + extra)
-        )
+    def t(scores, coef, extra=0.0, shift=0.0):
+        variance = np.sum(((scores - M @ coef) @ W.T) ** 2 / (1 - leverage), 0)
+        return (C @ coef + shift) / np.sqrt(variance + extra)
 
     under_null = r - M @ (coef - W.T @ linalg.pinvh(W @ C.T, rtol=1e-10) @ C @ coef)
     flipped = [t(s[:, None] * under_null, inverse @ (s @ under_null)) for s in signs]
-    return t(r, coef, estimate.scale * np.sum(W @ S * W, axis=1)), np.array(flipped)
+    if not crossed:
+        return t(r, coef), np.array(flipped)
+    # Each row's weight in the estimate, times its residual without and with the item's effect.
+    by_row, is_crossed = W @ linalg.solve(V, X).T, np.isin(labels, crossed)[~is_nested]
+    nested_fit = Z / penalty[is_nested] @ Z.T @ linalg.solve(V, y - X @ coef)
+    of_trials = labels[is_nested] == "s(time,series)"
+    nested_fit -= (Z / penalty[is_nested] * of_trials) @ Z.T @ linalg.solve(V, y - X @ coef)
+    residuals = [y - X @ each - nested_fit for each in (coef, coef * ~is_crossed)]
+    conditional, marginal = (pd.DataFrame((by_row * e).T).groupby(series).sum() for e in residuals)
+    items = marginal.groupby(frame.drop_duplicates("series")["item"].cat.codes.to_numpy()).sum()
+    squares, n = (items**2).sum().to_numpy(), len(items)
+    added = np.maximum(squares * n / (n - 2) - (conditional * marginal).sum().to_numpy(), 0)
+    assert added.any()
+    errors = ITEM_SIGNS @ items.to_numpy() * np.sqrt(added / squares)
+    flipped = [
+        t(s[:, None] * under_null, inverse @ (s @ under_null), (n * added - e**2) / (n - 1), e)
+        for s, e in zip(signs, errors, strict=True)
+    ]
+    return t(r, coef, added), np.array(flipped)
 
 
 def with_gaps(frame):
@@ -136,7 +155,7 @@ def test_statistic_and_resamples_are_those_of_dense_algebra(name):
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, frame[over].nunique()))
     statistic, flipped = dense_statistics(frame, estimate, over, signs, nested, crossed)
     np.testing.assert_allclose(found.statistic, statistic, atol=1e-5)
-    np.testing.assert_allclose(found.flipped(signs), flipped, atol=1e-5)
+    np.testing.assert_allclose(found.flipped(signs, {"item": ITEM_SIGNS}), flipped, atol=1e-5)
 
 
 @pytest.mark.parametrize("between", [False, True])
@@ -171,7 +190,7 @@ def test_rows_that_rest_on_the_penalty_or_on_one_unit_are_not_tested():
     is_late_b = (frame["type"] == "b") & (frame["time"] > 5)
     for kept in (~is_late_b, ~is_late_b | (frame["subject"] == 0)):
         estimate = fitted(FIXED.replace("k=5", "k=8"), frame[kept])
-        assert scores_of(frame[kept], estimate).rows.tolist() == [0, 1, 2, 3]
+        assert scores_of(frame[kept], estimate).points.tolist() == [0, 1, 2, 3]
 
 
 def test_many_units_are_flipped_in_blocks(monkeypatch):

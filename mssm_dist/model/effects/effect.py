@@ -223,7 +223,9 @@ class Effect:
             rows = {name: measuring.mean_rows(each, level) for name, each in means.items()}
         else:
             rows = {
-                name: [measuring.component_row(kind, each, own, times, sign, level) for own in points]
+                name: [
+                    measuring.component_row(kind, each, own, times, sign, level) for own in points
+                ]
                 for name, each in self._curves(over).items()
             }
         table = measuring.as_table(self._fits, self._contrasts.labels, kind, rows)

@@ -201,7 +201,10 @@ class Grid:
     def _times(self) -> Floats:
         predictors, given = self._predictors, self._question.times
         time, fitted = predictors.time, np.sort(predictors.table[predictors.time].dropna().unique())
-        if not any(time in term.columns for term in predictors.terms) and SERIES in predictors.table:
+        if (
+            not any(time in term.columns for term in predictors.terms)
+            and SERIES in predictors.table
+        ):
             for name in (n for n in predictors.fixed if not predictors.is_constant_in(SERIES, n)):
                 raise InputError(
                     f"Effects are curves over {time!r}, but the formula has {name!r} in its place. "
