@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from mssm_dist.report.methods import methods
 
 import mssm_dist as md
 from mssm_dist.head.results import store_of
 from mssm_dist.model.model import state_of
-from mssm_dist.report.methods import methods
 from mssm_dist.report.sample import Sample
 
 A = pd.DataFrame({"time_ms": np.arange(0, 80, 10), "w": 0.8})

@@ -6,9 +6,9 @@ import pytest
 from scipy import linalg, stats
 
 import mssm_dist as md
+from mssm_dist.head.permutation import Difference
 from mssm_dist.inference.by_unit.unit_rows import Trials, Units, UnitScorer
 from mssm_dist.inference.by_unit.unit_scores import UnitScores
-from mssm_dist.head.permutation import Difference
 from mssm_dist.model.model import state_of
 from mssm_dist.terms.rows import Rows
 

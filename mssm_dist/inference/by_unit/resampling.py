@@ -44,9 +44,7 @@ class Settings:
             raise InputError(f"Only method={names} has a threshold. Leave it out.")
         given: object = 1 if self.threshold is None else self.threshold
         if not isinstance(given, Real) or not 0 < float(given) < np.inf:
-            raise InputError(
-                f"threshold={given!r}: use a value of t or F above 0, such as 2."
-            )
+            raise InputError(f"threshold={given!r}: use a value of t or F above 0, such as 2.")
 
     @property
     def alpha(self) -> float:
