@@ -24,6 +24,8 @@ from mssm_dist.store.study_format import (
     POSITIONS,
     SAMPLE,
     SIGNAL,
+    STARTS,
+    STRETCHES,
     STUDY,
     Column,
     ImportNotes,
@@ -122,6 +124,12 @@ class Study:
         """Series j has the rows from `bounds[j]` up to `bounds[j + 1]`."""
         lengths = files.read(files.open_array(self._group(), LENGTHS.name))
         return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+    def places(self) -> tuple[Ints, Ints]:
+        """Each series' stretch of a recording and its start there, if the manifest has any."""
+        group = self._group()
+        stretches, starts = (files.open_array(group, each.name) for each in (STRETCHES, STARTS))
+        return files.read(stretches), files.read(starts)
 
     @cached_property
     def _labels(self) -> pd.CategoricalDtype:
@@ -239,7 +247,8 @@ class Study:
 
 def _variables(manifest: Manifest) -> tuple[Variable, ...]:
     signal = (CHANNELS, SIGNAL) if manifest.has_signal else ()
-    return (LABELS, LENGTHS, *signal, *([POSITIONS] if manifest.has_positions else []))
+    places = (STRETCHES, STARTS) if manifest.placement else ()
+    return (LABELS, LENGTHS, *signal, *([POSITIONS] if manifest.has_positions else []), *places)
 
 
 def _layout_digest(group: zarr.Group, manifest: Manifest) -> str:

@@ -6,7 +6,7 @@ attribute, an array that `Manifest.columns` does not list) keeps the version; al
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from mssm_dist.store.files import Format
@@ -44,6 +44,12 @@ POSITIONS = Variable(
     "f",
     "metres to the right, to the front and up in MNE's head coordinates, NaN where unknown",
 )
+STRETCHES = Variable(
+    "series_stretch", (SERIES,), "iu", "the unbroken stretch of a recording that a series lies in"
+)
+STARTS = Variable(
+    "series_start", (SERIES,), "iu", "the number, in its stretch, of a series' first sample"
+)
 
 MICROVOLTS = "µV"
 MILLISECONDS = "ms"
@@ -80,6 +86,20 @@ class Column:
 
 
 @dataclass(frozen=True)
+class Placement:
+    """Says that the series are epochs that know their place, which `STRETCHES` and `STARTS` give.
+
+    The rows of such a series are consecutive samples of its stretch. Those before the stretch's
+    beginning or after its end are missing. `event_column` names the factor of the events' names.
+    `n_lost` counts events whose epochs were dropped before or at the import.
+    """
+
+    event_column: str | None = None
+    is_baseline_corrected: bool = False
+    n_lost: int = 0
+
+
+@dataclass(frozen=True)
 class Manifest:
     """The root attributes. A study without a signal has neither `eeg` nor `channel`."""
 
@@ -89,6 +109,10 @@ class Manifest:
     has_signal: bool
     has_positions: bool = False
     units: Mapping[str, str] = field(default_factory=dict, hash=False)
+    placement: Placement | None = None
+
+    def to_attrs(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if value is not None}
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> "Manifest":
@@ -99,6 +123,7 @@ class Manifest:
             has_signal=attrs["has_signal"],
             has_positions=attrs.get("has_positions", False),
             units=dict(attrs.get("units", {})),
+            placement=Placement(**attrs["placement"]) if "placement" in attrs else None,
         )
 
 
@@ -113,7 +138,7 @@ def array_names(columns: Iterable[str]) -> dict[str, str]:
     A column keeps its own name where possible.
     """
     names = list(columns)
-    own = (LABELS, LENGTHS, CHANNELS, SIGNAL, POSITIONS)
+    own = (LABELS, LENGTHS, CHANNELS, SIGNAL, POSITIONS, STRETCHES, STARTS)
     taken = {"zarr.json", *(variable.name for variable in own)}
     arrays = {}
     for name in names:

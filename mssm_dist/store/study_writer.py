@@ -22,10 +22,13 @@ from mssm_dist.store.study_format import (
     POSITIONS,
     SAMPLE,
     SIGNAL,
+    STARTS,
+    STRETCHES,
     STUDY,
     Column,
     ImportNotes,
     Manifest,
+    Placement,
     Variable,
     array_names,
 )
@@ -42,6 +45,15 @@ COLUMN_CHUNKS = (2**17,)
 
 
 @dataclass(frozen=True)
+class Places:
+    """Where the series lie in their recordings, as `Placement` describes."""
+
+    placement: Placement
+    stretches: Ints
+    starts: Ints
+
+
+@dataclass(frozen=True)
 class StudyMetadata:
     """Everything in a study that does not vary by sample."""
 
@@ -55,6 +67,7 @@ class StudyMetadata:
     """Shape (n_channels, 3)."""
     units: Mapping[str, str] = field(default_factory=dict)
     """By the name of a column or `eeg`, where known."""
+    places: Places | None = None
 
 
 @dataclass(frozen=True)
@@ -97,8 +110,9 @@ def write_study(
             has_signal=bool(metadata.channels),
             has_positions=metadata.positions is not None,
             units=dict(metadata.units),
+            placement=None if metadata.places is None else metadata.places.placement,
         )
-        group.update_attributes(asdict(manifest) | ({NOTES: asdict(notes)} if notes else {}))
+        group.update_attributes(manifest.to_attrs() | ({NOTES: asdict(notes)} if notes else {}))
         _write_metadata(group, metadata, arrays)
         _write_rows(group, metadata, arrays, first, blocks)
 
@@ -110,6 +124,9 @@ def _write_metadata(group: zarr.Group, metadata: StudyMetadata, arrays: Mapping[
         _write_variable(group, CHANNELS, np.array(metadata.channels, dtype=object))
     if metadata.positions is not None:
         write_positions(group, metadata.positions)
+    if metadata.places is not None:
+        _write_variable(group, STRETCHES, metadata.places.stretches.astype(np.int64))
+        _write_variable(group, STARTS, metadata.places.starts.astype(np.int64))
     for name, values in metadata.per_series.items():
         _create_column(group, arrays[name], SERIES, len(values), values)[:] = _stored(values)
 
