@@ -1,4 +1,4 @@
-"""Data sets in which the conditions "a" and "b" do not differ, for the whole-head test."""
+"""Data sets that lack the effect that is tested, for the whole-head test."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -39,18 +39,20 @@ class Sample:
 
 @dataclass(frozen=True)
 class Case:
-    """`effect` is the size of the effect that is planted for power, if any is."""
+    """`term` is tested. `effect` is the size of the effect that is planted for power, if any is."""
 
     draw: Callable[[Generator], Sample]
     formula: str
     over: str = "subject"
     family: str = "gaussian"
     effect: float = 0.0
+    term: str = "condition"
+    joint: bool = False
 
 
-def _formula(k: int, *factors: str) -> str:
+def _formula(k: int, *factors: str, fixed: str = "condition") -> str:
     curves = "".join(f' + s(time, {name}, bs="fs", m=1, k={k // 2})' for name in factors)
-    return f"eeg ~ condition + s(time, by=condition, k={k}){curves}"
+    return f"eeg ~ {fixed} + s(time, by={fixed}, k={k}){curves}"
 
 
 def _between(sample: Sample, by: str, n_b: int, random: Generator) -> Sample:
@@ -142,6 +144,61 @@ def items(random: Generator) -> Sample:
     return sample.labelled(np.arange(_N_ITEMS) % 2 == 0, "item")
 
 
+def latin_square(random: Generator) -> Sample:
+    """Twelve subjects see each item in one condition. Subjects and items differ in the effect."""
+    subject, item = np.divmod(np.arange(12 * _N_ITEMS), _N_ITEMS)
+    is_b = (subject + item) % 2 == 0
+    curves = _curves(random, subject) + 0.3 * _curves(random, item)
+    curves += 0.3 * (_curves(random, 2 * subject + is_b) + _curves(random, 2 * item + is_b))
+    return _simulated(random, {"subject": subject, "item": item}, curves).labelled(is_b, "series")
+
+
+def _bump(sizes: np.ndarray) -> np.ndarray:
+    """A real effect, which is not the one that is tested."""
+    return sizes[:, None, None] * np.exp(-20 * (np.linspace(0, 1, _N_TIMES)[:, None] - 0.6) ** 2)
+
+
+def _unequal(n_subjects: int, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each trial's subject and cell. The first cell has twice the trials, and subjects differ."""
+    subject = np.arange(n_subjects).repeat((n_cells + 1) * (1 + np.arange(n_subjects) % 3))
+    return subject, np.arange(len(subject)) % (n_cells + 1) % n_cells
+
+
+def interaction(random: Generator) -> Sample:
+    """2 × 2 within 12 subjects, with both main effects."""
+    subject, cell = _unequal(12, 4)
+    curves = _curves(random, subject) + 0.7 * _curves(random, 4 * subject + cell)
+    trials = {"subject": subject, "condition": cell // 2, "other": cell % 2}
+    return _simulated(random, trials, curves + _bump(2 * (cell // 2) + cell % 2))
+
+
+def three_levels(random: Generator) -> Sample:
+    """Within 12 subjects, who differ most in the last level, so that sphericity fails."""
+    subject, cell = _unequal(12, 3)
+    own = _curves(random, 3 * subject + cell) * np.where(cell == 2, 1.2, 0.4)[:, None, None]
+    trials = {"subject": subject, "condition": cell}
+    return _simulated(random, trials, _curves(random, subject) + own)
+
+
+def covariate(random: Generator) -> Sample:
+    """A skewed covariate of the trials, in whose slope 12 subjects differ around zero."""
+    subject, cell = _unequal(12, 4)
+    w = np.random.default_rng(0).gamma(3, 0.6, len(subject))
+    curves = _curves(random, subject) + 0.5 * w[:, None, None] * _curves(random, subject)
+    trials = {"subject": subject, "condition": cell % 2}
+    sample = _simulated(random, trials, curves + _bump(2 * (cell % 2)))
+    return replace(sample, table=sample.table.assign(w=w.repeat(_N_TIMES)))
+
+
+def mixed(random: Generator) -> Sample:
+    """Groups of 10 and 6 × two conditions, with both main effects. The smaller varies more."""
+    subject, cell = _unequal(16, 2)
+    group = (subject >= 10).astype(int)
+    own = _curves(random, 2 * subject + cell) * (0.5 + 0.5 * group)[:, None, None]
+    trials = {"subject": subject, "condition": cell, "group": group}
+    return _simulated(random, trials, _curves(random, subject) + own + _bump(2 * cell + group))
+
+
 def counts(random: Generator) -> Sample:
     sample = groups(8, 6, 1.0, random)
     return replace(sample, signal=random.poisson(np.exp(sample.signal[:, :1] / 4)).astype(float))
@@ -153,6 +210,19 @@ SIMULATED = {
     "groups_4_4": Case(partial(groups, 4, 4, 1.0), _NESTED),
     "repeated": Case(partial(repeated, 12), _NESTED),
     "items": Case(items, _formula(10, "subject", "item", "series")),
+    "latin_square": Case(latin_square, _formula(10, "subject", "item", "series")),
+    "interaction": Case(
+        interaction,
+        _formula(10, "subject", "series", fixed="interaction(condition, other)"),
+        term="condition:other",
+    ),
+    "three_levels": Case(three_levels, _NESTED, joint=True),
+    "covariate": Case(covariate, _NESTED + " + s(time, by=w, k=10)", term="w"),
+    "mixed": Case(
+        mixed,
+        _formula(10, "subject", "series", fixed="interaction(group, condition)"),
+        term="group:condition",
+    ),
     "counts": Case(counts, _formula(10, "subject"), family="poisson"),
 }
 ON_EEG: dict[str, Callable[[Path], Case]] = {

@@ -1,4 +1,4 @@
-"""False alarms and power of `test_difference`, on simulations and on EEG with shuffled labels.
+"""False alarms and power of the test of an effect, on simulations and on EEG with shuffled labels.
 
     python -m workflows.simulations.head_test [CASE ...] --data FOLDER
 
@@ -18,54 +18,58 @@ import pandas as pd
 from scipy import sparse
 
 import mssm_dist as md
-from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.inference.by_unit.methods import METHODS
 from mssm_dist.inference.by_unit.neighbours import Axis, point_neighbours
 from mssm_dist.inference.by_unit.resampling import Settings
 from mssm_dist.inference.by_unit.sign_flips import SignFlipTest
-from mssm_dist.inference.by_unit.unit_rows import Contrast, ContrastData, UnitRows, Units
+from mssm_dist.inference.by_unit.unit_rows import UnitScorer
+from mssm_dist.inference.by_unit.unit_scores import UnitScores
 from mssm_dist.linalg.threads import one_blas_thread
+from mssm_dist.model.effects.fits import OneFit
+from mssm_dist.model.effects.questions import Grid, Question
 from mssm_dist.model.model import state_of
+from mssm_dist.model.state import FittedState
 from workflows.simulations.head_cases import ON_EEG, SIMULATED, Case, Sample
 
 ALPHA = 0.05
 N_RESAMPLES = 199
 
 
-def fit_channels(case: Case, sample: Sample) -> list[Estimate]:
-    """With one design, as the channels of a job have."""
+def fit_channels(case: Case, sample: Sample) -> list[FittedState]:
+    options = {"series": "series", "time": "time"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", md.ModelWarning)
-        models = [
-            md.fit(case.formula, sample.table.assign(eeg=values), case.family, series="series")
+        return [
+            state_of(md.fit(case.formula, sample.table.assign(eeg=values), case.family, **options))
             for values in sample.signal.T
         ]
-    return [
-        replace(state_of(model).estimate, design=state_of(models[0]).estimate.design)
-        for model in models
-    ]
 
 
 class Tester:
-    """The steps of `test_difference` without a store, for any signal on the rows of a sample."""
+    """The steps of `Effect.test` without a store, for any signal on the rows of a sample."""
 
-    def __init__(self, over: str, sample: Sample, estimate: Estimate) -> None:
-        self.table, self._over = sample.table, over
-        a = pd.DataFrame({"time": np.unique(self.table["time"]), "condition": "a"})
-        contrast, self._n_rows = Contrast(a, a.assign(condition="b")), len(a)
-        units = Units(over, pd.factorize(self.table.drop_duplicates("series")[over])[0])
-        data = ContrastData(self.table, frozenset(self.table) - {"time"}, units, contrast)
-        self._rows = UnitRows(data, estimate, {"eeg": sample.signal[:, 0]})
-        axis = Axis.of(a, contrast.b, "time")
-        self._neighbours = point_neighbours(_in_a_row(sample.signal.shape[1]), axis)
+    def __init__(self, case: Case, sample: Sample, state: FittedState) -> None:
+        self.table, self._case = sample.table, case
+        fits = OneFit(replace(state, table=lambda: sample.table))
+        self.contrasts = contrasts = Grid(fits, Question(case.term)).contrasts()
+        self.scorer = UnitScorer(fits.trials(case.over), contrasts)
+        n_curves, times = 1 if case.joint else len(contrasts.labels), contrasts.times
+        self._axis = Axis("time", np.tile(times, n_curves), np.arange(n_curves).repeat(len(times)))
+        self._neighbours = point_neighbours(_in_a_row(sample.signal.shape[1]), self._axis)
 
-    def alarms(self, signal: np.ndarray, estimates: list[Estimate], seed: int) -> dict[str, bool]:
+    def alarms(self, signal: np.ndarray, states: list[FittedState], seed: int) -> dict[str, bool]:
         """Whether each method finds anything."""
-        scores = map(self._rows.scores, estimates, ({"eeg": values} for values in signal.T))
-        settings = Settings(self._over, n_resamples=N_RESAMPLES, seed=seed)
-        test = SignFlipTest(dict(enumerate(scores)), self._n_rows, self._neighbours, settings)
-        found = test.p_values(METHODS)
-        return {method: bool(p.min() <= ALPHA) for method, p in found.items()}
+        joint, scores = self._case.joint, {}
+        for slot, (state, values) in enumerate(zip(states, signal.T, strict=True)):
+            found, sets = self.scorer(state.estimate, {"eeg": values}), self.contrasts.points.T
+            scores[slot] = UnitScores.of_sets(found, sets) if joint else UnitScores.of_rows(found)
+        settings = Settings(self._case.over, n_resamples=N_RESAMPLES, seed=seed)
+        n_points = len(self._axis.values)
+        test = SignFlipTest(scores, n_points, self._neighbours, settings, is_joint=joint)
+        return {
+            method: bool(test.p_values(method, test.maxima(method, slice(None))).min() <= ALPHA)
+            for method in METHODS
+        }
 
 
 def mne_alarm(sample: Sample, seed: int) -> bool:
@@ -93,12 +97,12 @@ def outcomes(
         sample = case.draw(np.random.default_rng(seed))
         sample = sample.with_effect(case.effect) if planted else sample
         if seed % refit_every == 0 or case.family != "gaussian":
-            estimates, tester = fit_channels(case, sample), None
+            states, tester = fit_channels(case, sample), None
         if tester is None or not tester.table.equals(sample.table):
-            tester = Tester(case.over, sample, estimates[0])
+            tester = Tester(case, sample, states[0])
         try:
             with one_blas_thread():
-                found = tester.alarms(sample.signal, estimates, seed)
+                found = tester.alarms(sample.signal, states, seed)
         except md.InputError:
             yield {"refused": True}
             continue
