@@ -56,6 +56,7 @@ nav:
       - Work with studies: how-to/studies.md
       - Fit a whole head: how-to/jobs.md
       - Test and check a model: how-to/inference.md
+      - Ask for effects and ERP measures: how-to/effects.md
       - Test the whole head: how-to/head-test.md
       - Plot and report: how-to/plots.md
       - Model times to an event: how-to/hazards.md

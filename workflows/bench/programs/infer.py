@@ -1,4 +1,4 @@
-"""Usage: infer.py RESULTS TASK, where TASK is `caic` or a method of `test_difference`."""
+"""Usage: infer.py RESULTS TASK, where TASK is `caic`, `effect` or a method of `test_difference`."""
 
 import json
 import sys
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist import open_results
+from mssm_dist.importers.simulate_crossed import CELLS
 
 
 def main(path: str, task: str) -> None:
@@ -19,6 +20,9 @@ def main(path: str, task: str) -> None:
     start = time.process_time()
     if task == "caic":
         results[results.channels[0]].caic()
+    elif task == "effect":
+        weights = {cell: 0.5 if cell.startswith("un") else -0.5 for cell in CELLS}
+        results.effect("cell", contrasts={"unrelated - related": weights}).test()
     else:
         results.test_difference(a, a.assign(type="pseudoword"), method=task, adjacency=adjacency)
     print(json.dumps({"cpu_seconds": time.process_time() - start}))
