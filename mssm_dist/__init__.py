@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from mssm_dist import families, plot
     from mssm_dist.design.control import Control
     from mssm_dist.head.comparing import compare
+    from mssm_dist.head.description import describe_test
+    from mssm_dist.head.effect import Effect
     from mssm_dist.head.results import Results, open_results
     from mssm_dist.importers.description import describe_study
     from mssm_dist.importers.importing import import_study
@@ -26,6 +28,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Control",
+    "Effect",
     "InputError",
     "Job",
     "Model",
@@ -34,6 +37,7 @@ __all__ = [
     "attach",
     "compare",
     "describe_study",
+    "describe_test",
     "expand_intervals",
     "families",
     "fit",
@@ -50,12 +54,14 @@ __all__ = [
 # Names load on first use, so that importing the package costs neither SciPy, Zarr nor Dask.
 _HOMES = {
     "Control": "design.control",
+    "Effect": "head.effect",
     "Job": "jobs.job",
     "Model": "model.model",
     "Results": "head.results",
     "attach": "jobs.handle",
     "compare": "head.comparing",
     "describe_study": "importers.description",
+    "describe_test": "head.description",
     "expand_intervals": "model.intervals",
     "fit": "model.fit",
     "import_study": "importers.importing",

@@ -17,7 +17,7 @@ from mssm_dist.model.summary import Summary
 
 SNAPSHOT = Path(__file__).with_name("surface.txt")
 # Users get these from calls, and never make them.
-RETURNED = (md.Model, md.Results, JobHandle, Summary, Checks, CAIC)
+RETURNED = (md.Model, md.Results, md.Effect, JobHandle, Summary, Checks, CAIC)
 
 
 def surface():

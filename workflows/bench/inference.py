@@ -42,7 +42,10 @@ def effect(bench: Bench) -> list[Figure]:
         fit = ["fit", study.path, output, "--formula", CROSSED_MODEL, "--ar1", "estimate"]
         measure([sys.executable, "-m", "mssm_dist", *fit, "--workers", JOB_CORES], cores=JOB_CORES)
         usage = measure([sys.executable, PROGRAMS / "infer.py", output, "effect"], cores=1)
-    seconds, unit = json.loads(usage.output.splitlines()[-1])["cpu_seconds"], bench.yardstick_seconds
+    seconds, unit = (
+        json.loads(usage.output.splitlines()[-1])["cpu_seconds"],
+        bench.yardstick_seconds,
+    )
     times = f"{seconds:.1f} s against {unit:.1f} s"
     return [
         Figure("CPU time", seconds / unit, "yardsticks", times, at_most=0.5),

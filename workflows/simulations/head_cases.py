@@ -48,6 +48,7 @@ class Case:
     effect: float = 0.0
     term: str = "condition"
     joint: bool = False
+    threshold: float | None = None
 
 
 def _formula(k: int, *factors: str, fixed: str = "condition") -> str:

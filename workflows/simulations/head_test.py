@@ -59,11 +59,11 @@ class Tester:
 
     def alarms(self, signal: np.ndarray, states: list[FittedState], seed: int) -> dict[str, bool]:
         """Whether each method finds anything."""
-        joint, scores = self._case.joint, {}
+        case, joint, scores = self._case, self._case.joint, {}
         for slot, (state, values) in enumerate(zip(states, signal.T, strict=True)):
             found, sets = self.scorer(state.estimate, {"eeg": values}), self.contrasts.points.T
             scores[slot] = UnitScores.of_sets(found, sets) if joint else UnitScores.of_rows(found)
-        settings = Settings(self._case.over, n_resamples=N_RESAMPLES, seed=seed)
+        settings = Settings(case.over, "cluster", N_RESAMPLES, seed, threshold=case.threshold)
         n_points = len(self._axis.values)
         test = SignFlipTest(scores, n_points, self._neighbours, settings, is_joint=joint)
         return {
@@ -120,6 +120,7 @@ def main() -> None:
     parser.add_argument("--data-sets", type=int, default=1000, metavar="N")
     parser.add_argument("--refit-every", type=int, default=1, metavar="N", help="for speed")
     parser.add_argument("--power", action="store_true", help="plant an effect, and run MNE too")
+    parser.add_argument("--threshold", type=float, help="of our clusters; MNE keeps its own")
     arguments = parser.parse_args()
     cases = dict(SIMULATED)
     if arguments.data:
@@ -129,7 +130,8 @@ def main() -> None:
         parser.error(f"With these options there is no case {min(unknown)!r}: {', '.join(cases)}.")
     for name in arguments.cases or cases:
         start, counts = time.process_time(), (arguments.data_sets, arguments.refit_every)
-        found = pd.DataFrame(outcomes(cases[name], *counts, planted=arguments.power))
+        case = replace(cases[name], threshold=arguments.threshold)
+        found = pd.DataFrame(outcomes(case, *counts, planted=arguments.power))
         n_refused = found.pop("refused").count() if "refused" in found else 0
         shares = ", ".join(f"{key} {100 * value:.1f} %" for key, value in found.mean().items())
         seconds = time.process_time() - start

@@ -28,7 +28,9 @@ FORMULA = (
 )
 _N_SUBJECTS, _N_TRIALS = 20, 20
 _SERIES = np.arange(_N_SUBJECTS * _N_TRIALS)
-_TABLE = pd.DataFrame({"subject": _SERIES // _N_TRIALS, "condition": _SERIES % 2, "series": _SERIES})
+_TABLE = pd.DataFrame(
+    {"subject": _SERIES // _N_TRIALS, "condition": _SERIES % 2, "series": _SERIES}
+)
 _TABLE = _TABLE.astype("category").merge(pd.DataFrame({"time": TIMES}), how="cross")
 
 
