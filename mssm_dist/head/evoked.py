@@ -1,13 +1,13 @@
 """Turn a curve for each channel into an `mne.Evoked`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mssm_dist.arrays import Floats
-from mssm_dist.errors import InputError
+from mssm_dist.errors import InputError, listing
 from mssm_dist.extras import from_mne_extra
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.model.newdata import warn_caller
@@ -21,19 +21,32 @@ _SHORTEST_STEP_MS = 0.05
 _UNEVEN = 0.1
 _SHORTEST_EPOCH_MS = 10
 _IN_MS = {"ms": 1, "s": 1000}
+_CONTRAST, _OF_A_TEST = "contrast", ("statistic", "p_corrected", "cluster")
 
 
 def as_evoked(
-    curves: Any, times_ms: ArrayLike, channels: Sequence[str], positions: Floats | None
+    curves: Any,
+    times_ms: ArrayLike | None,
+    channels: Sequence[str],
+    positions: Floats | None,
+    regions: Collection[str] = (),
 ) -> Any:
-    """`curves` are in microvolts, for some or all of the `channels` that `positions` places."""
+    """`curves` are for some or all of the `channels` that `positions` places.
+
+    Microvolts become volts. A statistic, a p-value and a cluster's number stay as they are, as in
+    MNE's own regression. Regions have no place in MNE's maps, and are kept only on their own.
+    """
     mne = from_mne_extra("mne", "to_evoked")
     values = _over_channels(curves, channels)
+    if electrodes := [name for name in values[CHANNEL].values if name not in regions]:
+        values = values.sel({CHANNEL: electrodes})
     names, data = [str(name) for name in values[CHANNEL].values], values.to_numpy()
-    first, step = _grid(times_ms, data.shape[1])
+    first, step = _grid(_own_times(values) if times_ms is None else times_ms, data.shape[1])
     info = mne.create_info(names, 1000 / step, "eeg")
     info["bads"] = [name for name, row in zip(names, data, strict=True) if np.isnan(row).all()]
-    evoked = mne.EvokedArray(data * 1e-6, info, comment=str(values.name), verbose="error")
+    scale = 1e-6 if values.name in COLUMNS else 1.0
+    comment = str(values[_CONTRAST].item() if _CONTRAST in values.coords else values.name)
+    evoked = mne.EvokedArray(data * scale, info, comment=comment, verbose="error")
     # The constructor would round the first time to a multiple of the step.
     evoked.shift_time(first / 1000, relative=False)
     if positions is not None:
@@ -63,14 +76,35 @@ def _over_channels(curves: Any, channels: Sequence[str]) -> Any:
     import xarray
 
     values = curves.get("fit") if isinstance(curves, xarray.Dataset) else curves
-    if isinstance(values, xarray.DataArray) and values.name in COLUMNS and CHANNEL in values.coords:
+    names = (*COLUMNS, *_OF_A_TEST)
+    if isinstance(values, xarray.DataArray) and values.name in names and CHANNEL in values.coords:
+        values = _one_contrast(values)
         values = values if CHANNEL in values.dims else values.expand_dims(CHANNEL)
         if values.ndim == 2 and set(values[CHANNEL].values) <= set(channels):
             return values.transpose(CHANNEL, ...)
     raise InputError(
-        "to_evoked takes what predict or difference of these results returns, or one of its "
-        f"variables {', '.join(COLUMNS)}."
+        "to_evoked takes a prediction, an effect's curves or a test of these results, or one of "
+        f"its variables {', '.join(names)}."
     )
+
+
+def _one_contrast(values: Any) -> Any:
+    if values.sizes.get(_CONTRAST, 1) > 1:
+        labels = values[_CONTRAST].values.tolist()
+        raise InputError(
+            f"An Evoked holds one contrast, and these are {listing(labels)}. Choose one, as in "
+            f".sel(contrast={labels[0]!r})."
+        )
+    return values.squeeze(_CONTRAST) if _CONTRAST in values.dims else values
+
+
+def _own_times(values: Any) -> Any:
+    """In milliseconds, which times of an unknown unit are taken to be."""
+    if "time" not in values.coords:
+        return None
+    time = values["time"]
+    unit = time.attrs.get("units") or name_and_unit(time.attrs.get("long_name", ""), {})[1]
+    return time.to_numpy() * _IN_MS.get(unit or "", 1)
 
 
 def _grid(times_ms: ArrayLike, n_rows: int) -> tuple[float, float]:

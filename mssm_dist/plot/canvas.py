@@ -28,12 +28,16 @@ _MOST_COLUMNS = 3
 _LONGEST_LINE, _LONGEST_TEXT = 44, 130
 
 
+def grid_shape(count: int, columns: int) -> tuple[int, int]:
+    n_rows = -(-count // columns)
+    return n_rows, -(-count // n_rows)
+
+
 def panels(
     ax: AxesLike, count: int = 1, inches: tuple[float, float] = INCHES, columns: int = _MOST_COLUMNS
 ) -> list[Axes]:
     """`count` axes: those that were given, the parts of one, or those of a new figure."""
-    n_rows = -(-count // columns)
-    shape = n_rows, -(-count // n_rows)
+    shape = grid_shape(count, columns)
     if ax is None:
         from matplotlib import pyplot
 
@@ -75,11 +79,19 @@ def label_axes(ax: Axes, x: str, y: str, title: str = "") -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
+def title(ax: Axes, subject: str, detail: str, width: int = 52, size: str = "small") -> None:
+    """What the panel shows, and on a line below it how."""
+    lines = [literal(text, width) for text in (subject, detail) if text]
+    ax.set_title("\n".join(lines), fontsize=size)
+
+
 def zero_line(ax: Axes) -> None:
     ax.axhline(0, color=RULE, linewidth=0.8, zorder=0)
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], title: str = "") -> None:
+def legend(
+    ax: Axes, entries: Sequence[tuple[Artist, str]], title: str = "", place: str = "best"
+) -> None:
     beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     # The labels are set afterwards, since a legend skips those that begin with an underscore.
     box = ax.legend(
@@ -94,7 +106,7 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], title: str = "") -> 
         labelspacing=0.25,
         handlelength=1.6,
         alignment="left",
-        **beside if len(entries) > len(COLOURS) else {},
+        **beside if len(entries) > len(COLOURS) else {"loc": place},
     )
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set_text(literal(label, 30))

@@ -1,6 +1,6 @@
 """The marks that several pictures share: curves with bands, and surfaces."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import cycle, product
 from numbers import Real
@@ -35,12 +35,17 @@ class Curve:
     values: pd.DataFrame
 
 
+def styles() -> Iterator[tuple[str, str]]:
+    """The dashes and the colour of one curve after another."""
+    return cycle(product(_DASHES, canvas.COLOURS))
+
+
 def draw_curves(
     ax: Axes, curves: Sequence[Curve], *, steps: bool = False
 ) -> list[tuple[Artist, str]]:
     """Gives the entries of their legend."""
     entries: list[tuple[Artist, str]] = []
-    for curve, (dashes, colour) in zip(curves, cycle(product(_DASHES, canvas.COLOURS))):
+    for curve, (dashes, colour) in zip(curves, styles(), strict=False):
         fit, lower, upper = (curve.values[name].to_numpy() for name in ("fit", "lower", "upper"))
         band = ax.fill_between(curve.x, lower, upper, color=colour, step="post" if steps else None)
         band.set(alpha=canvas.BAND_OPACITY, linewidth=0)
@@ -49,6 +54,14 @@ def draw_curves(
         entries.append((line, curve.name))
     ax.margins(x=0)
     return entries
+
+
+def edges(times: Floats) -> Floats:
+    """The borders of the stretches that the times stand for."""
+    if len(times) == 1:
+        return times + np.array([-0.5, 0.5])
+    middles = (times[1:] + times[:-1]) / 2
+    return np.r_[2 * times[0] - middles[0], middles, 2 * times[-1] - middles[-1]]
 
 
 def round_steps(low: float, high: float, most: int) -> Floats:

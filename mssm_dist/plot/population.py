@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import xarray
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -15,6 +16,8 @@ from mssm_dist.model.quantities import DIFFERENCE_IN, quantity
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.conditions import Conditions, Setting, rows_at, variable_of
 from mssm_dist.plot.covariates import covariates_of
+from mssm_dist.plot.effect_curves import draw_effect
+from mssm_dist.plot.observed import draw_averages, observed_averages
 
 By = str | Sequence[str] | Mapping[str, Sequence[Any]] | None
 
@@ -22,7 +25,7 @@ _WINDOW: dict[str, Any] = {"facecolor": canvas.COLOURS[4], "alpha": 0.3, "linewi
 
 
 def curves(
-    model: Model,
+    model: Model | xarray.Dataset,
     x: str | None = None,
     *,
     by: By = None,
@@ -31,6 +34,7 @@ def curves(
     parameter: int = 0,
     level: float = 0.95,
     simultaneous: bool = False,
+    observed: bool = False,
     ax: canvas.AxesLike = None,
 ) -> Figure:
     """Plot the population's curve with its band for each condition, where it has data.
@@ -38,7 +42,9 @@ def curves(
     Parameters
     ----------
     model
-        A fitted model, such as ``results["Cz"]``.
+        A fitted model, such as ``results["Cz"]``. Or what `curves` or `test` of an `Effect` gives,
+        at one channel, as in ``test.sel(channel="Cz")``. That gives a curve for each contrast, with
+        bars at the significant times, and takes no other argument than `ax`.
     x
         The numeric column on the horizontal axis. By default the time, or else that of the first
         smooth.
@@ -59,6 +65,9 @@ def curves(
         The coverage of the intervals.
     simultaneous
         True draws bands that each cover one whole curve at once.
+    observed
+        True adds each condition's observed average as a thin line. It is over all rows that have
+        the curve's levels of the factors, whatever their other numeric columns.
     ax
         The Matplotlib axes to draw into. By default a new figure is made.
 
@@ -71,7 +80,17 @@ def curves(
     --------
     >>> results = md.open_results("results.zarr")
     >>> figure = md.plot.curves(results["Cz"], "time", by="type")
+    >>> effect = results.effect("type", times=range(0, 400, 20))
+    >>> figure = md.plot.curves(effect.curves().sel(channel="Cz"))
     """
+    if isinstance(model, xarray.Dataset):
+        given = (x, by, at, type, parameter, level, simultaneous, observed)
+        if given != (None, None, None, "link", 0, 0.95, False, False):
+            raise InputError(
+                "An effect's curves are drawn as they are, so give only `ax`. The other "
+                "arguments go with a model, such as results['Cz']."
+            )
+        return draw_effect(model, ax)
     conditions, state = conditions_for(model, type, parameter), state_of(model)
     x = conditions.along("x", x)
     cells = conditions.cells(by, [x])
@@ -90,9 +109,11 @@ def curves(
         values = predict(state.estimate, {"newdata": frames[-1]}, request)
         found.append(marks.Curve(", ".join(map(labels.shown, cell.values())), steps, values))
     warn_of_rows(state.estimate, frames, request)
+    averages = observed_averages(conditions, x, held, cells, type) if observed else []
     (panel,) = canvas.panels(ax)
-    entries, units = marks.draw_curves(panel, found), state.units
-    if cells[0]:
+    entries, units = marks.draw_curves(panel, found) * bool(cells[0]), state.units
+    entries += draw_averages(panel, averages)
+    if entries:
         canvas.legend(panel, entries, ", ".join(labels.column_label(c, units) for c in cells[0]))
     if np.prod(panel.get_ylim()) < 0:
         canvas.zero_line(panel)
