@@ -12,6 +12,15 @@ if TYPE_CHECKING:
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
+def require_place(path: str, *, overwrite: bool) -> None:
+    """Refuse what `write_csv` would, before the slow work that fills the table."""
+    file = Path(path).expanduser()
+    if path != "-" and file.exists() and not overwrite:
+        raise _exists(path)
+    if path != "-" and (file.is_dir() or not file.parent.is_dir()):
+        raise InputError(f"Cannot write {path}: name a file in a folder that exists.")
+
+
 def write_csv(table: "pd.DataFrame", path: str, *, overwrite: bool) -> None:
     """To standard output if `path` is "-"."""
     text = table.map(_as_text).to_csv(index=False, lineterminator="\n")
@@ -27,9 +36,13 @@ def write_csv(table: "pd.DataFrame", path: str, *, overwrite: bool) -> None:
         ):
             file.write(text)
     except FileExistsError:
-        raise InputError(f"{path} exists. Choose another name, or add --overwrite.") from None
+        raise _exists(path) from None
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+
+
+def _exists(path: str) -> InputError:
+    return InputError(f"{path} exists. Choose another name, or add --overwrite.")
 
 
 def _as_text(value: object) -> object:

@@ -1,52 +1,54 @@
-"""The command that shows the main job from end to end: `demo`."""
+"""The command that shows an analysis from end to end: `demo`."""
 
-from functools import partial
+import shlex
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mssm_dist.cli import outcomes, reporting, terminal
-from mssm_dist.cli.fitting import run_with_progress
-from mssm_dist.cli.progress import progress_display
+import typer
+
+from mssm_dist.cli import terminal
 from mssm_dist.errors import InputError
 
 if TYPE_CHECKING:
-    from mssm_dist import Results
+    from mssm_dist.importers.simulate_crossed import CrossedStudy
 
 FOLDER = "mssm-dist-demo"
-FORMULA = """eeg ~ type + s(time, by=type, bs="ps", k=21) + s(w, by=type, bs="ps", k=11)
-    + ti(time, w, by=type, bs="ps", k=c(11,6), np=FALSE)
-    + s(time, series, bs="fs", xt="ps", m=c(2,1), k=21)"""
 
-# Cz, Pz, Fz, Oz, C3 and C4: degrees from the vertex, and from the right ear towards the nose.
-_SITES = ((0, 0), (45, -90), (45, 90), (90, -90), (45, 180), (45, 0))
-_HEAD_METRES = 0.095
-_TRIALS, _CHANNELS = 900, len(_SITES)
-# Few trials last longer, and beyond them the bands grow wide enough to flatten the picture.
-_LAST_MS = 1000
+_SUBJECTS, _ITEMS, _CHANNELS, _DRAWN = 16, 60, 16, 6
 
 
-def demo() -> None:
-    """Fit a small simulated head, draw it against the truth, and write its report.
+def demo(context: typer.Context) -> None:
+    """Analyse a small simulated priming study: import, fit, test and report.
 
-    Writes into a new folder here: mssm-dist-demo, or mssm-dist-demo-2 if that exists, and so on.
+    Shows each command before it runs it. Writes into a new folder here: mssm-dist-demo, or
+    mssm-dist-demo-2 if that exists, and so on.
     """
-    from mssm_dist import Job
+    from mssm_dist.importers.simulate_crossed import CrossedStudy
 
-    folder = _new_folder()
-    study, output, picture = folder / "study.zarr", folder / "fits.zarr", folder / "curves.png"
-    terminal.note(f"Simulating {_TRIALS} trials on {_CHANNELS} channels, in {folder}.")
-    _simulate(study)
-    terminal.note(f"\nFitting to each channel:\n{FORMULA}\n")
-    results = run_with_progress(Job(study=str(study), output=str(output), formula=FORMULA))
-    rows = outcomes.rows_of(results)
-    outcomes.print_table(rows)
-    _draw(results, study, picture)
-    reporting.write_with_progress(results, folder / "report.html")
+    folder, simulated = _new_folder(), CrossedStudy(_SUBJECTS, _ITEMS, _CHANNELS)
+    names = "epochs.csv", "positions.csv", "study.zarr", "fits.zarr", "report.html", "curves.png"
+    table, positions, study, output, page, picture = (str(folder / name) for name in names)
+    terminal.note(
+        f"Simulating {_SUBJECTS} subjects who read {_ITEMS} words each. Unrelated primes deepen "
+        "the N400, and rare words add a small early negativity at the back of the head."
+    )
+    channels = ",".join(_write_tables(simulated, table, positions))
+    roles = "--series", "subject,trial", "--time", "time_ms", "--channels", channels
+    _run(context, "import", table, study, *roles, "--montage", positions)
+    _run(context, "fit", study, output, "--predictors", "prime,frequency", "--item", "item")
+    _run(context, "test", output, "--effect", "prime", "--window", "300,500")
+    _run(context, "report", output, page)
+    _draw(simulated, output, picture)
     terminal.result(f"\nThe fitted curves against the truth: {picture}")
-    terminal.result(f"One channel in detail: mssm-dist summary {output} --channel Cz")
-    terminal.result(f"The report, for any browser: {folder / 'report.html'}")
-    raise outcomes.exit_for(rows)
+    terminal.result(f"The report, for any browser: {page}")
+
+
+def _run(context: typer.Context, *words: str) -> None:
+    """Through the program's own parser, so that what is shown is what runs."""
+    terminal.note(f"\n$ mssm-dist {shlex.join(words)}")
+    if status := context.find_root().command.main(words, standalone_mode=False):
+        raise typer.Exit(status)
 
 
 def _new_folder() -> Path:
@@ -66,37 +68,30 @@ def _new_folder() -> Path:
             return folder
 
 
-def _simulate(study: Path) -> None:
-    import numpy as np
-
-    from mssm_dist.importers.simulate import simulate_study
-
-    tilt, turn = np.radians(_SITES).T
-    directions = np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)
-    with progress_display() as show:
-        simulate_study(
-            study,
-            trials=_TRIALS,
-            channels=_CHANNELS,
-            progress=partial(show, "simulate"),
-            positions=_HEAD_METRES * np.column_stack(directions),
-        )
-
-
-def _draw(results: "Results", study: Path, picture: Path) -> None:
-    import numpy as np
+def _write_tables(simulated: "CrossedStudy", table: str, positions: str) -> list[str]:
+    """The files that a lab would have. Returns the names of the channels."""
     import pandas as pd
 
-    from mssm_dist.importers.simulate import true_curves
-    from mssm_dist.plot.truth import curves_against_truth
-    from mssm_dist.store.study import Study
+    from mssm_dist.importers.simulate import channel_names
 
-    typical = Study.open(study).frame(["type", "w"]).groupby("type", observed=True).median()
-    times = pd.DataFrame({"time": np.linspace(0, _LAST_MS, 201)})
-    grid = typical.reset_index().merge(times, how="cross")
-    curves = results.predict(grid, random=False)
-    truth = [true_curves(grid, index) for index in range(_CHANNELS)]
-    curves["truth"] = (("channel", "row"), np.stack(truth))
-    title = f"{_TRIALS} simulated trials, with a random smooth for each: one model per electrode"
-    figure = curves_against_truth(curves, grid["time"], grid["type"], title)
-    figure.savefig(picture, dpi=150)
+    channels = list(channel_names(simulated.channels))
+    rows = simulated.frame().drop(columns="cell").rename(columns={"time": "time_ms"})
+    rows.round(2).to_csv(table, index=False)
+    pd.DataFrame(simulated.positions, channels, [*"xyz"]).to_csv(positions, index_label="name")
+    return channels
+
+
+def _draw(simulated: "CrossedStudy", output: str, picture: str) -> None:
+    import pandas as pd
+
+    from mssm_dist import open_results
+    from mssm_dist.importers.simulate_crossed import PRIMES, TIMES
+    from mssm_dist.plot.truth import curves_against_truth
+
+    means = open_results(output).means("prime").curves().isel(channel=slice(_DRAWN))
+    by_cell = simulated.true_curves[:, :_DRAWN].reshape(len(PRIMES), -1, _DRAWN, len(TIMES))
+    means["truth"] = (("contrast", "channel", "time"), by_cell.mean(axis=1))
+    curves = means.stack(row=("contrast", "time")).transpose("channel", "row")
+    time, prime = (pd.Series(curves[name].to_numpy()) for name in ("time", "contrast"))
+    title = f"{_SUBJECTS} simulated subjects and {_ITEMS} items: one model per electrode"
+    curves_against_truth(curves, time, prime, title).savefig(picture, dpi=150)

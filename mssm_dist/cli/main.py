@@ -12,7 +12,17 @@ from typing import Annotated
 import typer
 
 from mssm_dist import __version__
-from mssm_dist.cli import demo, exhaustion, fitting, jobs, reporting, results, studies, terminal
+from mssm_dist.cli import (
+    demo,
+    effects,
+    exhaustion,
+    fitting,
+    jobs,
+    reporting,
+    results,
+    studies,
+    terminal,
+)
 from mssm_dist.cli.outcomes import BAD_INPUT
 from mssm_dist.errors import InputError, ModelWarning
 from mssm_dist.jobs.cluster.processes import allow_open_files
@@ -34,6 +44,7 @@ app.command("status")(results.status)
 app.command("wait")(jobs.wait)
 app.command("cancel")(jobs.cancel)
 app.command("summary")(results.summary)
+app.command("test")(effects.effect_test)
 app.command("report")(reporting.report)
 
 

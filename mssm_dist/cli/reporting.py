@@ -1,6 +1,5 @@
 """The command that writes the results as one page: `report`."""
 
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -23,7 +22,7 @@ def report(
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the file.")] = False,
 ) -> None:
-    """Write every channel's state, summary and pictures into one HTML file.
+    """Write the job's effects, and every channel's summary and pictures, into one HTML file.
 
     It needs no network to be read. Works while the fit is running.
     """
@@ -43,8 +42,6 @@ def write_with_progress(
     from mssm_dist.report.page import write_report
 
     with progress_display() as show:
-        gaps = write_report(
-            results, page, workers=workers, overwrite=overwrite, progress=partial(show, "draw")
-        )
+        gaps = write_report(results, page, workers=workers, overwrite=overwrite, progress=show)
     for gap in gaps:
         terminal.note(f"Warning: {gap}")

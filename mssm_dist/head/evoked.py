@@ -41,7 +41,7 @@ def as_evoked(
     if electrodes := [name for name in values[CHANNEL].values if name not in regions]:
         values = values.sel({CHANNEL: electrodes})
     names, data = [str(name) for name in values[CHANNEL].values], values.to_numpy()
-    first, step = _grid(_own_times(values) if times_ms is None else times_ms, data.shape[1])
+    first, step = _grid(own_times(curves) if times_ms is None else times_ms, data.shape[1])
     info = mne.create_info(names, 1000 / step, "eeg")
     info["bads"] = [name for name, row in zip(names, data, strict=True) if np.isnan(row).all()]
     scale = 1e-6 if values.name in COLUMNS else 1.0
@@ -98,13 +98,11 @@ def _one_contrast(values: Any) -> Any:
     return values.squeeze(_CONTRAST) if _CONTRAST in values.dims else values
 
 
-def _own_times(values: Any) -> Any:
+def own_times(curves: Any) -> Any:
     """In milliseconds, which times of an unknown unit are taken to be."""
-    if "time" not in values.coords:
+    if "time" not in getattr(curves, "coords", ()):
         return None
-    time = values["time"]
-    unit = time.attrs.get("units") or name_and_unit(time.attrs.get("long_name", ""), {})[1]
-    return time.to_numpy() * _IN_MS.get(unit or "", 1)
+    return curves["time"].to_numpy() * _IN_MS.get(curves.attrs.get("time_units"), 1)
 
 
 def _grid(times_ms: ArrayLike, n_rows: int) -> tuple[float, float]:

@@ -15,7 +15,10 @@ from mssm_dist.store.study_format import EEG
 from mssm_dist.terms.rows import expression
 from mssm_dist.terms.series import SERIES
 
-_USUAL_NAMES = {"subject": ("subject", "participant"), "item": ("item",)}
+_USUAL_NAMES = {
+    "subject": ("subject", "participant", "subj", "subject_id", "participant_id"),
+    "item": ("item",),
+}
 
 
 def column_for(role: str, job: Mapping[str, Any], study: Study) -> str | None:

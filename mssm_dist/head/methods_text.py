@@ -110,11 +110,11 @@ def _trials(sample: FittedSample, study: Study, job: Mapping[str, Any]) -> list[
         each = _span(counts.to_numpy(), ",")
         return [*found, f"Each of the {len(counts)} conditions of {factors} had {each} trials."]
     cells = [
-        f"{', '.join(map(level_name, cell if isinstance(cell, tuple) else [cell]))}: "
-        + _span(row, ",")
+        f"{_span(row, ',')} ({', '.join(map(level_name, levels))})"
         for cell, row in counts.iterrows()
+        for levels in [cell if isinstance(cell, tuple) else [cell]]
     ]
-    return [*found, f"By {factors}, the trials were {'; '.join(cells)}."]
+    return [*found, f"The conditions of {factors} had {', '.join(cells)} trials."]
 
 
 def _epoch(sample: FittedSample, study: Study) -> str:

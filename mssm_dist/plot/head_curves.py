@@ -47,7 +47,7 @@ class HeadCurves:
     def of(cls, head: Any, time: Any = None, *, maps_f: bool = False) -> "HeadCurves":
         """The `fit` of a Dataset, or one variable. `maps_f` takes the F of a joint test instead."""
         is_whole = isinstance(head, xarray.Dataset)
-        is_joint = is_whole and bool(head.attrs.get("joint"))
+        is_joint = is_whole and head.attrs.get("statistic") == "F"
         name = "statistic" if is_joint and maps_f else "fit"
         shown = head.get(name) if is_whole else head
         dims = getattr(shown, "dims", ())
@@ -70,9 +70,10 @@ class HeadCurves:
         if is_whole and "p_corrected" in head:
             alpha = round(1 - head.attrs.get("level", 0.95), 12)
             significant = arranged(head["p_corrected"]) <= alpha
-            method = head.attrs.get("method")
-            test = "joint F" if is_joint and method == "max_t" else _METHODS.get(method, method)
-            test = f"joint F, {test}" if is_joint and method != "max_t" else test
+            method = head.attrs.get("method", "")
+            test = _METHODS.get(method, method)
+            if is_joint:
+                test = "joint F" + f", {test}" * (method != "max_t")
             criterion = labels.with_unit(f"corrected p ≤ {alpha:g}", test)
         contrasts = _names(shown, _CONTRAST)
         if name == "statistic":
@@ -91,7 +92,7 @@ class HeadCurves:
         )
         if not (is_whole and name == "fit" and {"lower", "upper"} <= set(head)):
             return found
-        level, is_wide = head.attrs.get("level"), bool(head.attrs.get("simultaneous"))
+        level, is_wide = head.attrs.get("level"), head.attrs.get("band") == "simultaneous"
         band_label = labels.band_label(level, simultaneous=is_wide) if level else ""
         band = arranged(head["lower"]), arranged(head["upper"])
         return replace(found, band=band, band_label=band_label)
@@ -144,7 +145,7 @@ class HeadCurves:
 def _times(head: Any, time: Any, count: int) -> tuple[Floats, tuple[str, str | None]]:
     unit = None
     if time is None and "time" in head.coords:
-        unit = head["time"].attrs.get("units")
+        unit = head.attrs.get("time_units") if "time" in head.dims else None
         time = head["time"].rename(head["time"].attrs.get("long_name", "time"))
     name = str(getattr(time, "name", None) or "time")
     if name == head.attrs.get("time_column"):
@@ -160,7 +161,7 @@ def _names(values: Any, dim: str) -> list[str]:
 
 
 def _is_region(values: xarray.DataArray, n_channels: int) -> Bools:
-    return np.broadcast_to(values.coords.get("region", False), n_channels).astype(bool)
+    return np.broadcast_to(values.coords.get("is_region", False), n_channels).astype(bool)
 
 
 def _label_of(values: xarray.DataArray) -> str:

@@ -21,7 +21,7 @@ _ASPECT, _WIDEST, _FILL = 0.75, 0.7, 0.9
 
 def layout(
     head: xarray.Dataset | xarray.DataArray,
-    positions: ArrayLike | pd.DataFrame,
+    positions: ArrayLike | pd.DataFrame | None = None,
     time: ArrayLike | None = None,
     *,
     ax: canvas.AxesLike = None,
@@ -36,7 +36,7 @@ def layout(
     head
         What `channel_time` takes. Each contrast is a curve.
     positions
-        `Results.positions`, or others as for `scalp`.
+        `Results.positions`, or others as for `scalp`. An effect knows its own.
     time
         The time of each row, such as ``a["time"]``. An effect and a test know their own.
     ax
@@ -55,7 +55,7 @@ def layout(
     curves = HeadCurves.of(head, time)
     curves.require_channels()
     require_few_contrasts(curves)
-    places = flattened(positions_of(curves.channels, positions))
+    places = flattened(positions_of(curves.channels, positions, head))
     placed = np.flatnonzero(np.isfinite(places).all(axis=1) & ~curves.is_region)
     box = _Box.of(places[placed], curves.times, curves.values[:, placed])
     (panel,) = canvas.panels(ax, inches=inches_for(len(placed)))
@@ -125,7 +125,7 @@ def _draw_channel(
     left, top = box.at(centre, 0, box.values[1])
     name = canvas.literal(curves.channels[slot], 12)
     size = 7 if len(curves.channels) > 20 else 9
-    ax.annotate(name, (float(left), float(top)), (2, 0), textcoords="offset points", size=size)
+    ax.annotate(name, (float(left), float(top)), (2, -3), textcoords="offset points", size=size)
     return entries
 
 
@@ -139,4 +139,4 @@ def _draw_scale(ax: Axes, curves: HeadCurves, box: _Box, reach: float) -> None:
     first, last = (float(end) for end in box.times)
     x, y = box.at(centre, last, 0)
     span = f"{labels.shown(first)} to {labels.shown(last, curves.time_label[1])}"
-    ax.text(float(x) + 0.01, float(y), canvas.literal(span), size=7, va="center")
+    ax.text(float(x), float(y) + 0.015, canvas.literal(span), size=7, va="bottom")

@@ -24,7 +24,7 @@ _N_MAPS, _MOST_MAPS, _MOST_COLUMNS = 5, 36, 6
 
 def scalp(
     values: xarray.Dataset | xarray.DataArray | pd.Series,
-    positions: ArrayLike | pd.DataFrame,
+    positions: ArrayLike | pd.DataFrame | None = None,
     time: ArrayLike | None = None,
     *,
     at: float | Sequence[float] | None = None,
@@ -47,7 +47,7 @@ def scalp(
     positions
         `Results.positions`, or another array with a row for each channel: x to the right, y to the
         front and, unless they are flat already, z up. A DataFrame has those columns, and is indexed
-        by channel.
+        by channel. An effect knows its own.
     time
         The time of each row, such as ``a["time"]``. An effect and a test know their own.
     at
@@ -76,7 +76,7 @@ def scalp(
     >>> figure = md.plot.scalp(values, [[0, 1], [0, 0], [0, -1]])
     """
     curves, maps = _maps(values, time, at, window)
-    places = flattened(positions_of(curves.channels, positions))
+    places = flattened(positions_of(curves.channels, positions, values))
     is_placed = np.isfinite(places).all(axis=1) & ~curves.is_region
     shown = np.stack([curves.values[:, is_placed][..., k].mean(axis=2) for _, k in maps], axis=1)
     marked = np.stack([curves.significant[:, is_placed][..., k].any(axis=2) for _, k in maps], 1)

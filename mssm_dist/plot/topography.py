@@ -21,7 +21,10 @@ _TURN = np.linspace(0, 2 * np.pi, 121)
 _CIRCLE = np.column_stack([np.cos(_TURN), np.sin(_TURN)])
 
 
-def positions_of(channels: Sequence[str], positions: Any) -> Floats:
+def positions_of(channels: Sequence[str], positions: Any, values: Any) -> Floats:
+    """Those that were given, or else those that an effect's `values` carry."""
+    if positions is None and {*"xyz"} <= set(getattr(values, "coords", ())):
+        positions = np.column_stack([values[axis] for axis in "xyz"])
     if positions is None:
         raise InputError(
             "There are no positions. Import the study with them, or pass a DataFrame of x, y and z."
@@ -92,7 +95,7 @@ def draw_scalp(
     size = 4 if len(places) < 100 else 2.5
     ax.plot(*places[marked].T, "ko", markersize=size, markerfacecolor="white", markeredgewidth=0.7)
     draw_head(ax)
-    reach = max(1.15, np.abs(places).max() + _MARGIN + 0.02)
+    reach = max(1.15, np.linalg.norm(places, axis=1).max() + _MARGIN)
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     ax.set_axis_off()
 

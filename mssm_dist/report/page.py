@@ -17,17 +17,20 @@ from mssm_dist.errors import InputError, listing
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.methods_text import describe_methods
 from mssm_dist.head.results import Results, store_of
+from mssm_dist.jobs.effect_settings import EffectSettings
 from mssm_dist.model.display import problems_first, totals
 from mssm_dist.model.model import state_of
+from mssm_dist.report.answers import effects_of, with_units
 from mssm_dist.report.channels import ChannelRenderer, ChannelSection
 from mssm_dist.report.default_curves import DefaultCurves
+from mssm_dist.report.effects import EffectSection, effect_section
 from mssm_dist.report.overview import ALPHA, Overview
 from mssm_dist.report.pictures import Notice, Section
 from mssm_dist.report.pool import pool_size, render_in_pool
 from mssm_dist.report.sample import Sample
 from mssm_dist.store.results_format import HAS_MODEL
 
-Progress = Callable[[int, int], None]
+Progress = Callable[[str, int, int], None]
 
 _WITHOUT_STUDY = "the residual checks, and where the data lie (curves and surfaces are not cut)"
 
@@ -38,7 +41,7 @@ def write_report(
     *,
     workers: int | None = None,
     overwrite: bool = False,
-    progress: Progress = lambda done, total: None,
+    progress: Progress = lambda stage, done, total: None,
 ) -> list[str]:
     """Write the page, whole or not at all. Returns a sentence for each thing that it lacks."""
     _require_place(path, overwrite=overwrite)
@@ -57,19 +60,23 @@ class _Report:
     general: Section = field(default_factory=Section)
     overview: Overview = field(default_factory=Overview)
     sections: dict[str, ChannelSection] = field(default_factory=dict)
+    asked: list[EffectSettings] = field(default_factory=list)
+    effects: list[EffectSection] = field(default_factory=list)
     estimate: Estimate | None = None
     sample: Sample | None = None
 
     def draw(self, workers: int | None, progress: Progress) -> None:
         channels = list(self.table.index[self.table["status"].isin(HAS_MODEL)])
-        progress(0, len(channels))
+        if channels:
+            self._answer_effects(progress)
+        progress("draw", 0, len(channels))
         first = self._first_readable(channels)
         renderer, signals = self._read_study(channels)
         default = rows = None
         if first is not None and len(self.table) > 1:
             with self.overview.attempt("the curves of the head"):
                 default = DefaultCurves(renderer.model(first))
-                rows = None if default.x is None else default.rows()
+                rows = None if default.x is None or self.effects else default.rows()
         sections: Iterator[ChannelSection] = map(
             renderer.section, channels, signals, [rows] * len(channels)
         )
@@ -77,9 +84,17 @@ class _Report:
             sections = render_in_pool(size, self.results.path, self.sample, channels, signals, rows)
         for channel, section in zip(channels, sections, strict=True):
             self.sections[channel] = section
-            progress(len(self.sections), len(channels))
+            progress("draw", len(self.sections), len(channels))
         if default is not None:
             self._draw_overview(default, rows)
+
+    def _answer_effects(self, progress: Progress) -> None:
+        with self.general.attempt("the effects"):
+            self.asked = with_units(effects_of(self.results), self.results)
+        for asked in self.asked:
+            progress("test", len(self.effects), len(self.asked))
+            self.effects.append(effect_section(self.results, asked))
+            progress("test", len(self.effects), len(self.asked))
 
     def _first_readable(self, channels: list[str]) -> str | None:
         for channel in channels:
@@ -113,9 +128,8 @@ class _Report:
 
     def notices(self) -> list[str]:
         """What is missing, a sentence each. A notice that many channels share is given once."""
-        where: dict[Notice, list[str]] = {
-            notice: [] for notice in self.general.notices + self.overview.notices
-        }
+        parts = self.general, *self.effects, self.overview
+        where: dict[Notice, list[str]] = {notice: [] for part in parts for notice in part.notices}
         for channel, section in self.sections.items():
             for notice in section.notices:
                 where.setdefault(notice, []).append(channel)
@@ -132,7 +146,8 @@ class _Report:
             trim_blocks=True,
             lstrip_blocks=True,
         )
-        environment.filters["number"] = _number
+        environment.filters |= {"number": _number, "brief": _brief}
+        tested = [a for a, effect in zip(self.asked, self.effects, strict=True) if effect.is_tested]
         table = self.table.assign(slot=range(len(self.table)))
         formula = self.results.job["formula"]
         return environment.get_template("page.html").render(
@@ -144,12 +159,13 @@ class _Report:
             n_pending=int((table["status"] == "pending").sum()),
             has_ar1=table["ar1"].notna().any(),
             channels=problems_first(table).reset_index().to_dict("records"),
+            effects=self.effects,
             sections=self.sections,
             overview=self.overview,
             alpha=ALPHA,
             sample=self.sample,
             notices=self.notices(),
-            methods=describe_methods(self.results),
+            methods=describe_methods(self.results, [effect.model_dump() for effect in tested]),
         )
 
 
@@ -161,15 +177,20 @@ def _settings(job: Mapping[str, Any]) -> dict[str, str]:
             value = ", ".join(f"{k} = {json.dumps(v)}" for k, v in value.items() if v is not None)
         elif isinstance(value, list | tuple):
             value = ", ".join(map(str, value))
-        if key != "formula" and value is not None and value is not False:
+        if key not in ("formula", "effects") and value not in (None, "") and value is not False:
             shown[key] = str(value)
     return shown
 
 
-def _number(value: float) -> str:
+def _brief(value: float) -> str:
+    """Without trailing zeros, as for times and counts."""
+    return f"{value:,.0f}" if abs(value) >= 1e3 else f"{value:.4g}"
+
+
+def _number(value: float, digits: int = 4) -> str:
     if math.isnan(value):
         return ""
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:#.4g}".rstrip(".")
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:#.{digits}g}".rstrip(".")
 
 
 def _require_place(path: Path, *, overwrite: bool) -> None:

@@ -18,14 +18,18 @@ def test_the_demo_fits_and_draws_beside_what_is_already_there(run):
     finished = run("demo")
     assert finished.status == 0
     assert "Warning" not in finished.err
-    assert [line.split()[1] for line in finished.out.splitlines()[1:7]] == ["ok"] * 6
+    commands = [line.split()[2] for line in finished.err.splitlines() if line.startswith("$ ")]
+    assert commands == ["import", "fit", "test", "report"]
+    assert "16 channels: 16 ok" in finished.err
+    assert "unrelated - related" in finished.out.split("Significant clusters")[1]
     assert Path("mssm-dist-demo/curves.png").read_text() == "mine"
     picture = Path("mssm-dist-demo-2/curves.png")
     assert str(picture) in finished.out
     assert matplotlib.image.imread(picture).std() > 0.05
     report = picture.with_name("report.html")
     assert finished.out.splitlines()[-1].endswith(str(report))
-    assert report.read_text().count('<section class="channel"') == 6
+    assert report.read_text().count('<section class="channel"') == 16
+    assert report.read_text().count('<section class="effect"') == 2
 
 
 def test_dollar_signs_in_a_picture_stay_text():

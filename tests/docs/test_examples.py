@@ -84,7 +84,8 @@ def follow(page, folder):
 
 @pytest.mark.slow
 def test_the_readme_runs(tmp_path):
-    assert "upper" in follow(README, tmp_path)
+    assert "unrelated - related" in follow(README, tmp_path)
+    assert (tmp_path / "n400.png").stat().st_size
     assert set(md.open_results(tmp_path / "fits.zarr").table().status) == {"ok"}
 
 
@@ -98,8 +99,10 @@ def test_the_tutorial_finds_an_effect_that_was_planted_at_one_channel(tmp_path):
         signal[::2, 2] += 6 * np.exp(-(((times - 0.4) / 0.08) ** 2))
         epochs = mne.EpochsArray(1e-6 * signal, info, events, -0.1, {"face": 1, "house": 2})
         epochs.save(tmp_path / f"sub-{subject:02}-epo.fif", verbose="error")
-    windows = follow(TUTORIAL, tmp_path).split("p_corrected")[-1]
-    assert re.findall("Fz|C3|Pz", windows) == ["Pz"]
+    printed = follow(TUTORIAL, tmp_path)
+    clusters = printed.split("Significant clusters")[1].split("The mean effect")[0]
+    assert set(re.findall("Fz|C3|Pz", clusters)) == {"Pz"}
+    assert "house - face" in clusters
     assert (tmp_path / "figure.png").stat().st_size
     assert (tmp_path / "report.html").stat().st_size
 

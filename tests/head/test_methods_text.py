@@ -30,7 +30,7 @@ def test_the_paragraph_counts_the_trials_as_they_were_fitted(tmp_path, client):
     text = describe_methods(results)
     for part in (
         "27 to 29 trials in each channel (of 30 imported) from 3 subjects.",
-        "related: 14; unrelated: 13 to 15.",
+        "had 14 (related), 13 to 15 (unrelated) trials.",
         "from −62.5 to 250 ms, at 128 Hz.",
         "to each of 2 channels",
         "The mean of Cz, Pz was fitted as the region back.",

@@ -32,17 +32,16 @@ def tested(places):
     head = xarray.Dataset(
         {name: (DIMS, value) for name, value in (values | {"p_corrected": p_values}).items()},
         {"channel": [*places.index, "back"], "contrast": CONTRASTS, "time": TIMES},
-        {"level": 0.95, "method": "tfce"},
+        {"level": 0.95, "method": "tfce", "time_units": "ms"},
     )
     head.fit.attrs = {"long_name": "difference in EEG", "units": "µV"}
-    head.time.attrs = {"units": "ms"}
-    return head.assign_coords(region=head.channel == "back")
+    return head.assign_coords(is_region=head.channel == "back")
 
 
 @pytest.fixture
 def joint(tested):
     one = tested[["statistic", "p_corrected"]].isel(contrast=1, drop=True)
-    return tested.assign(one).assign_attrs(joint=1)
+    return tested.assign(one).assign_attrs(statistic="F")
 
 
 def lines_of(ax):
