@@ -139,4 +139,4 @@ def _draw_scale(ax: Axes, curves: HeadCurves, box: _Box, reach: float) -> None:
     first, last = (float(end) for end in box.times)
     x, y = box.at(centre, last, 0)
     span = f"{labels.shown(first)} to {labels.shown(last, curves.time_label[1])}"
-    ax.text(float(x), float(y) + 0.015, canvas.literal(span), size=7, va="bottom")
+    ax.text(float(x) + 0.05, float(y), canvas.literal(span), size=7, va="center")

@@ -48,6 +48,12 @@ class DefaultCurves:
     def held(self) -> Setting:
         return self.conditions.held({}, [*filter(None, [self.x, self.by])])
 
+    @property
+    def are_means(self) -> bool:
+        """Whether `Results.means` gives these curves."""
+        spec = self.conditions.state.estimate.spec
+        return spec.is_linear and self.by is not None and self.x == spec.time
+
     def rows(self) -> pd.DataFrame:
         """The curve of one cell after another, over the stretch where all have data."""
         assert self.x is not None

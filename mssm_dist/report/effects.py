@@ -17,10 +17,11 @@ from mssm_dist.plot.conditions import Conditions
 from mssm_dist.plot.covariates import Covariates
 from mssm_dist.report.answers import Answer, name_of
 from mssm_dist.report.pictures import Section
+from mssm_dist.terms.series import SERIES
 
 _CURVE_INCHES = (5.4, 3.6)
 _N_STRONGEST, _LEAST_GAP = 3, 0.12
-_MOST_REGIONS, _FEWEST_FOR_LAYOUT = 8, 2
+_MOST_REGIONS, _FEWEST_FOR_LAYOUT = 8, 8
 
 
 @dataclass
@@ -95,10 +96,14 @@ def _draw_curves(
     if all(name.strip() in factors for name in asked.term.split(":")):
 
         def draw_means(ax: Any) -> Any:
-            means = model.means(asked.term, by=asked.by, at=asked.at).curves()
-            return plot.curves(means.assign_coords(channel=channel), ax=ax)
+            # One model is quicker than all, but knows only its own columns.
+            is_known = asked.over in (*state_of(model).estimate.spec.columns, SERIES)
+            source = model if is_known else results
+            means = source.means(asked.term, by=asked.by, at=asked.at).curves(asked.over)
+            one = means.assign_coords(channel=channel) if is_known else means.sel(channel=channel)
+            return plot.curves(one, ax=ax)
 
-        section.draw(f"The model's conditions {where}", draw_means, _CURVE_INCHES)
+        section.draw(f"The conditions {where}", draw_means, _CURVE_INCHES)
     reason = ", where its statistic is largest" * (channel not in results.regions)
     caption = f"The effect {where}{reason * (len(results) > 1)}"
     section.draw(caption, partial(plot.curves, test), _CURVE_INCHES)
@@ -111,10 +116,8 @@ def _draw_head(
     inches = head.inches_for(len(results), n_panels)
     section.draw("All channels and times", partial(plot.channel_time, test), inches)
     n_electrodes = len(results) - len(results.regions)
-    if results.positions is None or n_electrodes < _FEWEST_FOR_LAYOUT:
+    if results.positions is None or n_electrodes < 2:
         return
-    inches = head_layout.inches_for(n_electrodes)
-    section.draw("Each channel at its place", partial(plot.layout, test), inches)
     if asked.windows:
         caption, n_maps = "On the scalp, averaged over each window", len(asked.windows)
         draw = partial(plot.scalp, test, window=asked.windows)
@@ -123,3 +126,6 @@ def _draw_head(
         caption, n_maps = "On the scalp, at the times with the largest statistics", len(times)
         draw = partial(plot.scalp, test, at=times)
     section.draw(caption, draw, scalp_maps.inches_for(n_panels, n_maps))
+    if n_electrodes >= _FEWEST_FOR_LAYOUT:
+        inches = head_layout.inches_for(n_electrodes)
+        section.draw("Each channel at its place", partial(plot.layout, test), inches)

@@ -1,6 +1,8 @@
 """The report's view of the whole head: the tests over channels, and maps."""
 
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,11 +13,14 @@ import xarray
 
 from mssm_dist import plot
 from mssm_dist.arrays import Floats
+from mssm_dist.errors import InputError, ModelWarning
 from mssm_dist.head.multiplicity import over_channels
+from mssm_dist.head.results import Results
 from mssm_dist.model.quantities import DIFFERENCE_IN, describe
 from mssm_dist.plot import labels
 from mssm_dist.plot.head import inches_for
 from mssm_dist.plot.population import contrast
+from mssm_dist.report.answers import usual_units
 from mssm_dist.report.channels import ChannelSection
 from mssm_dist.report.default_curves import DefaultCurves
 from mssm_dist.report.pictures import Notice, Section
@@ -30,10 +35,14 @@ _MAPPED = {
 
 @dataclass
 class Overview(Section):
-    """`held` says at which values of the other columns the curves are."""
+    """`held` says at which values of the other columns the curves are.
+
+    `over` names the units if the maps come from the estimator of the tests.
+    """
 
     tests: list[dict[str, Any]] = field(default_factory=list)
     held: str = ""
+    over: str = ""
 
     def count_tests(self, sections: Mapping[str, ChannelSection]) -> None:
         """For each term, in how many of these channels it is significant."""
@@ -54,12 +63,15 @@ class Overview(Section):
         default: DefaultCurves,
         rows: pd.DataFrame,
         curves: Mapping[str, Floats | None],
-        positions: Floats | None,
+        results: Results,
     ) -> None:
         """The first condition, and how each other differs from it."""
-        state = default.conditions.state
+        state, positions = default.conditions.state, results.positions
         nothing = np.full(len(rows), np.nan)
         values = np.array([nothing if each is None else each for each in curves.values()])
+        # A model that no test takes keeps its own curves.
+        with suppress(InputError):
+            values = self._unshrunk(default, rows, results) if default.are_means else values
         first, *others = np.split(values, len(default.cells), axis=1)
         time, units = rows[default.x].iloc[: first.shape[1]], state.units
         self.held = labels.setting(default.held, units)
@@ -70,12 +82,22 @@ class Overview(Section):
         heads = {}
         for caption, prefix, fit in maps:
             head = xarray.Dataset({"fit": (("channel", "row"), fit)}, {"channel": list(curves)})
+            head = head.assign_coords(is_region=head["channel"].isin(list(results.regions)))
             heads[caption] = describe(head, state, prefix, default.type, 0)
             self.draw(caption, partial(plot.channel_time, head, time), inches_for(len(curves)))
         for caption, head in heads.items() if positions is not None else ():
             self.draw(
                 f"On the scalp: {caption}", partial(plot.scalp, head, positions, time), (12, 2.7)
             )
+
+    def _unshrunk(self, default: DefaultCurves, rows: pd.DataFrame, results: Results) -> Floats:
+        """Each channel's own penalties would put false spots into the maps."""
+        over, times = usual_units(results), rows[default.x].unique()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ModelWarning)  # What is left out is grey.
+            means = results.means(str(default.by), at=default.held, times=times).curves(over)
+        self.over = over
+        return means["fit"].to_numpy().reshape(len(results), -1)
 
     def draw_numbers(self, table: pd.DataFrame, positions: Floats | None) -> None:
         if positions is None:

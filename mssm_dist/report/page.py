@@ -123,8 +123,12 @@ class _Report:
         self.overview.count_tests(ok_sections)
         if rows is not None:
             curves = {name: ok_sections[name].curves if ok else None for name, ok in is_ok.items()}
-            self.overview.draw_curves(default, rows, curves, positions)
-        self.overview.draw_numbers(self.table[["edf", "scale", "ar1"]].where(is_ok), positions)
+            self.overview.draw_curves(default, rows, curves, self.results)
+        numbers = self.table[["edf", "scale", "ar1"]].where(is_ok).drop(list(self.results.regions))
+        if len(numbers):
+            self.overview.draw_numbers(
+                numbers, None if positions is None else positions[: len(numbers)]
+            )
 
     def notices(self) -> list[str]:
         """What is missing, a sentence each. A notice that many channels share is given once."""
