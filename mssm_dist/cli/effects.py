@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _TEXT_WIDTH = 100
 # A worker takes about as long to start as to test this many rows.
-_ROWS_PER_WORKER = 5_000_000
+_ROWS_PER_WORKER = 1_000_000
 _OF_A_POINT = ["fit", "se", "lower", "upper", "statistic", "p_corrected", "cluster"]
 
 
@@ -83,7 +83,7 @@ def effect_test(
     asked = _asked(results, effect, {key: v for key, v in given.items() if v is not None})
     if csv is not None:
         require_place(csv, overwrite=overwrite)
-    with _client(results, workers, worker_memory, scheduler) as client:
+    with cluster_for(results, workers, worker_memory, scheduler) as client:
         answers = list(_answers(results, asked, client))
     for remark in filter(None, {answer.remark for _, answer in answers}):
         terminal.note(remark)
@@ -122,8 +122,11 @@ def _asked(
 
 
 @contextmanager
-def _client(
-    results: "Results", workers: int | None, worker_memory: str | None, scheduler: str | None
+def cluster_for(
+    results: "Results",
+    workers: int | None,
+    worker_memory: str | None = None,
+    scheduler: str | None = None,
 ) -> Iterator[Any]:
     """Yields None where one process does the work, since a cluster would only add its start."""
     from mssm_dist.jobs.cluster import local
@@ -138,7 +141,7 @@ def _client(
         return
     local.require_one_cluster(workers, None)
     memory = None if worker_memory is None else local.worker_bytes(worker_memory)
-    size = workers or min(local.most_workers(memory), _useful_workers(results))
+    size = workers or min(local.most_workers(memory), useful_workers(results))
     if size == 1 and memory is None:
         yield None
         return
@@ -146,7 +149,7 @@ def _client(
         yield client
 
 
-def _useful_workers(results: "Results") -> int:
+def useful_workers(results: "Results") -> int:
     return max(1, min(len(results), int(results.table()["n_obs"].sum()) // _ROWS_PER_WORKER))
 
 

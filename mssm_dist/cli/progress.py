@@ -36,8 +36,11 @@ def progress_display() -> Iterator[Display]:
         progress.TaskProgressColumn("{task.completed}/{task.total}", justify="right"),
         progress.TimeElapsedColumn(),
     )
-    with progress.Progress(*columns, console=console, redirect_stdout=False) as bars:
+    bars = progress.Progress(*columns, console=console, redirect_stdout=False)
+    try:
         yield _Bars(bars)
+    finally:
+        bars.stop()
 
 
 class _Lines:
@@ -63,6 +66,8 @@ class _Bars:
 
     def __call__(self, stage: str, done: int, total: int) -> None:
         if stage not in self._tasks:
+            # Until the first stage, the terminal is free for the bars of a test on workers.
+            self._bars.start()
             self._tasks[stage] = self._bars.add_task(stage, total=total or None)
         # A stage of unknown length is shown only while it lasts, and may come again.
         for task in self._bars.tasks:

@@ -49,8 +49,8 @@ class DefaultCurves:
         return self.conditions.held({}, [*filter(None, [self.x, self.by])])
 
     @property
-    def are_means(self) -> bool:
-        """Whether `Results.means` gives these curves."""
+    def has_effect(self) -> bool:
+        """Whether `Results.effect` gives the differences of these curves."""
         spec = self.conditions.state.estimate.spec
         return spec.is_linear and self.by is not None and self.x == spec.time
 

@@ -38,10 +38,10 @@ class EffectSection(Section):
     all_measures: list[dict[str, Any]] = field(default_factory=list)
 
 
-def effect_section(results: Results, asked: EffectSettings) -> EffectSection:
+def effect_section(results: Results, asked: EffectSettings, client: Any) -> EffectSection:
     section, answer = EffectSection(name=name_of(asked)), None
     with section.attempt(f"the effect of {section.name}"):
-        answer = Answer.of(results, asked, needs_test=False)
+        answer = Answer.of(results, asked, client, needs_test=False)
         section.is_tested = not answer.why_untested
         section.text, section.remark = answer.text, answer.remark
         section.clusters = answer.clusters.to_dict("records")

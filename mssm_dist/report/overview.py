@@ -26,6 +26,7 @@ from mssm_dist.report.default_curves import DefaultCurves
 from mssm_dist.report.pictures import Notice, Section
 
 ALPHA = 0.05
+_FEWEST_RESAMPLES = 19
 _MAPPED = {
     "edf": "Effective degrees of freedom",
     "scale": "The scale, or residual variance",
@@ -37,12 +38,13 @@ _MAPPED = {
 class Overview(Section):
     """`held` says at which values of the other columns the curves are.
 
-    `over` names the units if the maps come from the estimator of the tests.
+    `over` names the units if there are `differences` from the estimator of the tests.
     """
 
     tests: list[dict[str, Any]] = field(default_factory=list)
     held: str = ""
     over: str = ""
+    differences: list[Floats] = field(default_factory=list)
 
     def count_tests(self, sections: Mapping[str, ChannelSection]) -> None:
         """For each term, in how many of these channels it is significant."""
@@ -58,6 +60,24 @@ class Overview(Section):
             edf = table["edf"].groupby(level="term").median()
             self.tests = by_term.assign(edf=edf).reset_index().to_dict("records")
 
+    def estimate_differences(
+        self, default: DefaultCurves, rows: pd.DataFrame, results: Results, client: Any
+    ) -> None:
+        """Each channel's own penalties would put false spots into the maps.
+
+        A model that no test takes keeps its own differences. A channel that is left out is grey.
+        """
+        with suppress(InputError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ModelWarning)
+            over, times = usual_units(results), rows[default.x].unique()
+            effect = results.effect(str(default.by), at=default.held, times=times)
+            if client is not None:
+                # Only a test shares this work among workers. The effect keeps it for its curves.
+                with suppress(InputError):
+                    effect.test(over, n_resamples=_FEWEST_RESAMPLES, client=client)
+            self.differences = list(effect.curves(over)["fit"].to_numpy().swapaxes(0, 1))
+            self.over = over
+
     def draw_curves(
         self,
         default: DefaultCurves,
@@ -69,16 +89,14 @@ class Overview(Section):
         state, positions = default.conditions.state, results.positions
         nothing = np.full(len(rows), np.nan)
         values = np.array([nothing if each is None else each for each in curves.values()])
-        # A model that no test takes keeps its own curves.
-        with suppress(InputError):
-            values = self._unshrunk(default, rows, results) if default.are_means else values
         first, *others = np.split(values, len(default.cells), axis=1)
         time, units = rows[default.x].iloc[: first.shape[1]], state.units
         self.held = labels.setting(default.held, units)
         base, *cells = default.cells
         maps = [(labels.setting(base, units) or "The population's curve", "", first)]
-        for cell, own in zip(cells, others, strict=True):
-            maps.append((f"{contrast(cell, base)}, not tested", DIFFERENCE_IN, own - first))
+        differences = self.differences or [own - first for own in others]
+        for cell, difference in zip(cells, differences, strict=True):
+            maps.append((f"{contrast(cell, base)}, not tested", DIFFERENCE_IN, difference))
         heads = {}
         for caption, prefix, fit in maps:
             head = xarray.Dataset({"fit": (("channel", "row"), fit)}, {"channel": list(curves)})
@@ -89,15 +107,6 @@ class Overview(Section):
             self.draw(
                 f"On the scalp: {caption}", partial(plot.scalp, head, positions, time), (12, 2.7)
             )
-
-    def _unshrunk(self, default: DefaultCurves, rows: pd.DataFrame, results: Results) -> Floats:
-        """Each channel's own penalties would put false spots into the maps."""
-        over, times = usual_units(results), rows[default.x].unique()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ModelWarning)  # What is left out is grey.
-            means = results.means(str(default.by), at=default.held, times=times).curves(over)
-        self.over = over
-        return means["fit"].to_numpy().reshape(len(results), -1)
 
     def draw_numbers(self, table: pd.DataFrame, positions: Floats | None) -> None:
         if positions is None:

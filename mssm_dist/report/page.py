@@ -4,6 +4,7 @@ import json
 import math
 import uuid
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -31,6 +32,7 @@ from mssm_dist.report.sample import Sample
 from mssm_dist.store.results_format import HAS_MODEL
 
 Progress = Callable[[str, int, int], None]
+Cluster = Callable[[], AbstractContextManager[Any]]
 
 _WITHOUT_STUDY = "the residual checks, and where the data lie (curves and surfaces are not cut)"
 
@@ -42,11 +44,15 @@ def write_report(
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress = lambda stage, done, total: None,
+    cluster: Cluster = nullcontext,
 ) -> list[str]:
-    """Write the page, whole or not at all. Returns a sentence for each thing that it lacks."""
+    """Write the page, whole or not at all. Returns a sentence for each thing that it lacks.
+
+    `cluster` yields a Dask client for the tests, or None to run them in this process.
+    """
     _require_place(path, overwrite=overwrite)
     report = _Report(results, results.table())
-    report.draw(workers, progress)
+    report.draw(workers, progress, cluster)
     _write(report.html(), path, overwrite=overwrite)
     return report.notices()
 
@@ -65,18 +71,25 @@ class _Report:
     estimate: Estimate | None = None
     sample: Sample | None = None
 
-    def draw(self, workers: int | None, progress: Progress) -> None:
+    def draw(self, workers: int | None, progress: Progress, cluster: Cluster) -> None:
         channels = list(self.table.index[self.table["status"].isin(HAS_MODEL)])
         if channels:
-            self._answer_effects(progress)
-        progress("draw", 0, len(channels))
+            with self.general.attempt("the effects"):
+                self.asked = with_units(effects_of(self.results), self.results)
         first = self._first_readable(channels)
         renderer, signals = self._read_study(channels)
         default = rows = None
         if first is not None and len(self.table) > 1:
             with self.overview.attempt("the curves of the head"):
                 default = DefaultCurves(renderer.model(first))
-                rows = None if default.x is None or self.effects else default.rows()
+                rows = None if default.x is None or self.asked else default.rows()
+        if self.asked:
+            with cluster() as client:
+                self._answer_effects(progress, client)
+        elif default is not None and rows is not None and default.has_effect:
+            with cluster() as client:
+                self.overview.estimate_differences(default, rows, self.results, client)
+        progress("draw", 0, len(channels))
         sections: Iterator[ChannelSection] = map(
             renderer.section, channels, signals, [rows] * len(channels)
         )
@@ -88,12 +101,13 @@ class _Report:
         if default is not None:
             self._draw_overview(default, rows)
 
-    def _answer_effects(self, progress: Progress) -> None:
-        with self.general.attempt("the effects"):
-            self.asked = with_units(effects_of(self.results), self.results)
+    def _answer_effects(self, progress: Progress, client: Any) -> None:
         for asked in self.asked:
-            progress("test", len(self.effects), len(self.asked))
-            self.effects.append(effect_section(self.results, asked))
+            # A test on workers shows its own bars.
+            if client is None:
+                progress("test", len(self.effects), len(self.asked))
+            self.effects.append(effect_section(self.results, asked, client))
+        if client is None:
             progress("test", len(self.effects), len(self.asked))
 
     def _first_readable(self, channels: list[str]) -> str | None:
