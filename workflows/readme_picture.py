@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import mssm_dist as md
 from mssm_dist.importers.simulate_crossed import CrossedStudy
 
-STUDY = CrossedStudy(subjects=20, items=120, channels=32)
+STUDY = CrossedStudy(subjects=20, items=160, channels=32)
 
 
 def draw(results: md.Results) -> Figure:
@@ -34,7 +34,9 @@ def main() -> None:
     with TemporaryDirectory() as folder:
         study, output = Path(folder, "study.zarr"), Path(folder, "fits.zarr")
         STUDY.write(study)
-        job = md.Job(study=study, output=output, predictors=["prime", "frequency"], item="item")
+        job = md.Job(
+            study=study, output=output, predictors=["prime"], item="item", smoothing="shared"
+        )
         draw(job.run()).savefig(picture, dpi=115)
 
 

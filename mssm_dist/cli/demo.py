@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 FOLDER = "mssm-dist-demo"
 
-_SUBJECTS, _ITEMS, _CHANNELS, _DRAWN = 16, 60, 16, 6
+_SUBJECTS, _ITEMS, _CHANNELS, _DRAWN = 20, 100, 10, 6
+# Every second sample is enough for these slow waves, and halves the wait.
+_EVERY = 2
 
 
 def demo(context: typer.Context) -> None:
@@ -31,12 +33,12 @@ def demo(context: typer.Context) -> None:
     table, positions, study, output, page, picture = (str(folder / name) for name in names)
     terminal.note(
         f"Simulating {_SUBJECTS} subjects who read {_ITEMS} words each. Unrelated primes deepen "
-        "the N400, and rare words add a small early negativity at the back of the head."
+        "the N400."
     )
     channels = ",".join(_write_tables(simulated, table, positions))
     roles = "--series", "subject,trial", "--time", "time_ms", "--channels", channels
     _run(context, "import", table, study, *roles, "--montage", positions)
-    _run(context, "fit", study, output, "--predictors", "prime,frequency", "--item", "item")
+    _run(context, "fit", study, output, "--predictors", "prime", "--item", "item")
     _run(context, "test", output, "--effect", "prime", "--window", "300,500")
     _run(context, "report", output, page)
     _draw(simulated, output, picture)
@@ -76,7 +78,7 @@ def _write_tables(simulated: "CrossedStudy", table: str, positions: str) -> list
 
     channels = list(channel_names(simulated.channels))
     rows = simulated.frame().drop(columns="cell").rename(columns={"time": "time_ms"})
-    rows.round(2).to_csv(table, index=False)
+    rows.iloc[::_EVERY].round(2).to_csv(table, index=False)
     pd.DataFrame(simulated.positions, channels, [*"xyz"]).to_csv(positions, index_label="name")
     return channels
 
@@ -90,7 +92,7 @@ def _draw(simulated: "CrossedStudy", output: str, picture: str) -> None:
 
     means = open_results(output).means("prime").curves().isel(channel=slice(_DRAWN))
     by_cell = simulated.true_curves[:, :_DRAWN].reshape(len(PRIMES), -1, _DRAWN, len(TIMES))
-    means["truth"] = (("contrast", "channel", "time"), by_cell.mean(axis=1))
+    means["truth"] = (("contrast", "channel", "time"), by_cell.mean(axis=1)[..., ::_EVERY])
     curves = means.stack(row=("contrast", "time")).transpose("channel", "row")
     time, prime = (pd.Series(curves[name].to_numpy()) for name in ("time", "contrast"))
     title = f"{_SUBJECTS} simulated subjects and {_ITEMS} items: one model per electrode"

@@ -20,7 +20,7 @@ def test_the_demo_fits_and_draws_beside_what_is_already_there(run):
     assert "Warning" not in finished.err
     commands = [line.split()[2] for line in finished.err.splitlines() if line.startswith("$ ")]
     assert commands == ["import", "fit", "test", "report"]
-    assert "16 channels: 16 ok" in finished.err
+    assert "10 channels: 10 ok" in finished.err
     assert "unrelated - related" in finished.out.split("Significant clusters")[1]
     assert Path("mssm-dist-demo/curves.png").read_text() == "mine"
     picture = Path("mssm-dist-demo-2/curves.png")
@@ -28,8 +28,8 @@ def test_the_demo_fits_and_draws_beside_what_is_already_there(run):
     assert matplotlib.image.imread(picture).std() > 0.05
     report = picture.with_name("report.html")
     assert finished.out.splitlines()[-1].endswith(str(report))
-    assert report.read_text().count('<section class="channel"') == 16
-    assert report.read_text().count('<section class="effect"') == 2
+    assert report.read_text().count('<section class="channel"') == 10
+    assert report.read_text().count('<section class="effect"') == 1
 
 
 def test_dollar_signs_in_a_picture_stay_text():

@@ -24,7 +24,7 @@ EFFECT = {"term": "prime", "method": "cluster", "windows": {WINDOW: [300, 500]}}
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
     folder, simulated = tmp_path_factory.mktemp("effects"), CrossedStudy(8, 24, 2)
-    rows = simulated.frame().query("time % 32 == 4 | time % 32 == 28")
+    rows = simulated.frame().query("time % 32 == 4")
     rows["prime"] = rows["prime"].cat.rename_categories({"unrelated": ODD})
     rows["Cz"] -= 8 * (rows["prime"] == ODD) * np.exp(-(((rows["time"] - 400) / 100) ** 2))
     places = pd.DataFrame(simulated.positions, ["Cz", "Pz"], [*"xyz"])
