@@ -103,6 +103,8 @@ def import_sources(
     decimal: table_flags.Decimal = None,
     encoding: table_flags.Encoding = None,
     sheet: table_flags.Sheet = None,
+    epochs: recording_flags.Epochs = None,
+    reject: recording_flags.Reject = None,
     subject_pattern: recording_flags.SubjectPattern = None,
     variable: recording_flags.Variable = None,
     keep_bad: recording_flags.KeepBad = False,
@@ -119,8 +121,9 @@ def import_sources(
     """Store recordings or a table as a study, and print what was understood.
 
     Recordings are epochs from MNE (-epo.fif), EEGLAB (.set), FieldTrip (.mat) or BrainVision
-    (.vhdr), and need no flags. A table is a text, Parquet or xlsx file, wide or long, and needs
-    --series and --time.
+    (.vhdr), and need no flags. Continuous recordings (.fif, .set, .vhdr, .edf, .bdf or a BIDS
+    folder) need --epochs. A table is a text, Parquet or xlsx file, wide or long, and needs --series
+    and --time.
     """
     from mssm_dist.importers.importing import import_study
 
@@ -141,6 +144,8 @@ def import_sources(
             decimal=decimal,
             encoding=encoding,
             sheet=sheet,
+            epochs=recording_flags.windows(epochs),
+            reject=reject,
             subject_pattern=subject_pattern,
             variable=variable,
             keep_bad=keep_bad,

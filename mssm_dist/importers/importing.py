@@ -40,6 +40,8 @@ def import_study(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    epochs: Mapping[str, Sequence[float]] | None = None,
+    reject: float | None = None,
     subject_pattern: str | None = None,
     variable: str | None = None,
     keep_bad: bool = False,
@@ -59,10 +61,11 @@ def import_study(
 
     Parameters
     ----------
-    source : path, mne.Epochs, DataFrame, xarray.Dataset, or a list of these
-        Recordings, one or a list: `mne.Epochs`, or files that end in -epo.fif, .set (EEGLAB), .mat
-        (FieldTrip) or .vhdr (BrainVision). Or tables, wide or long: text, Parquet or xlsx files,
-        DataFrames or xarray Datasets. A file name may have `*` in it.
+    source : path, mne.Epochs, mne.io.Raw, DataFrame, xarray.Dataset, or a list of these
+        Recordings, one or a list: `mne.Epochs`, `mne.io.Raw`, a BIDS folder, or files that end in
+        .fif, .set (EEGLAB), .mat (FieldTrip), .vhdr (BrainVision), .edf or .bdf. Or tables, wide or
+        long: text, Parquet or xlsx files, DataFrames or xarray Datasets. A file name may have `*`
+        in it.
     path : str or path
         The folder or URL of the new study.
     series : str or list of str, optional
@@ -93,6 +96,13 @@ def import_study(
         A text file's encoding, such as "cp1250", if it is neither Unicode nor Windows-1252.
     sheet : str, optional
         The name of an xlsx file's sheet, if several could be the table.
+    epochs : dict, optional
+        For continuous recordings, the window in milliseconds around each kind of event, as in
+        {"square": (-200, 800), "response/*": (-500, 300)}. A key is an event's name or a pattern.
+        A window has both its ends, at the nearest samples.
+    reject : float, optional
+        A peak-to-peak limit in µV. A channel of a recording is missing in each epoch in which it
+        spans more. The epoch itself stays.
     subject_pattern : str, optional
         A regular expression that finds the subject in a recording's file name, such as "S[0-9]+".
         It overrules the subject that a recording states.
@@ -113,7 +123,8 @@ def import_study(
         Subtract each trial's mean over these times: (from, to) in milliseconds, with None for the
         trial's own start or end. For recordings only, as are `resample` and `crop`.
     resample : float, optional
-        A new sampling rate in Hz, applied after the baseline.
+        A new sampling rate in Hz, applied after the baseline. A continuous recording is resampled
+        before it is cut.
     crop : pair of float or None, optional
         The times to keep, given as for `baseline` and applied after resampling.
     cut_at : str, optional
@@ -149,6 +160,8 @@ def import_study(
         keys, time_column, channels, rename or {}, long, factors, missing, decimal, encoding, sheet
     )
     for_recordings: dict[str, Any] = {
+        "epochs": epochs,
+        "reject": reject,
         "subject_pattern": subject_pattern,
         "variable": variable,
         "keep_bad": keep_bad,

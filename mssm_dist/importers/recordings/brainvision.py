@@ -1,4 +1,4 @@
-"""Read a segmented BrainVision export, which MNE reads as one continuous recording."""
+"""Read BrainVision files: continuous ones through MNE, and segments, which MNE would join."""
 
 from pathlib import Path
 from typing import Any
@@ -8,9 +8,12 @@ import pandas as pd
 
 from mssm_dist.arrays import Ints
 from mssm_dist.errors import InputError, listing
+from mssm_dist.extras import from_mne_extra
 from mssm_dist.importers.channel_types import EEG_KIND
 from mssm_dist.importers.positions import HEAD_RADIUS, Positions, known_positions
 from mssm_dist.importers.recordings.brainvision_files import Header, read_markers, read_numbers
+from mssm_dist.importers.recordings.continuous import ContinuousRecording
+from mssm_dist.importers.recordings.mne_raw import from_raw, without_stated_types
 from mssm_dist.importers.recordings.recording import (
     NEXT_EVENT,
     NEXT_EVENT_TIME,
@@ -18,7 +21,6 @@ from mssm_dist.importers.recordings.recording import (
     OTHER_EVENTS,
     Channel,
     Recording,
-    continuous_error,
     distinct_names,
     find_sidecar,
 )
@@ -29,13 +31,30 @@ _TIME_ZERO = "Time 0"
 _NEW_SEGMENT = "New Segment"
 _BAD_INTERVAL = "Bad Interval"
 _EOG_NAMES = ("HEOGL", "HEOGR", "VEOGb")
+_IGNORED_BY_MNE = ("UseBigEndianOrder", "DataOffset", "ChannelOffset", "TrailerSize")
 
 
-def read_brainvision(path: Path) -> Recording:
+def read_brainvision(path: Path) -> Recording | ContinuousRecording:
     header = Header.read(path)
-    _require_segments(header)
+    _require_signal(header)
+    is_continuous = header.text("SegmentationType").upper() in ("", "NOTSEGMENTED")
+    return _continuous(header) if is_continuous else _segments(header)
+
+
+def _continuous(header: Header) -> ContinuousRecording:
+    for key in _IGNORED_BY_MNE:
+        if header.text(key).upper() not in ("", "0", "NO"):
+            raise InputError(
+                f"{header.path} has {key}={header.text(key)}, which MNE's reader of continuous "
+                "recordings ignores. Export it again without that setting."
+            )
+    mne = from_mne_extra("mne", f"Reading {header.path.name}")
+    return without_stated_types(from_raw(mne.io.read_raw_brainvision(header.path)))
+
+
+def _segments(header: Header) -> Recording:
     names, references, resolutions, units = zip(*_channel_entries(header), strict=True)
-    data_file, of_data = find_sidecar(path, header.sidecar("DataFile"))
+    data_file, of_data = find_sidecar(header.path, header.sidecar("DataFile"))
     signal = read_numbers(header, data_file)
     signal *= [[float(resolution or 1)] for resolution in resolutions]
     rate = 1e6 / float(header.text("SamplingInterval"))
@@ -59,7 +78,7 @@ def read_brainvision(path: Path) -> Recording:
     )
 
 
-def _require_segments(header: Header) -> None:
+def _require_signal(header: Header) -> None:
     path = header.path
     if not header.text("DataFile"):
         raise InputError(f"{path} is no BrainVision header: it has no DataFile. Export it again.")
@@ -70,8 +89,6 @@ def _require_segments(header: Header) -> None:
         )
     if header.text("Averaged").upper() == "YES":
         raise InputError(f"{path} holds an average. Export the segments behind it.")
-    if header.text("SegmentationType").upper() in ("", "NOTSEGMENTED"):
-        raise continuous_error(path, "with Analyzer's Segmentation or with mne.Epochs")
 
 
 def _channel_entries(header: Header) -> list[list[str]]:

@@ -4,6 +4,7 @@ MNE's reader turns channels of types that it does not know into EEG, ignores the
 rejection, and relies on fields that EEGLAB derives from others, such as `xmax` and `epoch`.
 """
 
+from collections.abc import Callable, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -13,13 +14,17 @@ from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
 from mssm_dist.importers import positions
 from mssm_dist.importers.channel_types import channel_kind
-from mssm_dist.importers.recordings.eeglab_epochs import read_epochs, trial_variables
+from mssm_dist.importers.recordings.continuous import ContinuousRecording
+from mssm_dist.importers.recordings.eeglab_epochs import (
+    continuous_events,
+    read_epochs,
+    trial_variables,
+)
 from mssm_dist.importers.recordings.eeglab_marks import rejection_marks
 from mssm_dist.importers.recordings.matlab import read_mat, records, scalar, text_of
 from mssm_dist.importers.recordings.recording import (
     Channel,
     Recording,
-    continuous_error,
     distinct_names,
     find_sidecar,
     in_samples,
@@ -30,25 +35,42 @@ _NOSE_DIRECTIONS = {"+Y": 1j, "-X": -1, "-Y": -1j}
 _LARGEST_HEAD = 0.25
 
 
-def read_eeglab(path: Path) -> Recording:
+def read_eeglab(path: Path) -> Recording | ContinuousRecording:
     dataset = read_mat(path, None, ignored=["icaact"])
     if "ALLEEG" in dataset:
         raise InputError(f"{path} holds several datasets. Save each with pop_saveset.")
     dataset = dataset.get("EEG", dataset)
-    if (n_trials := int(dataset["trials"])) < 2:
-        raise continuous_error(path, "with pop_epoch")
-    rate = float(dataset["srate"])
-    signals, of_file = _signals(path, dataset)
-    locations = _locations(path, dataset)
-    names, of_names = distinct_names(
-        [text_of(at.get("labels")) or f"EEG {i:03d}" for i, at in enumerate(locations)]
+    return _epochs(path, dataset) if int(dataset["trials"]) > 1 else _continuous(path, dataset)
+
+
+def _continuous(path: Path, dataset: dict[str, Any]) -> ContinuousRecording:
+    read, of_file = _reader(path, dataset)
+    channels, montage, of_names = _channels(path, dataset)
+    events, breaks, of_events = continuous_events(dataset)
+    return ContinuousRecording(
+        channels,
+        montage,
+        float(dataset["srate"]),
+        int(dataset["pnts"]),
+        read,
+        events,
+        breaks,
+        bad_spans=(),
+        notes=_reference(dataset) + of_file + of_names + of_events,
+        subject=text_of(dataset.get("subject")),
     )
+
+
+def _epochs(path: Path, dataset: dict[str, Any]) -> Recording:
+    n_trials, rate = int(dataset["trials"]), float(dataset["srate"])
+    signals, of_file = _signals(path, dataset)
+    channels, montage, of_names = _channels(path, dataset)
     epochs, of_events = read_epochs(dataset)
     events, metadata, of_trials = trial_variables(dataset, epochs)
     rejected, of_marks = rejection_marks(dataset, epochs)
     return Recording(
-        [_channel(name, at) for name, at in zip(names, locations, strict=True)],
-        _positions(dataset, dict(zip(names, locations, strict=True))),
+        channels,
+        montage,
         rate,
         starts=np.full(n_trials, in_samples(dataset["xmin"], rate).round()),
         signals=signals,
@@ -65,18 +87,54 @@ def _signals(path: Path, dataset: dict[str, Any]) -> tuple[Floats, ImportNotes]:
     shape = tuple(int(dataset[size]) for size in ("nbchan", "pnts", "trials"))
     data, notes = dataset["data"], ImportNotes()
     if isinstance(data, str):
-        if not data.lower().endswith(".fdt"):
-            raise InputError(f"{path} keeps its signal in {data!r}. Save it again in EEGLAB.")
-        file, notes = find_sidecar(path, path.parent / PureWindowsPath(data).name)
-        if not file.exists():
-            raise InputError(
-                f"{path} keeps its signal in an .fdt file, and {path.with_suffix('.fdt').name} is "
-                "not beside it. Copy that file too."
-            )
+        file, notes = _data_file(path, data)
         data = np.fromfile(file, "<f4")
     elif np.ndim(data) == 3 and np.shape(data) != shape:
         raise ValueError(f"its data have the shape {np.shape(data)}, and it states {shape}")
     return np.reshape(data, shape, order="F").transpose(2, 0, 1), notes
+
+
+def _reader(
+    path: Path, dataset: dict[str, Any]
+) -> tuple[Callable[[Sequence[int], int, int], Floats], ImportNotes]:
+    if not isinstance(dataset["data"], str):
+        whole = _signals(path, dataset)[0][0]
+        return lambda rows, start, stop: whole[list(rows), start:stop].astype(float), ImportNotes()
+    file, notes = _data_file(path, dataset["data"])
+    n_channels = int(dataset["nbchan"])
+    if file.stat().st_size != 4 * n_channels * int(dataset["pnts"]):
+        raise ValueError(f"{file.name} does not have the size that it states")
+
+    def read(rows: Sequence[int], start: int, stop: int) -> Floats:
+        values = np.fromfile(
+            file, "<f4", (stop - start) * n_channels, offset=4 * start * n_channels
+        )
+        return values.reshape(-1, n_channels).T[list(rows)].astype(float)
+
+    return read, notes
+
+
+def _data_file(path: Path, stated: str) -> tuple[Path, ImportNotes]:
+    if not stated.lower().endswith(".fdt"):
+        raise InputError(f"{path} keeps its signal in {stated!r}. Save it again in EEGLAB.")
+    file, notes = find_sidecar(path, path.parent / PureWindowsPath(stated).name)
+    if not file.exists():
+        raise InputError(
+            f"{path} keeps its signal in an .fdt file, and {path.with_suffix('.fdt').name} is "
+            "not beside it. Copy that file too."
+        )
+    return file, notes
+
+
+def _channels(
+    path: Path, dataset: dict[str, Any]
+) -> tuple[list[Channel], positions.Positions, ImportNotes]:
+    locations = _locations(path, dataset)
+    names, notes = distinct_names(
+        [text_of(at.get("labels")) or f"EEG {i:03d}" for i, at in enumerate(locations)]
+    )
+    channels = [_channel(name, at) for name, at in zip(names, locations, strict=True)]
+    return channels, _positions(dataset, dict(zip(names, locations, strict=True))), notes
 
 
 def _locations(path: Path, dataset: dict[str, Any]) -> list[dict[str, Any]]:
@@ -122,10 +180,15 @@ def _from_polar(location: dict[str, Any]) -> Floats:
     return np.append(np.sin(polar) * np.array([np.cos(azimuth), np.sin(azimuth)]), np.cos(polar))
 
 
+def _reference(dataset: dict[str, Any]) -> ImportNotes:
+    if (reference := text_of(dataset.get("ref"))) in (None, "common"):
+        return ImportNotes()
+    return ImportNotes([f"The file gives its reference as {reference!r}."])
+
+
 def _notes(dataset: dict[str, Any]) -> ImportNotes:
     understood = ["EEGLAB, whose signal is in µV: 'epoch' counts from 1."]
-    if (reference := text_of(dataset.get("ref"))) not in (None, "common"):
-        understood.append(f"The file gives its reference as {reference!r}.")
+    understood += _reference(dataset).understood
     start = float(in_samples(dataset["xmin"], dataset["srate"]))
     if abs(shift := round(start) - start) > 0.01:
         ms = 1000 * shift / dataset["srate"]

@@ -1,4 +1,4 @@
-"""The events in each epoch of an EEGLAB dataset, and the trial variables that they give.
+"""The events of an EEGLAB dataset, and the trial variables that they give.
 
 `EEG.event` is the source. EEGLAB derives `EEG.epoch` from it, which may be empty or out of date.
 """
@@ -9,7 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mssm_dist.arrays import Ints
 from mssm_dist.errors import listing
+from mssm_dist.importers.recordings.continuous import Events, is_break, samples_after
 from mssm_dist.importers.recordings.matlab import as_list, is_empty, records, scalar, text_of
 from mssm_dist.importers.recordings.recording import (
     NEXT_EVENT,
@@ -77,6 +79,30 @@ def read_epochs(dataset: dict[str, Any]) -> tuple[list[Epoch], ImportNotes]:
     return epochs, ImportNotes([stale] if n_stale else [])
 
 
+def continuous_events(dataset: dict[str, Any]) -> tuple[Events, Ints, ImportNotes]:
+    """The events of a continuous dataset, and its breaks. Latencies count samples from 1."""
+    listed = [_event(fields) for fields in records(dataset.get("event"), "type")]
+    timed = [event for event in listed if event["type"] and np.isfinite(event["latency"])]
+    events, breaks = [], []
+    for event in timed:
+        if event["type"] in BOUNDARIES or is_break(event["type"]):
+            breaks.append(event["latency"] - 1)
+        else:
+            events.append(event)
+    columns, notes = _columns([_fields([event]) for event in events])
+    if n_odd := len(listed) - len(timed):
+        notes += ImportNotes(dropped=[f"{n_odd:,} of the events, which lack a type or a latency."])
+    durations = pd.Series([scalar(event.get("duration")) for event in events], dtype=object)
+    found = Events(
+        [event["type"] for event in events],
+        np.round([event["latency"] - 1 for event in events]).astype(np.int64),
+        pd.to_numeric(durations, errors="coerce").to_numpy(float),
+        pd.DataFrame(columns),
+        "EEG.event",
+    )
+    return found, samples_after(breaks), notes
+
+
 def _event(fields: dict[str, Any]) -> Event:
     latency = scalar(fields.get("latency"))
     latency = float(latency) if isinstance(latency, int | float) else np.nan
@@ -131,7 +157,9 @@ def trial_variables(
 ) -> tuple[list[str | None], pd.DataFrame, ImportNotes]:
     """The type of each epoch's event at time 0, and the fields of the event and of the epoch."""
     names = ["/".join(e["type"] for e in epoch.locked if e["type"]) or None for epoch in epochs]
-    columns, of_fields = _columns([_fields(epoch) for epoch in epochs])
+    columns, of_fields = _columns(
+        [_fields([epoch.fields, *reversed(epoch.locked)]) for epoch in epochs]
+    )
     of_dataset = {name: scalar(dataset.get(name)) for name in _OF_THE_DATASET}
     rows = [of_dataset | epoch.following | row for epoch, row in zip(epochs, columns, strict=True)]
     several = any(len(e.events) > len(e.locked) + bool(e.following) for e in epochs)
@@ -141,9 +169,10 @@ def trial_variables(
     return names, pd.DataFrame(rows).dropna(axis="columns", how="all"), notes + of_fields
 
 
-def _fields(epoch: Epoch) -> dict[str, Any]:
+def _fields(parts: list[dict[str, Any]]) -> dict[str, Any]:
+    """The user's own fields. A later part overrules an earlier one."""
     fields: dict[str, Any] = {}
-    for part in (epoch.fields, *reversed(epoch.locked)):
+    for part in parts:
         fields |= {name: value for name, value in part.items() if not is_empty(value)}
     return {name: value for name, value in fields.items() if name not in _INTERNAL_FIELDS}
 

@@ -19,7 +19,6 @@ from mssm_dist.importers.recordings.recording import (
     NO_VOLTAGE,
     Channel,
     Recording,
-    continuous_error,
     in_samples,
 )
 from mssm_dist.importers.units import IN_MICROVOLTS, canonical_unit
@@ -123,7 +122,9 @@ def _trials(path: Path, data: dict[str, Any], n_channels: int) -> tuple[list[Flo
         trials = list(np.reshape(trials, (-1, n_channels, np.size(times))))
         times = [times] * len(trials)
     if not isinstance(trials, list) or len(trials) < 2:
-        raise continuous_error(path, "with ft_redefinetrial")
+        raise InputError(
+            f"{path} is continuous: it has no epochs. Cut it into trials with ft_redefinetrial."
+        )
     times = [np.ravel(time).astype(float) for time in times]
     for number, (trial, time) in enumerate(zip(trials, times, strict=True), 1):
         squeezed = tuple(size for size in (n_channels, len(time)) if size != 1)

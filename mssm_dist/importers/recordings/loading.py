@@ -6,14 +6,23 @@ from itertools import compress
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing
 from mssm_dist.importers.recordings.channels import ChannelSelection
 from mssm_dist.importers.recordings.columns import trial_columns
+from mssm_dist.importers.recordings.cutting import Cutting
 from mssm_dist.importers.recordings.formats import open_recording
 from mssm_dist.importers.recordings.preprocessing import Preprocessing, Trial
-from mssm_dist.importers.recordings.recording import FILE, SUBJECT, Channel
+from mssm_dist.importers.recordings.recording import (
+    FILE,
+    NO_VOLTAGE,
+    SUBJECT,
+    Channel,
+    EventPlaces,
+    Recording,
+)
 from mssm_dist.importers.recordings.rejection import apply_rejection
 from mssm_dist.importers.recordings.sources import Source, with_stated_subject
 from mssm_dist.importers.tables.spill import SpilledArray, SpillFile
@@ -36,6 +45,7 @@ class FileSummary:
     stored: Sequence[Channel]
     peak_to_peak: Floats
     notes: ImportNotes
+    places: EventPlaces | None
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,7 @@ class LoadedRecordings:
     """
 
     selection: ChannelSelection
+    cutting: Cutting
     preprocessing: Preprocessing
     spill: SpillFile
     keep_rejected: bool
@@ -67,7 +78,8 @@ class LoadedRecordings:
     names: set[str] = field(default_factory=set)
 
     def add(self, source: Source, variable: str | None) -> None:
-        recording = open_recording(source.content, source.name, variable)
+        opened = open_recording(source.content, source.name, variable)
+        recording = self.cutting.epochs(opened, source.name, self.preprocessing.resample)
         if not len(recording.epochs):
             raise InputError(f"{source.name} has no epochs left. Leave it out.")
         recording = apply_rejection(recording, source.name, keep=self.keep_rejected)
@@ -83,25 +95,36 @@ class LoadedRecordings:
         channels = selection.add(source.name, recording)
         rows = [row for row, channel in enumerate(channels) if selection.may_be_chosen(channel)]
         stored = [channels[row] for row in rows]
-        factors = np.array([selection.to_microvolts(channel) for channel in stored])[:, np.newaxis]
-        ranges = []
-        for number, start, signal in zip(
-            recording.epochs, recording.starts, recording.signals, strict=True
-        ):
-            place, signal = f"epoch {number} of {source.name}", signal[rows] * factors
-            _refuse_infinite(signal, stored, place)
-            ranges.append(np.fmax.reduce(signal, axis=1) - np.fmin.reduce(signal, axis=1))
-            trial = self.preprocessing.apply(Trial(signal, start, recording.rate), place)
-            spilled = self.spill.put(_downcast(trial.signal.T))
-            self.trials.append(SpilledTrial(len(self.files), trial.start, spilled))
+        peak_to_peak, of_limit = self._spill_trials(recording, rows, stored, source.name)
         table, notes = trial_columns(source, recording, selection.rename)
-        peak_to_peak = pd.DataFrame(ranges).mean().to_numpy()
-        notes = recording.notes + of_subject + notes
+        notes = recording.notes + of_subject + notes + of_limit
+        # Epochs that are resampled one by one no longer share their samples.
+        places = recording.places if rate == recording.rate else None
         self.sources.append(source)
-        self.files.append(FileSummary(source.name, channels, stored, peak_to_peak, notes))
+        self.files.append(FileSummary(source.name, channels, stored, peak_to_peak, notes, places))
         self.tables.append(table)
         self.names.update(source.columns, map(str, recording.metadata.columns))
         self.names.update(channel.name for channel in recording.channels)
+
+    def _spill_trials(
+        self, recording: Recording, rows: Sequence[int], stored: Sequence[Channel], name: str
+    ) -> tuple[Floats, ImportNotes]:
+        """Preprocess and spill each trial. Returns the channels' mean range in a trial."""
+        factors = np.array([self.selection.to_microvolts(c) for c in stored])[:, np.newaxis]
+        limit = self.preprocessing.reject or np.inf
+        limits = np.array([np.inf if c.unit == NO_VOLTAGE else limit for c in stored])
+        ranges = np.empty((len(recording.epochs), len(stored)))
+        for number, start, signal, spans in zip(
+            recording.epochs, recording.starts, recording.read(rows), ranges, strict=True
+        ):
+            place, signal = f"epoch {number} of {name}", signal * factors
+            _refuse_infinite(signal, stored, place)
+            spans[:] = np.fmax.reduce(signal, axis=1) - np.fmin.reduce(signal, axis=1)
+            signal[spans > limits] = np.nan
+            trial = self.preprocessing.apply(Trial(signal, start, recording.rate), place)
+            spilled = self.spill.put(_downcast(trial.signal.T))
+            self.trials.append(SpilledTrial(len(self.files), trial.start, spilled))
+        return pd.DataFrame(ranges).mean().to_numpy(), _on_rejected(ranges > limits, stored, limit)
 
     def shared_subjects(self) -> dict[str, list[int]]:
         """The files of each subject that has several, if the files' names did not show that."""
@@ -121,6 +144,20 @@ class LoadedRecordings:
                     table.insert(1, column, source.label)
 
 
+def _on_rejected(
+    rejected: NDArray[np.bool_], channels: Sequence[Channel], limit: float
+) -> ImportNotes:
+    if not rejected.any():
+        return ImportNotes()
+    counts = rejected.sum(axis=0)
+    note = (
+        f"{counts.sum():,} of the channels' {rejected.size:,} epochs, which span more than "
+        f"{limit:g} µV and are now missing. {channels[counts.argmax()].name!r} has the most, "
+        f"{counts.max():,} of {len(rejected):,}."
+    )
+    return ImportNotes(dropped=[note])
+
+
 def _refuse_infinite(signal: Floats, channels: Sequence[Channel], place: str) -> None:
     if np.iscomplexobj(signal):
         raise InputError(f"The signal in {place} is complex. Take its real part or its magnitude.")
@@ -135,5 +172,6 @@ def _downcast(signal: Floats) -> Floats:
     """Convert to float32 if that loses nothing but the rounding error of the change of unit."""
     with np.errstate(over="ignore"):
         single = signal.astype(np.float32)
-    lossy = (np.abs(single - signal) > _ROUNDING * np.abs(signal)).any()
-    return signal if lossy else single
+    lossy = np.abs(single - signal) > _ROUNDING * np.abs(signal)
+    # Value by value, so that a sample is the same in all epochs that hold it.
+    return np.where(lossy, signal, single) if lossy.any() else single

@@ -20,6 +20,8 @@ Window: TypeAlias = Sequence[float | None]
 # The filter of scipy.signal.resample_poly: a sinc with ten lobes a side, under a Kaiser window.
 _LOBES = 10
 _KAISER = 5.0
+# A lower limit for rejection must be in volts, as MNE would take it.
+_LEAST_LIMIT = 0.1
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Preprocessing:
     baseline: Window | None = None
     resample: float | None = None
     crop: Window | None = None
+    reject: float | None = None
 
     def __post_init__(self) -> None:
         for option, window in (("baseline", self.baseline), ("crop", self.crop)):
@@ -52,12 +55,18 @@ class Preprocessing:
                 _check_window(option, window)
         if self.resample is not None and not (_is_number(self.resample) and self.resample > 0):
             raise InputError(f"resample must be a rate in Hz, such as 100, not {self.resample!r}.")
+        if self.reject is not None and not (
+            _is_number(self.reject) and self.reject >= _LEAST_LIMIT
+        ):
+            raise InputError(
+                f"reject must be a peak-to-peak limit in µV, such as 150, not {self.reject!r}."
+            )
 
     def apply(self, trial: Trial, place: str) -> Trial:
         if self.baseline is not None:
             trial = _subtract_baseline(trial, self.baseline, place)
         if self.resample is not None and self.resample != trial.rate:
-            trial = _resampled(trial, self.resample, place)
+            trial = resampled(trial, self.resample, place)
         if self.crop is not None:
             _refuse_seconds("crop", self.crop)
             part = trial.part(self.crop)
@@ -85,6 +94,17 @@ def _check_window(option: str, window: Window) -> None:
             f"{option} must be two rising times in milliseconds, such as (-200, 0), with None "
             f"for the trial's own end. It is {window!r}."
         )
+
+
+def check_epoch_window(option: str, window: Window) -> None:
+    """Raise InputError unless this is a window in milliseconds with both of its ends."""
+    pair = isinstance(window, list | tuple | np.ndarray) and len(window) == 2
+    if not pair or not all(map(_is_number, window)) or np.diff(np.array(window))[0] <= 0:
+        raise InputError(
+            f"{option} must be two rising times in milliseconds, such as (-200, 800). "
+            f"It is {window!r}."
+        )
+    _refuse_seconds(option, window)
 
 
 def _in_words(window: Window | None) -> str:
@@ -116,7 +136,7 @@ def _subtract_baseline(trial: Trial, window: Window, place: str) -> Trial:
     return Trial(trial.signal - mean[:, np.newaxis], trial.start, trial.rate)
 
 
-def _resampled(trial: Trial, rate: float, place: str) -> Trial:
+def resampled(trial: Trial, rate: float, place: str) -> Trial:
     """Resample at multiples of the new interval, so that all trials and files share times."""
     if rate > 4 * trial.rate:
         raise InputError(f"resample={rate:g} is far above the {trial.rate:g} Hz of {place}.")
@@ -125,6 +145,11 @@ def _resampled(trial: Trial, rate: float, place: str) -> Trial:
     margin = (weights.shape[1] - n_times) // 2
     padded = np.pad(trial.signal.T, ((margin, margin), (0, 0)), "reflect", reflect_type="odd")
     return Trial((weights @ padded).T, start, rate)
+
+
+def filter_margin(step: float) -> int:
+    """How many old samples the filter reaches to each side, with `step` of them to a new one."""
+    return math.ceil(_LOBES * max(step, 1)) + 1
 
 
 @lru_cache(maxsize=8)
@@ -137,7 +162,7 @@ def _interpolation(start: float, n_times: int, step: float) -> tuple[int, sparse
     last = math.floor((start + n_times - 1 + TOLERANCE) / step)
     places = np.arange(first, last + 1) * step - start
     width = max(step, 1)
-    margin = math.ceil(_LOBES * width) + 1
+    margin = filter_margin(step)
     taps = places.round().astype(int)[:, np.newaxis] + np.arange(-margin, margin + 1)
     lobes = (taps - places[:, np.newaxis]) / width
     taper = special.i0(_KAISER * np.sqrt(np.clip(1 - (lobes / _LOBES) ** 2, 0, None)))

@@ -13,6 +13,7 @@ from mssm_dist.errors import InputError, suggestion
 from mssm_dist.importers.recordings import joining
 from mssm_dist.importers.recordings.channels import ChannelSelection
 from mssm_dist.importers.recordings.columns import refuse_reserved, series_labels
+from mssm_dist.importers.recordings.cutting import Cutting
 from mssm_dist.importers.recordings.loading import LoadedRecordings
 from mssm_dist.importers.recordings.notes import notes_on_files
 from mssm_dist.importers.recordings.preprocessing import Preprocessing, Window, times_ms
@@ -23,8 +24,8 @@ from mssm_dist.importers.tables.roles import NO_TIME, TableOptions, listed
 from mssm_dist.importers.tables.spill import spill_beside
 from mssm_dist.importers.units import require_named, units_by_name
 from mssm_dist.store import files
-from mssm_dist.store.study_format import EEG, MICROVOLTS, MILLISECONDS, ImportNotes
-from mssm_dist.store.study_writer import Block, Contents, StudyMetadata, Values
+from mssm_dist.store.study_format import EEG, MICROVOLTS, MILLISECONDS, ImportNotes, Placement
+from mssm_dist.store.study_writer import Block, Contents, Places, StudyMetadata, Values
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class RecordingOptions:
 
     common: TableOptions
     units: Mapping[str, str]
+    epochs: Mapping[str, Sequence[float]] | None
+    reject: float | None
     subject_pattern: str | None
     variable: str | None
     keep_bad: bool
@@ -84,16 +87,20 @@ def read_recordings(
 ) -> Iterator[Contents]:
     """Yield the contents for a new study at `study`. Read the blocks inside the context."""
     common = options.common
-    preprocessing = Preprocessing(options.baseline, options.resample, options.crop)
+    preprocessing = Preprocessing(options.baseline, options.resample, options.crop, options.reject)
+    cutting = Cutting(options.epochs)
     asked = None if common.channels is None else listed(common.channels, "channels")
     selection = ChannelSelection(asked, common.rename, options.keep_bad, options.units.get(EEG))
-    sources = find_sources(given, options.subject_pattern)
+    sources = find_sources(
+        given, options.subject_pattern, are_continuous=options.epochs is not None
+    )
     with spill_beside(study) as spill:
         # Read the table first, so that its errors come early. It is read again after renaming.
         table = _table_to_join(options, {})[0]
-        loaded = LoadedRecordings(selection, preprocessing, spill, options.keep_rejected)
+        loaded = LoadedRecordings(selection, cutting, preprocessing, spill, options.keep_rejected)
         for source in sources:
             loaded.add(source, options.variable)
+        cutting.require_all_found()
         loaded.tell_files_apart()
         channels = selection.chosen()
         trials, joined = _trials(loaded, options, list(table))
@@ -190,7 +197,29 @@ def _metadata(
         {name: _values(trials[name]) for name in trials},
         loaded.selection.positions(channels),
         units,
+        _places(loaded, trials, options),
     )
+
+
+def _places(
+    loaded: LoadedRecordings, trials: pd.DataFrame, options: RecordingOptions
+) -> Places | None:
+    """Where the trials lie, if every file knows it."""
+    known = [file.places for file in loaded.files if file.places is not None]
+    if len(known) < len(loaded.files):
+        return None
+    offsets = np.cumsum([0, *(each.stretches.max() + 1 for each in known[:-1])])
+    stretches = np.concatenate([each.stretches + n for each, n in zip(known, offsets, strict=True)])
+    firsts = np.floor([trial.start for trial in loaded.trials]).astype(np.int64)
+    starts = np.concatenate([each.zeros for each in known]) + firsts
+    names = (EVENT, options.common.rename.get(EVENT))
+    factors = trials.select_dtypes("category").columns
+    placement = Placement(
+        next((name for name in names if name in factors), None),
+        options.baseline is not None or any(each.is_baseline_corrected for each in known),
+        n_lost=sum(each.n_lost for each in known) + len(loaded.trials) - len(trials),
+    )
+    return Places(placement, stretches[trials.index], starts[trials.index])
 
 
 def _values(column: pd.Series) -> Values:

@@ -1,7 +1,7 @@
 """The `Recording` that every reader of recordings returns."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mssm_dist.arrays import Floats
-from mssm_dist.errors import InputError, listing
+from mssm_dist.arrays import Floats, Ints
+from mssm_dist.errors import listing
 from mssm_dist.importers.positions import Positions
 from mssm_dist.store.study_format import ImportNotes
 
@@ -41,6 +41,19 @@ class Channel:
 
 
 @dataclass(frozen=True)
+class EventPlaces:
+    """For each trial, its unbroken stretch of the file, from 0, and its sample at time 0 there.
+
+    `n_lost` counts the events whose epochs have been dropped.
+    """
+
+    stretches: Ints
+    zeros: Ints
+    is_baseline_corrected: bool = False
+    n_lost: int = 0
+
+
+@dataclass(frozen=True)
 class Recording:
     """One file's trials. Sample i of trial j is at (starts[j] + i) / rate seconds."""
 
@@ -48,8 +61,9 @@ class Recording:
     montage: Positions
     rate: float
     starts: Floats
-    signals: Sequence[Floats] | Floats
-    """For each trial, shape (n_channels, n_times), in the channels' units."""
+    signals: Sequence[Floats] | Floats | Callable[[Sequence[int]], Iterable[Floats]]
+    """For each trial, shape (n_channels, n_times), in the channels' units. Or a function that
+    reads them as `read` does."""
     epochs: Sequence[int]
     """The trials' numbers, as the program that wrote the file counts them."""
     events: Sequence[str | None] | None
@@ -59,6 +73,13 @@ class Recording:
     """The subject, if the file states one."""
     rejected: Mapping[str, NDArray[np.bool_]] = field(default_factory=dict)
     """Which trials are marked for rejection, by the place of the mark."""
+    places: EventPlaces | None = None
+
+    def read(self, rows: Sequence[int]) -> Iterable[Floats]:
+        """These channels of each trial."""
+        if callable(self.signals):
+            return self.signals(rows)
+        return (signal[list(rows)] for signal in self.signals)
 
 
 def in_samples(seconds: Any, rate: float) -> Floats:
@@ -88,9 +109,3 @@ def find_sidecar(main: Path, stated: Path) -> tuple[Path, ImportNotes]:
         note = f"Check that the file is right to name {stated.name}: {namesake.name} is not read."
         return stated, ImportNotes([note])
     return namesake, ImportNotes([f"{namesake.name} is read, as {stated.name} is not there."])
-
-
-def continuous_error(source: object, remedy: str) -> InputError:
-    return InputError(
-        f"{source} is continuous: it has no epochs. Cut it into trials first, {remedy}."
-    )

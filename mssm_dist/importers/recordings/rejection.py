@@ -33,10 +33,11 @@ def apply_rejection(recording: Recording, name: str, *, keep: bool) -> Recording
     return replace(
         recording,
         starts=recording.starts[kept],
-        signals=list(compress(recording.signals, kept)),
+        signals=list(compress(recording.read(range(len(recording.channels))), kept)),
         epochs=list(compress(recording.epochs, kept)),
         events=None if recording.events is None else list(compress(recording.events, kept)),
         metadata=metadata[kept],
         notes=recording.notes + ImportNotes(dropped=[f"{which}, {why} ({_OPTION})."]),
         rejected={},
+        places=None,
     )

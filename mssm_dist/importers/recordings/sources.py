@@ -12,16 +12,16 @@ import psutil
 
 from mssm_dist.errors import InputError, listing
 from mssm_dist.importers.recordings.formats import FORMATS, MAIN_SUFFIXES, suffix_of
-from mssm_dist.importers.recordings.recording import FILE, SUBJECT, continuous_error
+from mssm_dist.importers.recordings.recording import FILE, SUBJECT
 from mssm_dist.importers.tables.formats import first_bytes
 from mssm_dist.importers.tables.roles import duplicated
 from mssm_dist.store import files
 from mssm_dist.store.study_format import ImportNotes
 
-_CONTINUOUS = {".edf", ".bdf", ".gdf", ".cnt", ".mff"} - FORMATS.keys()
+_ONLY_AS_RAW = (".gdf", ".cnt", ".mff")
 _BIDS_ENTITIES = {"ses": "session", "task": "task", "acq": "acquisition", "run": "run"}
 # MNE splits a large file, and reads the later parts with the first.
-_LATER_PART = re.compile(r"(?<=epo)-\d+(?=\.fif)|(?<=_split-)\d+")
+_LATER_PART = re.compile(r"(?<=epo|raw|eeg)-\d+(?=\.fif)|(?<=_split-)\d+")
 # A reader holds the file's single precision, and two copies in double precision.
 _MEMORY_PER_BYTE = 5
 
@@ -58,10 +58,12 @@ def _is_recording(source: object) -> bool:
     path = Path(source).expanduser()
     if (suffix := suffix_of(path)) in MAIN_SUFFIXES:
         return suffix != ".dat" or os.path.exists(path.with_suffix(".vhdr"))  # noqa: PTH110
-    return suffix in (*FORMATS, *_CONTINUOUS)
+    return suffix in (*FORMATS, *_ONLY_AS_RAW)
 
 
-def find_sources(given: Sequence[Any], subject_pattern: str | None) -> list[Source]:
+def find_sources(
+    given: Sequence[Any], subject_pattern: str | None, *, are_continuous: bool
+) -> list[Source]:
     """Check all files before any is read. Objects are numbered from 1."""
     if not any(isinstance(source, str | os.PathLike) for source in given):
         if subject_pattern is not None:
@@ -71,6 +73,8 @@ def find_sources(given: Sequence[Any], subject_pattern: str | None) -> list[Sour
     if not all(isinstance(source, str | os.PathLike) for source in given):
         raise InputError("Some sources are files and some are objects. Import one kind.")
     paths = _main_files([_checked(source) for source in given])
+    for path in () if are_continuous else paths:
+        _require_memory(path)
     names = _distinct_names(paths)
     labels = [name.replace("/", "_") for name in names]
     columns = {
@@ -113,17 +117,22 @@ def _checked(source: str | os.PathLike[str]) -> Path:
     if files.is_url(source):
         raise InputError("A recording cannot be a URL. Download it.")
     path = Path(source).expanduser()
-    if suffix_of(path) in _CONTINUOUS:
-        raise continuous_error(path, "with mne.Epochs")
+    if suffix_of(path) in _ONLY_AS_RAW:
+        raise InputError(f"Open {path} with mne.io.read_raw, and import the Raw object.")
     first_bytes(path)
+    return path
+
+
+def _require_memory(path: Path) -> None:
+    """A file of epochs is read whole."""
     parts = [path.with_suffix(s) for s, main in MAIN_SUFFIXES.items() if main == suffix_of(path)]
     size = sum(part.stat().st_size for part in (path, *parts) if part.is_file())
     if size > (limit := psutil.virtual_memory().total / _MEMORY_PER_BYTE):
         raise InputError(
             f"{path} has {size / 1e9:.1f} GB, and the limit for one recording is a fifth of this "
-            f"machine's memory, {limit / 1e9:.1f} GB. Save its trials as several files."
+            f"machine's memory, {limit / 1e9:.1f} GB. Save its trials as several files. If it "
+            "is continuous, there is no limit: name its events in epochs (--epochs)."
         )
-    return path
 
 
 def _main_files(paths: list[Path]) -> list[Path]:

@@ -144,11 +144,11 @@ def _cut_short(path, ending):
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        (_raw_fif, "continuous.*mne.Epochs"),
-        (lambda at: make.eeglab(at / "a.set", SIGNAL[:1]), "continuous.*pop_epoch"),
+        (_raw_fif, "continuous and has no events"),
+        (lambda at: make.eeglab(at / "a.set", SIGNAL[:1]), "continuous and has no events"),
         (lambda at: make.save_mat(at / "a.mat", d=make.fieldtrip(SIGNAL[:1], [0])), "continuous"),
         (lambda at: make.brainvision(at / "a.vhdr", SIGNAL, segmented=False), "continuous"),
-        (lambda at: at / "a.bdf", "continuous"),
+        (lambda at: at / "a.gdf", "mne.io.read_raw"),
         (lambda at: _without(make.eeglab(at / "a.set", SIGNAL, fdt=True), ".fdt"), "a.fdt is not"),
         (lambda at: _without(make.brainvision(at / "a.vhdr", SIGNAL), ".dat"), "a.dat.*missing"),
         (lambda at: _without(make.brainvision(at / "a.vhdr", SIGNAL), ".vmrk"), "vmrk"),
