@@ -55,7 +55,7 @@ def test_workers_give_the_same_result(results, test, client):
     xarray.testing.assert_allclose(
         results.effect("type").test(method="cluster", client=client), test, rtol=1e-9
     )
-    with pytest.raises(md.InputError, match="fewer than 3 units|needs 6"):
+    with pytest.raises(md.InputError, match="needs 6"):
         results.effect("type").test(over="group", client=client)
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from mssm_dist.arrays import Bools, Floats, Ints, Matrix, Sparse
+from mssm_dist.arrays import Bools, Floats, Ints, Matrix, Sparse, slices
 from mssm_dist.crossproducts.border import BorderFactorizer
 from mssm_dist.crossproducts.by_series import SeriesSums
 from mssm_dist.design.design import Design
@@ -25,6 +25,7 @@ _RIDGE, _LEAST_DIAGONAL = 1e-9, 1e-3
 # A row is not determined by the data if the ridge bears more than this share of its variance.
 _MOST_FROM_RIDGE = 0.01
 _RANK_TOLERANCE = 1e-7
+_ENTRIES_IN_CACHE = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,12 +162,15 @@ def _by_unit(
     )
     is_nested = fit.columns_with(Role.NESTED)
     residuals[is_nested], information[is_nested] = 0, 0
-    flat = information.reshape(len(information), -1)
-    covariances = (solved.T @ flat).reshape(-1, *information.shape[1:]).swapaxes(0, 1)
-    through = system.factor.solve(flat)
-    absorbed = information.transpose(1, 2, 0) @ through.reshape(information.shape).swapaxes(0, 1)
-    scores = residuals.T @ solved
-    left = -(residuals.T @ through).reshape(n_units, n_units, -1)
+    scores, rank = residuals.T @ solved, len(estimate)
+    covariances, absorbed = np.empty((2, n_units, rank, rank))
+    left = np.empty((n_units, n_units, rank))
+    for run in slices(n_units, max(1, _ENTRIES_IN_CACHE // solved.size)):
+        own = np.ascontiguousarray(information[:, run])
+        through = system.factor.solve(own.reshape(len(own), -1))
+        covariances[run] = solved.T @ own.swapaxes(0, 1)
+        absorbed[run] = own.transpose(1, 2, 0) @ through.reshape(own.shape).swapaxes(0, 1)
+        left[:, run] = -(residuals.T @ through).reshape(n_units, -1, rank)
     left[np.arange(n_units), np.arange(n_units)] += scores
     errors = scores - covariances @ to_null
     crossed = [_by_level(system, factor, solved, units) for factor in fit.crossed]
