@@ -37,9 +37,9 @@ def describe_test(test: "xarray.Dataset") -> str:
 
     Examples
     --------
-    >>> test = md.open_results("results.zarr").effect("type").test(joint=True)
-    >>> md.describe_test(test)
-    'The effect of type (pseudoword - word; random - word) was tested jointly at 3 channels...'
+    >>> effect = md.open_results("results.zarr").effect("type", times=range(0, 400, 20))
+    >>> md.describe_test(effect.test(joint=True))
+    'The effect of type (random - pseudoword; word - pseudoword) was tested jointly at 3 ...'
     """
     if "p_corrected" not in getattr(test, "data_vars", ()) or "method" not in test.attrs:
         raise InputError("describe_test() takes what an effect's test() returns.")

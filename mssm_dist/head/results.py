@@ -336,7 +336,7 @@ class Results:
         Examples
         --------
         >>> md.open_results("results.zarr").effect("type", contrasts="pairwise").contrasts
-        ('pseudoword - word', 'random - word', 'random - pseudoword')
+        ('random - pseudoword', 'word - pseudoword', 'word - random')
         """
         return Effect(
             StoredFits(self._store, self.positions), Question(term, by, at, times, contrasts)
@@ -372,7 +372,7 @@ class Results:
         Examples
         --------
         >>> md.open_results("results.zarr").means("type").contrasts
-        ('word', 'pseudoword', 'random')
+        ('pseudoword', 'random', 'word')
         """
         return Effect(
             StoredFits(self._store, self.positions), Question(term, by, at, times, is_means=True)

@@ -373,7 +373,7 @@ class Model:
         --------
         >>> model = md.open_results("results.zarr")["Cz"]
         >>> model.effect("type", contrasts="pairwise").contrasts
-        ('pseudoword - word', 'random - word', 'random - pseudoword')
+        ('random - pseudoword', 'word - pseudoword', 'word - random')
         """
         return Effect(OneFit(self._state), Question(term, by, at, times, contrasts))
 
@@ -408,7 +408,7 @@ class Model:
         --------
         >>> model = md.open_results("results.zarr")["Cz"]
         >>> model.means("type").contrasts
-        ('word', 'pseudoword', 'random')
+        ('pseudoword', 'random', 'word')
         """
         return Effect(OneFit(self._state), Question(term, by, at, times, is_means=True))
 

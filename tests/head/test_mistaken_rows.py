@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from mssm_dist.report.methods import methods
 
 import mssm_dist as md
 from mssm_dist.head.results import store_of
@@ -62,6 +61,7 @@ def test_results_warn_once_for_all_channels(results):
 def test_the_report_does_not_count_dropped_trials_as_fitted(rows, results):
     estimate = state_of(results["Cz"]).estimate
     sample = Sample.of(store_of(results).study(), estimate.spec)
-    text = methods(results, results.table(), estimate, sample)
-    assert f"27 of the study's 30 series, and left out {rows.w.isna().sum()} rows" in text
+    text = results.describe_methods()
+    assert "27 trials (of 30 imported)" in text
+    assert f"left out {rows.w.isna().sum()} rows" in text
     assert sample.series.tolist() == list(range(3, 30))

@@ -118,7 +118,7 @@ def test_no_rows_give_no_predictions(data, model):
         (lambda d: d, {"exclude": 3}, "no term '3'"),
         (lambda d: d, {"random": "no"}, "True or False"),
         (lambda d: d, {"level": 95}, "such as 0.95"),
-        (lambda d: d, {"type": "terms"}, "not supported"),
+        (lambda d: d, {"type": "iterms"}, "not supported"),
         (lambda d: d, {"exlcude": "g"}, "Did you mean 'exclude'"),
     ],
 )

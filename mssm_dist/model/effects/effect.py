@@ -44,7 +44,7 @@ class Effect:
     Examples
     --------
     >>> md.open_results("results.zarr").effect("type").contrasts
-    ('pseudoword - word', 'random - word')
+    ('random - pseudoword', 'word - pseudoword')
     """
 
     def __init__(self, fits: Fits, question: Question) -> None:
