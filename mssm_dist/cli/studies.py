@@ -17,13 +17,20 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace a study that is 
 def simulate(
     study: NewStudy,
     trials: Annotated[
-        int | None, Option(metavar="N", help="Trials of all subjects together. By default 10,948.")
+        int | None,
+        Option(
+            metavar="N",
+            help="Trials of all subjects together, by default 10,948. With --continuous, of each "
+            "subject, by default 500.",
+        ),
     ] = None,
     channels: Annotated[int, Option(metavar="N", help="Electrodes.")] = 64,
     subjects: Annotated[
         int | None,
         Option(
-            metavar="N", help="Subjects, each with its own curve. By default 1, or 32 with items."
+            metavar="N",
+            help="Subjects, each with its own curve. "
+            "By default 1, 32 with items, or 20 if continuous.",
         ),
     ] = None,
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same study.")] = 0,
@@ -40,6 +47,17 @@ def simulate(
         float,
         Option(metavar="SHARE", help="With items: the share of trials that each channel lacks."),
     ] = 0.0,
+    continuous: Annotated[
+        bool, Option("--continuous", help="Recordings in which stimuli and responses overlap.")
+    ] = False,
+    effect: Annotated[
+        float | None,
+        Option(metavar="MICROVOLTS", help="If continuous: the condition's effect. By default 2."),
+    ] = None,
+    delay: Annotated[
+        float | None,
+        Option(metavar="MS", help="If continuous: how it delays the response. By default 100."),
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a study whose true curves are known.
@@ -49,22 +67,38 @@ def simulate(
     With --items, each subject sees each item once, in a 2 × 2 Latin square, and a tenth of the
     trials are rejected. The columns are then subject, trial, item, prime, frequency, cell and time,
     and a trial has 100 samples.
+
+    With --continuous, each trial has a stimulus and a response, whose epochs overlap at 100 Hz. The
+    columns are then subject, epoch, event, trial, condition, rt_ms, onset_ms and time_ms.
     """
     from mssm_dist.importers.simulate import simulate_study
+    from mssm_dist.importers.simulate_continuous import ContinuousStudy
     from mssm_dist.importers.simulate_crossed import CrossedStudy
 
+    if continuous and (items is not None or missing or jitter):
+        raise InputError("With --continuous, leave out --items, --missing and --jitter.")
+    if not continuous and (effect is not None or delay is not None):
+        raise InputError("--effect and --delay belong to a continuous study. Add --continuous.")
     if items is None and missing:
         raise InputError("--missing belongs to a study with items. Add --items 240.")
     if items is not None and (trials is not None or jitter):
         raise InputError(
             "With --items, the design fixes the trials. Leave out --trials and --jitter."
         )
-    sizes = {"trials": trials, "subjects": subjects, "items": items}
+    given = {
+        "trials": trials,
+        "subjects": subjects,
+        "items": items,
+        "effect": effect,
+        "delay": delay,
+    }
     settings: dict[str, Any] = {"channels": channels, "seed": seed, "ar1": ar1}
-    settings |= {name: size for name, size in sizes.items() if size is not None}
+    settings |= {name: value for name, value in given.items() if value is not None}
     with progress_display() as show:
         progress = partial(show, "simulate")
-        if items is None:
+        if continuous:
+            ContinuousStudy(**settings).write(study, overwrite=overwrite, progress=progress)
+        elif items is None:
             simulate_study(study, jitter=jitter, overwrite=overwrite, progress=progress, **settings)
         else:
             crossed = CrossedStudy(missing=missing, **settings)

@@ -85,17 +85,15 @@ class CrossedStudy:
 
     @cached_property
     def positions(self) -> Floats:
-        places = [_place(name, index) for index, name in enumerate(channel_names(self.channels))]
-        return _HEAD_METRES * np.array(places)
+        return head_positions(self.channels)
 
     @cached_property
     def true_curves(self) -> Floats:
         """Shape (n_cells, n_channels, n_times). The prime acts broadly, and frequency near PO7."""
 
         def source(site: str, spread: float, latency: float, width: float) -> Floats:
-            distances = np.linalg.norm(self.positions / _HEAD_METRES - _place(site, 0), axis=1)
             course = np.exp(-0.5 * ((TIMES - latency) / width) ** 2)
-            return np.outer(np.exp(-0.5 * (distances / spread) ** 2), course)
+            return np.outer(topography(self.positions, site, spread), course)
 
         common = 4 * source("Oz", 0.7, 100, 30) + 5 * source("FCz", 0.9, 220, 45)
         common += 4 * source("Pz", 0.9, 580, 110)
@@ -154,6 +152,18 @@ class CrossedStudy:
 
     def _random(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
+
+
+def head_positions(n_channels: int) -> Floats:
+    """The simulated channels' positions in metres, shape (n_channels, 3)."""
+    places = [_place(name, index) for index, name in enumerate(channel_names(n_channels))]
+    return _HEAD_METRES * np.array(places)
+
+
+def topography(positions: Floats, site: str, spread: float) -> Floats:
+    """How strongly each channel sees a source under `site`. `spread` is in radii of the head."""
+    distances = np.linalg.norm(positions / _HEAD_METRES - _place(site, 0), axis=1)
+    return np.exp(-0.5 * (distances / spread) ** 2)
 
 
 def _place(name: str, index: int) -> Floats:

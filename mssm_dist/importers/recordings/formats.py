@@ -11,6 +11,7 @@ from typing import Any
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
 from mssm_dist.extras import from_mne_extra
+from mssm_dist.importers.recordings.bids import with_sidecars
 from mssm_dist.importers.recordings.brainvision import read_brainvision
 from mssm_dist.importers.recordings.continuous import ContinuousRecording
 from mssm_dist.importers.recordings.edf import read_edf
@@ -78,6 +79,7 @@ def _read(path: Path, suffix: str, variable: str | None) -> Recording | Continuo
         recording = read(path) if variable is None else read(path, variable)
         if isinstance(recording, Recording):
             return recording
+    recording = with_sidecars(recording, path)
     read_piece = recording.read
 
     def read_explained(rows: Sequence[int], start: int, stop: int) -> Floats:

@@ -40,8 +40,7 @@ def from_raw(raw: Any) -> ContinuousRecording:
         for i in np.flatnonzero(bad & (stops > starts))
     ]
     kept = np.flatnonzero(~breaks & ~bad)
-    # MNE's annotations have had extras since version 1.10.
-    extras = getattr(annotations, "extras", None) or [{}] * len(names)
+    extras = annotations.extras
     columns = pd.DataFrame([dict(extras[i]) for i in kept])
     events = Events(
         [names[i] for i in kept], starts[kept], durations[kept], columns, "its annotations"

@@ -11,6 +11,7 @@ from typing import Any
 import psutil
 
 from mssm_dist.errors import InputError, listing
+from mssm_dist.importers.recordings.bids import is_bids_folder, recordings_in
 from mssm_dist.importers.recordings.formats import FORMATS, MAIN_SUFFIXES, suffix_of
 from mssm_dist.importers.recordings.recording import FILE, SUBJECT
 from mssm_dist.importers.tables.formats import first_bytes
@@ -58,7 +59,7 @@ def _is_recording(source: object) -> bool:
     path = Path(source).expanduser()
     if (suffix := suffix_of(path)) in MAIN_SUFFIXES:
         return suffix != ".dat" or os.path.exists(path.with_suffix(".vhdr"))  # noqa: PTH110
-    return suffix in (*FORMATS, *_ONLY_AS_RAW)
+    return suffix in (*FORMATS, *_ONLY_AS_RAW) or is_bids_folder(path)
 
 
 def find_sources(
@@ -72,7 +73,7 @@ def find_sources(
         return [Source(s, f"source {n}", {SUBJECT: n}, n, guessed=True) for n, s in numbered]
     if not all(isinstance(source, str | os.PathLike) for source in given):
         raise InputError("Some sources are files and some are objects. Import one kind.")
-    paths = _main_files([_checked(source) for source in given])
+    paths = _main_files([path for source in given for path in _files_of(source)])
     for path in () if are_continuous else paths:
         _require_memory(path)
     names = _distinct_names(paths)
@@ -113,14 +114,17 @@ def with_stated_subject(source: Source, stated: str | None) -> tuple[Source, Imp
     return replace(source, columns=source.columns | {SUBJECT: stated}), ImportNotes([note])
 
 
-def _checked(source: str | os.PathLike[str]) -> Path:
+def _files_of(source: str | os.PathLike[str]) -> list[Path]:
+    """A file, or the recordings of a BIDS folder, once each is known to be readable."""
     if files.is_url(source):
         raise InputError("A recording cannot be a URL. Download it.")
     path = Path(source).expanduser()
     if suffix_of(path) in _ONLY_AS_RAW:
         raise InputError(f"Open {path} with mne.io.read_raw, and import the Raw object.")
-    first_bytes(path)
-    return path
+    paths = recordings_in(path) if is_bids_folder(path) else [path]
+    for each in paths:
+        first_bytes(each)
+    return paths
 
 
 def _require_memory(path: Path) -> None:
