@@ -1,10 +1,12 @@
 """Users' text and counts, as they are shown."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 
-def one_line(formula: str | Sequence[str]) -> str:
+def one_line(formula: str | Sequence[str] | Mapping[str, str]) -> str:
     """One formula, or several, for display."""
+    if isinstance(formula, Mapping):
+        formula = "; ".join(f"{key}: {text}" for key, text in formula.items())
     return " ".join((formula if isinstance(formula, str) else ", ".join(formula)).split())
 
 

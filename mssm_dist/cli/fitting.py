@@ -26,7 +26,11 @@ _Source = Annotated[
 _Output = Annotated[str | None, Argument(metavar="OUTPUT", help="The results to write: fits.zarr.")]
 _Formula = Annotated[
     list[str] | None,
-    _flag("TEXT", "In mgcv's notation: 'eeg ~ s(time)'. Repeat it for each linear predictor."),
+    _flag(
+        "TEXT",
+        "In mgcv's notation: 'eeg ~ s(time)'. Repeat it for each linear predictor, or "
+        "with --overlap for each event: 'rt=eeg ~ s(time_ms)'.",
+    ),
 ]
 _Predictors = Annotated[
     str | None, _flag("COLUMNS", "In place of --formula, the columns to write one for: type,w.")
@@ -46,6 +50,9 @@ _Method = Annotated[
     str | None, _flag("NAME", "auto, pql, pirls, newton or lqefs.  [default: auto]")
 ]
 _Weights = Annotated[str | None, _flag("COLUMN", "The column of prior weights.")]
+_Overlap = Annotated[
+    bool, Option("--overlap", help="Correct for the overlap of neighbouring events' responses.")
+]
 _Event = Annotated[str | None, _flag("COLUMN", "For cox: 1 for an event, 0 for a censored time.")]
 _Select = Annotated[bool, Option("--select", help="Let whole smooths shrink to zero.")]
 _Ar1 = Annotated[
@@ -93,6 +100,7 @@ def fit(
     solver: _Solver = None,
     strategy: _Strategy = None,
     smoothing: _Smoothing = None,
+    overlap: _Overlap = False,
     max_iter: _MaxIter = None,
     workers: _Workers = None,
     worker_memory: _WorkerMemory = None,
@@ -105,7 +113,7 @@ def fit(
     replace. Starts a Dask cluster on this machine, and prints a line for each channel at the end.
     """
     given = {
-        "formula": formula or None,
+        "formula": flags.formulas(formula or ()),
         "predictors": None if predictors is None else flags.names("--predictors", predictors),
         "subject": subject,
         "item": item,
@@ -121,6 +129,7 @@ def fit(
         "solver": solver,
         "strategy": strategy,
         "smoothing": smoothing,
+        "overlap": overlap or None,
     }
     job = _job(source, output, {key: value for key, value in given.items() if value is not None})
     if max_iter is not None:

@@ -1,6 +1,7 @@
 """Read the values of flags that are more than one word or number."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 
 from mssm_dist.errors import InputError
 
@@ -65,3 +66,13 @@ def ar1(text: str | None) -> float | str | None:
         return None if text is None else float(text)
     except ValueError:
         return text
+
+
+def formulas(given: Sequence[str]) -> list[str] | dict[str, str] | None:
+    """Each may begin with the key of its events, as in 'rt=eeg ~ s(time_ms)'."""
+    keyed = [re.fullmatch(r"([^~]+?)\s*=\s*(eeg\s*~.*)", text, re.DOTALL) for text in given]
+    if not any(keyed):
+        return list(given) or None
+    if len(found := {each[1]: each[2] for each in keyed if each}) < len(given):
+        raise InputError("Give each --formula an event of its own, as in 'rt=eeg ~ s(time_ms)'.")
+    return found

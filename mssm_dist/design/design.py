@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mssm_dist.arrays import Floats, Ints, Sparse, slices
+from mssm_dist.design.events import Events
 from mssm_dist.linalg.penalties import Penalties, PenaltyBlock
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.term import Term
@@ -20,13 +21,16 @@ _ROWS_AT_ONCE = 2**15
 class Design:
     """`offset_parameters` numbers the linear predictor of each of the `offsets`.
 
-    `ranges` has the least and the largest value of each numeric variable in the fitted rows.
+    `ranges` has the least and the largest value of each numeric variable in the fitted rows. If
+    the design `overlaps`, a row is the response to one event, and the data are sums of such rows.
     """
 
     terms: tuple[Term, ...]
     offsets: tuple[str, ...] = ()
     offset_parameters: tuple[int, ...] = ()
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    overlaps: bool = False
+    events: Events | None = None
 
     @cached_property
     def starts(self) -> list[int]:
@@ -93,7 +97,7 @@ class Design:
         """Unpenalized coefficients whose columns add up to 1 in this linear predictor."""
         for _, term, run in self.parts():
             varies = term.smooth or term.margins or any(f.skips_first for f in term.factors)
-            if term.parameter == parameter and not varies:
+            if term.parameter == parameter and not varies and not self.overlaps:
                 return run
         return None
 
@@ -124,6 +128,27 @@ class Design:
 
     def matrix(self, rows: Rows, left_out: Collection[str] = ()) -> Sparse:
         """The model matrix. Parts whose labels are `left_out` are zero, and need no variables."""
+        if self.events is not None and self.events.column in rows.frame:
+            return self._matrix_by_event(self.events.rows(rows.frame), rows, left_out)
+        return self._matrix(rows, left_out)
+
+    def labels_beside(self, key: str) -> set[str]:
+        """Those of the terms of all other events."""
+        return {label for label, term, _ in self.parts() if term.event != key}
+
+    def ranges_of(self, key: str | None) -> Mapping[str, tuple[float, float]]:
+        return self.ranges if key is None or self.events is None else self.events.ranges[key]
+
+    def _matrix_by_event(
+        self, parts: Mapping[str, Ints], rows: Rows, left_out: Collection[str]
+    ) -> Sparse:
+        blocks = [
+            self._matrix(rows.take(chosen), {*left_out, *self.labels_beside(key)})
+            for key, chosen in parts.items()
+        ]
+        return sparse.vstack(blocks, format="csr")[np.argsort(np.concatenate([*parts.values()]))]
+
+    def _matrix(self, rows: Rows, left_out: Collection[str]) -> Sparse:
         blocks = []
         for term in self.terms:
             labels = term.labels

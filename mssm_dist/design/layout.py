@@ -99,6 +99,12 @@ class Grouping:
     def n_levels(self) -> int:
         return prod(factor.width for factor in self._factors(self.terms[0]))
 
+    @property
+    def has_one_set_of_levels(self) -> bool:
+        """The formulas of two kinds of event need not, as when the levels are series."""
+        first, *others = ([f.levels for f in self._factors(index)] for index in self.terms)
+        return all(levels == first for levels in others)
+
     def codes(self, rows: Rows) -> Ints:
         return cell_codes(self._factors(self.terms[0]), rows)
 
@@ -211,7 +217,8 @@ def layout_for(design: Design, grouping: Grouping | None, rows: Rows, series: In
 def groupings_of(design: Design) -> list[Grouping]:
     cells = [term.grouped_by for term in design.terms if term.penalties]
     choices = [*cells, *((variable,) for variables in cells for variable in variables)]
-    return [Grouping(design, variables) for variables in dict.fromkeys(choices) if variables]
+    found = (Grouping(design, variables) for variables in dict.fromkeys(choices) if variables)
+    return [grouping for grouping in found if grouping.has_one_set_of_levels]
 
 
 def _ways_to_cut(design: Design, grouping: Grouping | None, rows: Rows) -> Iterator[Ints]:

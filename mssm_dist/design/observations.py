@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mssm_dist.arrays import Floats, Ints
+from mssm_dist.arrays import Bools, Floats, Ints
+from mssm_dist.design.events import complete_by_event, match_events
 from mssm_dist.design.specification import Specification
 from mssm_dist.design.weighting import Weighting, find_gaps
 from mssm_dist.errors import InputError, listing
@@ -92,11 +93,22 @@ def model_table(spec: Specification, data: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{SERIES: series})
 
 
+def complete_rows(spec: Specification, table: pd.DataFrame) -> Bools:
+    """Which rows have a value in each of the table's columns that their formula reads."""
+    if not isinstance(spec.formula, dict):
+        return (
+            table[[name for name in spec.columns if name in table]].notna().all(axis=1).to_numpy()
+        )
+    events = match_events(list(spec.formula), table[str(spec.event_column)], strict=False)
+    columns = dict(zip(spec.formula, (each.columns for each in spec.formulas), strict=True))
+    return complete_by_event(table, events, columns)
+
+
 def observe(
     spec: Specification, table: pd.DataFrame, interval: float | None = None
 ) -> Observations:
     """The complete rows of positive weight. If the table has `series`, they are grouped by it."""
-    used = table[[name for name in spec.columns if name in table]].notna().all(axis=1).to_numpy()
+    used = complete_rows(spec, table)
     positions = np.flatnonzero(used)
     rows = Rows(table if used.all() else table.iloc[positions])
     weights = _prior_weights(spec, rows)

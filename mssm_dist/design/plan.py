@@ -1,5 +1,6 @@
 """All that is decided from the covariates alone, and so is shared by responses on the same rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from mssm_dist.memory import dense_bytes, require_memory
 from mssm_dist.terms.build import build_terms, data_warnings
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SERIES
+from mssm_dist.terms.term import Term
 
 MAX_QR_COEFFICIENTS = 5000
 MAX_COX_COEFFICIENTS = 10_000
@@ -142,9 +144,7 @@ def _design(spec: Specification, rows: Rows) -> Design:
     offsets = [
         (each.text, k) for k, formula in enumerate(spec.formulas) for each in formula.offsets
     ]
-    # Values that are not finite are refused here, and not later.
-    values = {v: rows.points((v,)).values for t in terms for m in t.margins for v in m.variables}
-    ranges = {name: (float(each.min()), float(each.max())) for name, each in values.items()}
+    ranges = ranges_of(terms, rows)
     design = Design(terms, tuple(text for text, _ in offsets), tuple(k for _, k in offsets), ranges)
     design.offsets_of(rows)
     if spec.event is not None:
@@ -152,6 +152,21 @@ def _design(spec: Specification, rows: Rows) -> Design:
     for given in (spec.control.fixed_smoothing, spec.control.start_smoothing):
         by_name(given, design.smoothing_names)
     return design
+
+
+def ranges_of(terms: Sequence[Term], rows: Rows) -> dict[str, tuple[float, float]]:
+    """Values that are not finite are refused here, and not later."""
+    values = {v: rows.points((v,)).values for t in terms for m in t.margins for v in m.variables}
+    return {name: (float(each.min()), float(each.max())) for name, each in values.items()}
+
+
+def require_room_for_fixed(design: Design) -> None:
+    n_fixed = sum(term.n_coef for term in design.terms if not term.random)
+    require_memory(
+        dense_bytes(n_fixed),
+        f"The {n_fixed:,} coefficients outside of random terms",
+        'Lower k, or make a factor with many levels random, with bs="re" or bs="fs".',
+    )
 
 
 def _differ_by_series(layout: Layout, observed: Observations) -> bool:
@@ -176,12 +191,7 @@ def _solver(spec: Specification, layout: Layout) -> str:
             f"model has {design.n_coef:,}, and would need about "
             f'{dense_bytes(design.n_coef) / 1e9:,.0f} GB. Use solver="auto".'
         )
-    n_fixed = sum(term.n_coef for term in design.terms if not term.random)
-    require_memory(
-        dense_bytes(n_fixed),
-        f"The {n_fixed:,} coefficients outside of random terms",
-        'Lower k, or make a factor with many levels random, with bs="re" or bs="fs".',
-    )
+    require_room_for_fixed(design)
     if asked != "auto" or is_dense:
         return "blocked" if asked == "auto" else asked
     n_wide = sum(term.n_coef for term in design.terms if is_wide(term))

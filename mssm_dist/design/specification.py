@@ -14,16 +14,19 @@ from mssm_dist.families import Gaussian
 from mssm_dist.families.catalogue import resolve
 from mssm_dist.families.family import Family
 from mssm_dist.formula import Expression, Formula, parse_formula
-from mssm_dist.terms.series import SERIES
+from mssm_dist.terms.series import SAMPLE, SERIES
 
 SOLVERS = ("auto", "blocked", "sparse", "qr")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Specification:
-    """`family` may be given as a name or a table, and `method` as "auto". Both are resolved."""
+    """`family` may be given as a name or a table, and `method` as "auto". Both are resolved.
 
-    formula: str | tuple[str, ...]
+    With `overlap`, `formula` may have one for each key of the events that `event_column` names.
+    """
+
+    formula: str | tuple[str, ...] | dict[str, str]
     family: Family = field(default_factory=Gaussian)
     link: str | None = None
     weights: str | None = None
@@ -35,6 +38,8 @@ class Specification:
     method: str = "auto"
     solver: str = "auto"
     control: Control = field(default_factory=Control)
+    overlap: bool = False
+    event_column: str | None = None
 
     def __post_init__(self) -> None:
         self._check_formulas()
@@ -48,10 +53,15 @@ class Specification:
             if name is not None and not isinstance(name, str):
                 raise InputError(f"{option} must name a column, not be a {type(name).__name__}.")
         self._check_errors()
+        if self.overlap:
+            self._check_overlap()
         object.__setattr__(self, "select", bool(self.select))
 
     def _check_formulas(self) -> None:
         given: Any = self.formula
+        if isinstance(given, dict):
+            self._check_formulas_by_event(given)
+            return
         texts = tuple(given) if isinstance(given, list | tuple) and given else (given,)
         for text in texts:
             if not isinstance(text, str):
@@ -66,12 +76,47 @@ class Specification:
                     f"Only the first formula has a response. Begin {formula.text!r} with '~'."
                 )
 
+    def _check_formulas_by_event(self, given: dict[str, str]) -> None:
+        if not self.overlap:
+            raise InputError(
+                "A formula for each kind of event needs a job with overlap=True (--overlap). "
+                "Without it, give one formula, as in 'eeg ~ event + s(time_ms, by=event)'."
+            )
+        if not given:
+            raise InputError("The table of formulas is empty. Give one for each kind of event.")
+
+    def _check_overlap(self) -> None:
+        for formula in self.formulas:
+            if formula.response is None or formula.response.text != "eeg":
+                raise InputError(
+                    f"overlap=True adds up the responses in the signal, so begin {formula.text!r} "
+                    "with 'eeg ~'."
+                )
+        unused = {
+            "weights": self.weights is not None,
+            "offset()": any(formula.offsets for formula in self.formulas),
+            'solver="qr"': self.solver == "qr",
+            'method="lqefs"': self.method == "lqefs",
+        }
+        if refused := [option for option, is_given in unused.items() if is_given]:
+            raise InputError(f"overlap=True does not take {refused[0]}. Leave one of them out.")
+
     def _resolve_family(self) -> None:
-        family = resolve(self.family, self.link).with_formulas(len(self.formulas))
+        family = resolve(self.family, self.link)
+        if self.overlap and family != Gaussian():
+            raise InputError(
+                'overlap=True needs the family "gaussian" with the identity link, on whose scale '
+                f"responses add up, and not {family!r}. Leave one of them out."
+            )
+        n_formulas = 1 if isinstance(self.formula, dict) else len(self.formulas)
+        family = family.with_formulas(n_formulas)
         object.__setattr__(self, "family", family)
         choose("method", self.method, ("auto", *family.methods))
         if self.method == "auto":
             object.__setattr__(self, "method", family.methods[0])
+        if isinstance(self.formula, dict):
+            self._check_options_of(family)
+            return
         if self.response.as_factor and not family.takes_classes:
             raise InputError(
                 f"{self.response.text} is a factor. Use a number as the response, or "
@@ -100,7 +145,7 @@ class Specification:
             raise InputError('`event` marks censored times, which only family="cox" takes.')
         if self.weights is not None and family.is_user_defined:
             raise InputError("Your own likelihood is not given weights. Apply them in the class.")
-        if self.solver == "qr" and not self.allows_qr:
+        if self.solver == "qr" and not self.allows_qr and not self.overlap:
             raise InputError(
                 'solver="qr" needs one weight for each row, which this family and method do not '
                 'have. Use solver="auto".'
@@ -140,12 +185,12 @@ class Specification:
 
     @property
     def allows_qr(self) -> bool:
-        return self.family.has_one_mean and self.method != "lqefs"
+        return self.family.has_one_mean and self.method != "lqefs" and not self.overlap
 
     @cached_property
     def formulas(self) -> tuple[Formula, ...]:
         texts = (self.formula,) if isinstance(self.formula, str) else self.formula
-        return tuple(map(parse_formula, texts))
+        return tuple(map(parse_formula, texts.values() if isinstance(texts, dict) else texts))
 
     @property
     def parsed(self) -> Formula:
@@ -166,7 +211,8 @@ class Specification:
     def columns(self) -> tuple[str, ...]:
         """The columns that the fit reads, with the derived factor `series` among them."""
         clock = (SERIES, self.time) if self.errors.is_serial else ()
-        names = (*self.variables, self.weights, self.event, *clock)
+        place = (SERIES, self.time, SAMPLE, self.event_column) if self.overlap else ()
+        names = (*self.variables, self.weights, self.event, *clock, *place)
         return tuple(dict.fromkeys(name for name in names if name is not None))
 
     @property

@@ -16,7 +16,7 @@ from mssm_dist.inference.by_unit.unit_scores import UnitScores
 from mssm_dist.model.effects import testing
 from mssm_dist.model.effects.curves import Curves
 from mssm_dist.model.effects.fits import CHANNEL, Fits, accepted, attempt
-from mssm_dist.model.newdata import needed_columns, parts_left_out
+from mssm_dist.model.newdata import has_values, needed_columns, parts_left_out
 from mssm_dist.terms.rows import Rows
 
 if TYPE_CHECKING:
@@ -39,12 +39,16 @@ class Difference:
     def compared(self) -> list[str]:
         """The columns in which the conditions differ."""
         a, b = self.a, self.b
-        return [name for name in a if (a[name].to_numpy(object) != b[name].to_numpy(object)).any()]
+        return [
+            name
+            for name in a
+            if name in b and (a[name].to_numpy(object) != b[name].to_numpy(object)).any()
+        ]
 
     def matrix(self, design: Design) -> Sparse:
         """The contrast matrix C, whose Cβ is a minus b. A row with a missing value is zero."""
         left_out = parts_left_out(design, (), random=False)
-        is_complete = np.all([frame.notna().all(axis=1) for frame in (self.a, self.b)], axis=0)
+        is_complete = np.all([has_values(design, frame) for frame in (self.a, self.b)], axis=0)
         if not is_complete.any():
             raise InputError(
                 "a and b have no row without a missing value. Check how they were made."

@@ -306,6 +306,7 @@ class Results:
         at: Mapping[str, Any] | None = None,
         times: ArrayLike | range | None = None,
         contrasts: str | Mapping[str, Mapping[Any, float]] | None = None,
+        event: str | None = None,
     ) -> Effect:
         """The effect of a factor, a covariate or their interaction, over time.
 
@@ -327,6 +328,8 @@ class Results:
         contrasts
             "pairwise", or weights for a factor's levels by label, as in
             ``{"a - rest": {"a": 1, "b": -0.5, "c": -0.5}}``.
+        event
+            After overlap correction, the event whose response is meant: its name, or a pattern.
 
         Returns
         -------
@@ -339,16 +342,18 @@ class Results:
         ('random - pseudoword', 'word - pseudoword', 'word - random')
         """
         return Effect(
-            StoredFits(self._store, self.positions), Question(term, by, at, times, contrasts)
+            StoredFits(self._store, self.positions),
+            Question(term, by, at, times, contrasts, event=event),
         )
 
     @suggests_arguments
     def means(
         self,
-        term: str,
+        term: str | None = None,
         by: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
         times: ArrayLike | range | None = None,
+        event: str | None = None,
     ) -> Effect:
         """The curve of each level of a factor, with other predictors treated as in `effect`.
 
@@ -356,6 +361,7 @@ class Results:
         ----------
         term
             A column of the data, or several joined by ":". A covariate needs values in `at`.
+            Without a term there is one curve, the mean over all factors.
         by
             Factors at each of whose levels the means are taken. A grouping factor, such as the
             subject, brings in its random terms.
@@ -363,6 +369,8 @@ class Results:
             By column, the values of a covariate, or the levels of a factor to use.
         times
             The times of the curves. By default those of the data.
+        event
+            After overlap correction, the event whose response is meant: its name, or a pattern.
 
         Returns
         -------
@@ -375,7 +383,8 @@ class Results:
         ('pseudoword', 'random', 'word')
         """
         return Effect(
-            StoredFits(self._store, self.positions), Question(term, by, at, times, is_means=True)
+            StoredFits(self._store, self.positions),
+            Question(term, by, at, times, is_means=True, event=event),
         )
 
     def test_difference(

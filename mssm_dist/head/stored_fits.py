@@ -61,7 +61,7 @@ class StoredFits(Fits):
         names = dict.fromkeys([*self.example.estimate.spec.columns, self.time, SERIES])
         return self._study.frame(name for name in names if name != EEG)
 
-    def trials(self, over: str) -> Trials:
+    def _trials_by(self, over: str) -> Trials:
         study, constant = self._study, [*self._series_columns, SERIES]
         require_units(over, study.columns, constant, "the study")
         if over not in self._trials:

@@ -28,6 +28,7 @@ class EffectSettings(pydantic.BaseModel):
     by: str | tuple[str, ...] | None = None
     at: dict[str, bool | int | float | str] | None = None
     contrasts: Literal["pairwise"] | dict[str, dict[str, float]] | None = None
+    event: str | None = None
     over: str | None = None
     method: Literal["max_t", "tfce", "cluster"] = "max_t"
     joint: bool = False

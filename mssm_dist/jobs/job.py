@@ -27,8 +27,9 @@ class Job(JobSettings):
         The study, from `import_study`.
     output : str or path
         The results store to write.
-    formula : str or list of str, optional
-        As in `fit`, with `eeg` for the channel's signal and `series` for the trial.
+    formula : str, list of str or dict, optional
+        As in `fit`, with `eeg` for the channel's signal and `series` for the trial. With `overlap`,
+        it may be a dictionary with a formula for each event's name, or pattern of names.
     predictors : str or list of str, optional
         In place of `formula`, the columns for which `suggest_formula` writes one. `ar1` is then
         "estimate" by default, if the family allows it. `Results.job` has the formula.
@@ -50,15 +51,18 @@ class Job(JobSettings):
     smoothing : {"channel", "shared"}
         "channel" estimates λ and ρ for each channel. "shared" estimates one set from all channels,
         which gives every channel the same estimator. It needs the family "gaussian".
+    overlap : bool, default False
+        Fit the recording as the sum of the responses to all its events. The study's epochs must
+        know their place, and predictions are then the response to one event alone.
     control : Control or dict, optional
         Iteration limits, and fixed or starting smoothing parameters.
     regions : dict, optional
         Lists of channels by name, as in {"parietal": ["P3", "Pz", "P4"]}. The mean of each is
         fitted as one more channel. It is missing wherever one of its members is.
     effects : list of dict, optional
-        What the report shows. Each has a `term`, and may have `by`, `at` and `contrasts` as in
-        `Results.effect`, `over`, `method` and `joint` as in `Effect.test`, and `windows` such as
-        {"N400": [300, 500]}. Changing them fits nothing again.
+        What the report shows. Each has a `term`, and may have `by`, `at`, `contrasts` and `event`
+        as in `Results.effect`, `over`, `method` and `joint` as in `Effect.test`, and `windows` such
+        as {"N400": [300, 500]}. Changing them fits nothing again.
 
     Examples
     --------

@@ -57,7 +57,7 @@ def _as_record(family: Any) -> Any:
 def _as_formulas(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return value[0] if len(value) == 1 else tuple(value)
-    return value
+    return dict(value) if isinstance(value, Mapping) else value
 
 
 def _as_error_model(value: float | str | None) -> float | str | None:
@@ -95,7 +95,7 @@ _WANTED = {
     "effects": "should be a list of tables, each with a term",
     "predictors": "should be a name or a list of names",
     "regions": "should give a list of channels for each name",
-    "formula": "should be a formula or a list of formulas",
+    "formula": "should be a formula, a list of formulas, or a table of them by event",
     "series": "should be a name or a list of names",
 }
 
@@ -110,7 +110,7 @@ class JobSettings(pydantic.BaseModel):
 
     study: str
     output: str
-    formula: str | tuple[str, ...] | None = None
+    formula: str | tuple[str, ...] | dict[str, str] | None = None
     predictors: tuple[str, ...] | None = None
     subject: str | None = None
     item: str | None = None
@@ -127,6 +127,7 @@ class JobSettings(pydantic.BaseModel):
     solver: str = "auto"
     strategy: Literal["auto", "channels", "sharded"] = "auto"
     smoothing: Literal["channel", "shared"] = "channel"
+    overlap: bool = False
     control: Control = Control()
     regions: dict[str, tuple[str, ...]] = {}
     effects: tuple[EffectSettings, ...] = ()
@@ -174,7 +175,7 @@ class JobSettings(pydantic.BaseModel):
 
     def __hash__(self) -> int:
         """Of some keys only, since tables have no hash."""
-        return hash((self.study, self.output, self.formula))
+        return hash((self.study, self.output, str(self.formula)))
 
 
 # help() then lists the keys for __init__ too, in place of **settings.

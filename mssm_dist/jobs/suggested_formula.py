@@ -81,10 +81,10 @@ def suggest_formula(
     return f"{EEG} ~ {' + '.join(terms)}"
 
 
-def formula_of(job: JobSettings) -> str | tuple[str, ...]:
+def formula_of(job: JobSettings) -> str | tuple[str, ...] | dict[str, str]:
     """The job's own formula, or else the one for its predictors."""
     if job.formula or job.predictors is None:
-        return job.formula or ""
+        return "" if job.formula is None else job.formula
     return suggest_formula(job.study, job.predictors, subject=job.subject, item=job.item)
 
 

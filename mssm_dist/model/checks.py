@@ -131,7 +131,8 @@ def _basis_sizes(
         is_small = bool(term.penalties) and edf > _NEARLY_FULL * size
         where = ""
         if residuals is not None and not term.random and len(term.factors) == (label != term.label):
-            patterns = _residual_patterns(observed, term, label, residuals, size, edf)
+            own, values = _of_event(estimate, observed, residuals, term)
+            patterns = _residual_patterns(own, term, label, values, size, edf)
             # Far less pattern than by chance means that a random term takes up what is left over.
             is_small = is_small and not patterns[0].ratio > 0.5
             clear = [pattern for pattern in patterns if pattern.is_clear]
@@ -147,6 +148,18 @@ def _basis_sizes(
             f"Double its k{where}, as far as the data allow, and keep that if the edf grow much."
         )
         yield _Check("basis size", label, edf / size, detail, advice if is_small else "")
+
+
+def _of_event(
+    estimate: Estimate, observed: Observations, residuals: Floats, term: Term
+) -> tuple[Observations, Floats]:
+    """The rows of the term's own events, and their residuals."""
+    if (events := estimate.design.events) is None or term.event is None:
+        return observed, residuals
+    frame = observed.rows.frame.reset_index(drop=True)
+    rows = events.rows(frame).get(term.event, np.empty(0, dtype=int))
+    own = observe(estimate.spec, frame.iloc[rows])
+    return own, residuals[rows][own.positions]
 
 
 class _Pattern(NamedTuple):
@@ -230,7 +243,9 @@ def _are_nested(first: Term, second: Term) -> bool:
     """A `ti` and one of its main effects, which are meant to be read together."""
     small, large = sorted((first, second), key=lambda term: len(term.ranging))
     is_inside = set() < set(small.ranging) < set(large.ranging)
-    return large.label.startswith("ti") and large.smooth and is_inside
+    return (
+        large.label.removeprefix(f"{large.event}:").startswith("ti") and large.smooth and is_inside
+    )
 
 
 def _gives_level_means(term: Term, smooth: Term) -> bool:

@@ -36,7 +36,9 @@ def model_html(estimate: Estimate) -> str:
     return _card("Model", estimate.spec.formula, ", ".join(facts), problems, terms, 4 * _MOST_ROWS)
 
 
-def results_html(path: str, formula: str | Sequence[str], table: pd.DataFrame) -> str:
+def results_html(
+    path: str, formula: str | Sequence[str] | dict[str, str], table: pd.DataFrame
+) -> str:
     shown = problems_first(table)
     shown = shown.loc[:, (shown.notna() & (shown != "")).any()]
     return _card(f"Results in {path}", formula, totals(table), [], shown, _MOST_ROWS)
@@ -55,7 +57,7 @@ def totals(table: pd.DataFrame) -> str:
 
 def _card(
     title: str,
-    formula: str | Sequence[str],
+    formula: str | Sequence[str] | dict[str, str],
     facts: str,
     problems: Sequence[str],
     table: pd.DataFrame,

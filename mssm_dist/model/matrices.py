@@ -12,7 +12,7 @@ from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.memory import require_memory
-from mssm_dist.model.newdata import needed_columns, parts_named
+from mssm_dist.model.newdata import has_values, needed_columns, parts_named
 from mssm_dist.model.prediction import Request, for_one_predictor
 from mssm_dist.terms.rows import Rows
 
@@ -39,7 +39,8 @@ def term_contributions(estimate: Estimate, newdata: object, request: Request) ->
     frame = as_frame(newdata, "newdata")
     matrix, index, left_out = _matrix(estimate, frame, request)
     parts = [part for part in estimate.design.parts() if part[0] not in left_out]
-    constants = {label: run for label, term, run in parts if not term.variables}
+    # Each kind of event has an intercept of its own, which therefore stays a column.
+    constants = {label: run for label, term, run in parts if not (term.variables or term.event)}
     columns = {
         label: matrix[:, run] @ estimate.coef[run]
         for label, _, run in parts
@@ -74,7 +75,7 @@ def _matrix(
     """X at the complete rows, the numbers of those rows, and the terms that are left out."""
     estimate, left_out = for_one_predictor(estimate, request)
     table = needed_columns(estimate, frame, left_out, offsets=())
-    complete = np.flatnonzero(table.notna().all(axis=1))
+    complete = np.flatnonzero(has_values(estimate.design, table))
     matrix = sparse.csr_array((0, estimate.design.n_coef))
     if len(complete):
         matrix = estimate.design.matrix(Rows(table.iloc[complete]), left_out)

@@ -23,6 +23,7 @@ from mssm_dist.model.effects.questions import Question
 from mssm_dist.model.information import CAIC, caic
 from mssm_dist.model.partial import partial_effect
 from mssm_dist.model.prediction import Request, predict, warn_of_rows
+from mssm_dist.model.recording import RecordingFit
 from mssm_dist.model.state import FittedState
 from mssm_dist.model.summary import Summary, summarize
 from mssm_dist.model.survival import survival
@@ -146,7 +147,8 @@ class Model:
         """The fitted mean of each row of the data.
 
         "multinomial" gives a column of probabilities for each class, "cox" the hazard relative to
-        the baseline, and a likelihood of your own its linear predictors.
+        the baseline, and a likelihood of your own its linear predictors. With overlap correction
+        it is the sum of all events' responses at the row's sample.
 
         Returns
         -------
@@ -161,6 +163,8 @@ class Model:
         >>> model.fitted().shape
         (200,)
         """
+        if self._estimate.spec.overlap:
+            return RecordingFit(self._estimate, self._state.table()).fitted()
         return self._by_row(lambda eta, _: self.family.means(eta))
 
     def residuals(self, kind: str = "deviance") -> Floats:
@@ -188,6 +192,9 @@ class Model:
         """
         if kinds := self.family.residual_kinds:
             choose("kind", kind, (*kinds, "whitened") if "pearson" in kinds else kinds)
+        if self._estimate.spec.overlap:
+            recording = RecordingFit(self._estimate, self._state.table())
+            return recording.residuals(whitened=kind == "whitened")
 
         def residuals(eta: Floats, observed: Observations) -> Floats:
             response = response_of(self._estimate.spec, self._estimate.classes, observed)
@@ -342,6 +349,7 @@ class Model:
         at: Mapping[str, Any] | None = None,
         times: ArrayLike | range | None = None,
         contrasts: str | Mapping[str, Mapping[Any, float]] | None = None,
+        event: str | None = None,
     ) -> Effect:
         """The effect of a factor, a covariate or their interaction, over time.
 
@@ -363,6 +371,8 @@ class Model:
         contrasts
             "pairwise", or weights for a factor's levels by label, as in
             ``{"a - rest": {"a": 1, "b": -0.5, "c": -0.5}}``.
+        event
+            After overlap correction, the event whose response is meant: its name, or a pattern.
 
         Returns
         -------
@@ -375,15 +385,16 @@ class Model:
         >>> model.effect("type", contrasts="pairwise").contrasts
         ('random - pseudoword', 'word - pseudoword', 'word - random')
         """
-        return Effect(OneFit(self._state), Question(term, by, at, times, contrasts))
+        return Effect(OneFit(self._state), Question(term, by, at, times, contrasts, event=event))
 
     @suggests_arguments
     def means(
         self,
-        term: str,
+        term: str | None = None,
         by: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
         times: ArrayLike | range | None = None,
+        event: str | None = None,
     ) -> Effect:
         """The curve of each level of a factor, with other predictors treated as in `effect`.
 
@@ -391,6 +402,7 @@ class Model:
         ----------
         term
             A column of the data, or several joined by ":". A covariate needs values in `at`.
+            Without a term there is one curve, the mean over all factors.
         by
             Factors at each of whose levels the means are taken. A grouping factor, such as the
             subject, brings in its random terms.
@@ -398,6 +410,8 @@ class Model:
             By column, the values of a covariate, or the levels of a factor to use.
         times
             The times of the curves. By default those of the data.
+        event
+            After overlap correction, the event whose response is meant: its name, or a pattern.
 
         Returns
         -------
@@ -410,7 +424,9 @@ class Model:
         >>> model.means("type").contrasts
         ('pseudoword', 'random', 'word')
         """
-        return Effect(OneFit(self._state), Question(term, by, at, times, is_means=True))
+        return Effect(
+            OneFit(self._state), Question(term, by, at, times, is_means=True, event=event)
+        )
 
     def vcov(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
         """The Bayesian covariance of the coefficients, as mgcv's `vcov` gives it.

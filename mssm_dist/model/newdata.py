@@ -7,11 +7,14 @@ from difflib import get_close_matches
 
 import pandas as pd
 
+from mssm_dist.arrays import Bools
 from mssm_dist.design.design import Design
+from mssm_dist.design.events import complete_by_event
 from mssm_dist.errors import InputError, ModelWarning, listing, suggestion
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.terms.rows import expression, require_columns
 from mssm_dist.terms.series import SERIES, label_series
+from mssm_dist.terms.term import Term
 
 
 def parts_named(design: Design, name: str) -> set[str]:
@@ -42,6 +45,10 @@ def needed_columns(
     """The columns that the remaining terms need, and the `offsets`: by default all."""
     design, keys = estimate.design, estimate.spec.series
     terms = [term for label, term, _ in design.parts() if label not in left_out]
+    of_events = _event_column(design, terms, frame)
+    if of_events and design.events is not None:
+        present = design.events.rows(frame)
+        terms = [term for term in terms if term.event in present]
     offsets = design.offsets if offsets is None else offsets
     needed = [name for offset in offsets for name in expression(offset).columns]
     needed += [name for term in terms if not term.random for name in term.columns]
@@ -60,7 +67,32 @@ def needed_columns(
             "for the population's curve."
         )
     require_columns(of_random, frame.columns)
-    return frame[list(dict.fromkeys(needed + of_random))]
+    return frame[list(dict.fromkeys(needed + of_random + of_events))]
+
+
+def has_values(design: Design, table: pd.DataFrame) -> Bools:
+    """Which rows of the `needed_columns` are complete, as far as their own event needs."""
+    if design.events is None or design.events.column not in table:
+        return table.notna().all(axis=1).to_numpy()
+    columns = {
+        key: [name for term in design.terms if term.event == key for name in term.columns]
+        for key in design.events.names
+    }
+    return complete_by_event(table, design.events, columns)
+
+
+def _event_column(design: Design, terms: Sequence[Term], frame: pd.DataFrame) -> list[str]:
+    """It may be left out if only the terms of one formula remain."""
+    if (events := design.events) is None:
+        return []
+    if events.column in frame:
+        return [events.column]
+    if len({term.event for term in terms}) > 1:
+        raise InputError(
+            f"Each kind of event has a response of its own, so add the column {events.column!r} to "
+            f"the new data, with one of {listing(events.names)}."
+        )
+    return []
 
 
 def _require_present(estimate: Estimate, needed: Sequence[str], frame: pd.DataFrame) -> None:

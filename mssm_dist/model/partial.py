@@ -10,7 +10,7 @@ from mssm_dist.design.design import Design
 from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.model.newdata import needed_columns, parts_named
+from mssm_dist.model.newdata import has_values, needed_columns, parts_named
 from mssm_dist.model.prediction import COLUMNS, Request, with_interval
 from mssm_dist.model.ranges import warn_of_ranges
 from mssm_dist.terms.rows import LevelCodes, Rows
@@ -46,7 +46,7 @@ def partial_effect(
         complete, rows = np.arange(len(table)), VariableRows(table)
     else:
         table = needed_columns(estimate, as_frame(newdata, "newdata"), left_out, offsets=())
-        complete = np.flatnonzero(table.notna().all(axis=1))
+        complete = np.flatnonzero(has_values(design, table))
         rows = Rows(table.iloc[complete])
     values = np.full((len(table), len(COLUMNS)), np.nan)
     if len(complete):
@@ -64,7 +64,9 @@ def _grid(design: Design, term: Term, labels: set[str]) -> pd.DataFrame:
     axes: dict[str, list[str] | Floats] = {**term.levels_in(labels)}
     axes |= {name: np.ones(1) for name in term.multipliers}
     n_points = _POINTS_BY_DIMENSION.get(len(term.ranging), 6)
-    axes |= {name: np.linspace(*design.ranges[name], n_points) for name in term.ranging}
+    axes |= {
+        name: np.linspace(*design.ranges_of(term.event)[name], n_points) for name in term.ranging
+    }
     if (n_rows := prod(map(len, axes.values()))) > _MOST_GRID_ROWS:
         raise InputError(
             f"A grid over all of {term.label} would have {n_rows:,} rows. Pass newdata with the "

@@ -17,7 +17,7 @@ from mssm_dist.families.family import ResponseScale
 from mssm_dist.families.links import LINKS
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.inference.bands import Covariance, critical_value
-from mssm_dist.model.newdata import needed_columns, parts_left_out, warn_of_no_contrast
+from mssm_dist.model.newdata import has_values, needed_columns, parts_left_out, warn_of_no_contrast
 from mssm_dist.model.ranges import warn_of_ranges
 from mssm_dist.terms.rows import Rows
 
@@ -58,7 +58,7 @@ def predict(estimate: Estimate, frames: dict[str, object], request: Request) -> 
         raise InputError(
             f"a has {len(tables[0])} rows and b has {len(tables[-1])}. Give them as many rows."
         )
-    complete = np.flatnonzero(np.all([table.notna().all(axis=1) for table in tables], axis=0))
+    complete = np.flatnonzero(np.all([has_values(estimate.design, t) for t in tables], axis=0))
     values = np.full((len(tables[0]), len(COLUMNS)), np.nan)
     step = max(1, len(complete)) if request.simultaneous else _ROWS_AT_ONCE
     for run in slices(len(complete), step):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -90,7 +90,14 @@ def warn_of_ranges(
     ignored: str | None = None,
 ) -> None:
     """Warn once for each column of the remaining terms whose values are in doubt."""
-    terms = [term for label, term, _ in estimate.design.parts() if label not in left_out]
+    if (events := (design := estimate.design).events) is not None:
+        frames = [frame for frame in frames if events.column in frame]
+        for key in events.names:
+            own = replace(estimate, design=replace(design, ranges=events.ranges[key], events=None))
+            parts = [f.iloc[rows] for f in frames if (rows := events.rows(f).get(key)) is not None]
+            warn_of_ranges(own, parts, {*left_out, *design.labels_beside(key)}, ignored)
+        return
+    terms = [term for label, term, _ in design.parts() if label not in left_out]
     ranging = {variable for term in terms for variable in term.ranging}
     margins = [margin for term in terms for margin in term.margins]
     found: dict[tuple[str, ...], str] = {}

@@ -12,6 +12,7 @@ from scipy import sparse
 from mssm_dist.design.control import Control
 from mssm_dist.design.design import Design
 from mssm_dist.design.error_model import ERROR_MODELS
+from mssm_dist.design.events import Events
 from mssm_dist.design.specification import Specification
 from mssm_dist.families.catalogue import BY_NAME
 from mssm_dist.families.cox import Baseline
@@ -112,7 +113,8 @@ def _design(record: schema.Design) -> Design:
         penalties = tuple(_object(Penalty, penalty) for penalty in each.penalties)
         return _object(Term, each, factors=factors, margins=margins, penalties=penalties)
 
-    return _object(Design, record, terms=tuple(map(term, record.terms)))
+    events = None if record.events is None else _object(Events, record.events)
+    return _object(Design, record, terms=tuple(map(term, record.terms)), events=events)
 
 
 def _precision(entries: Entries, factor: CholeskyFactor) -> schema.Precision:

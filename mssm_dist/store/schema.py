@@ -26,9 +26,9 @@ class Named(Record):
 
 
 class Request(Record):
-    """The arguments of the fit. There is a formula for each linear predictor."""
+    """The arguments of the fit. There is a formula for each linear predictor or kind of event."""
 
-    formula: str | tuple[str, ...]
+    formula: str | tuple[str, ...] | dict[str, str]
     family: Named
     link: str | None
     weights: str | None
@@ -40,6 +40,8 @@ class Request(Record):
     method: str
     solver: str
     control: dict[str, Any]
+    overlap: bool = False
+    event_column: str | None = None
 
 
 class Factor(Record):
@@ -75,6 +77,15 @@ class Term(Record):
     smooth: bool
     random: bool
     parameter: int
+    event: str | None = None
+
+
+class Events(Record):
+    """By the key of each formula: the values of `column` that it is for, and its ranges."""
+
+    column: str
+    names: dict[str, tuple[str, ...]]
+    ranges: dict[str, dict[str, tuple[float, float]]]
 
 
 class Design(Record):
@@ -82,6 +93,8 @@ class Design(Record):
     offsets: tuple[str, ...]
     offset_parameters: tuple[int, ...]
     ranges: dict[str, tuple[float, float]]
+    overlaps: bool = False
+    events: Events | None = None
 
 
 class InverseCholesky(Record):

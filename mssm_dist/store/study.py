@@ -132,6 +132,16 @@ class Study:
         return files.read(stretches), files.read(starts)
 
     @cached_property
+    def first_samples(self) -> Ints:
+        """The column `sample` in the first row of each series."""
+        stretches, starts = self.places()
+        stretches = np.unique(stretches, return_inverse=True)[1]
+        ends = pd.DataFrame({"low": starts, "high": starts + np.diff(self.bounds)})
+        low, high = ends.low.groupby(stretches).min(), ends.high.groupby(stretches).max()
+        offsets = np.cumsum(high - low + 1) - high
+        return starts + offsets.to_numpy()[stretches]
+
+    @cached_property
     def _labels(self) -> pd.CategoricalDtype:
         return pd.CategoricalDtype(files.read(files.open_array(self._group(), LABELS.name)))
 
@@ -146,6 +156,9 @@ class Study:
         for name in names:
             if name == SERIES:
                 table[name] = pd.Categorical.from_codes(ids + series.start, dtype=self._labels)
+            elif name == SAMPLE and self.manifest.placement:
+                shifts = self.first_samples[series] - self.bounds[series]
+                table[name] = shifts[ids] + np.arange(rows.start, rows.stop)
             elif name not in stored:
                 raise InputError(
                     f"The study has no column {name!r}. {suggestion(name, self.columns)}"

@@ -10,11 +10,12 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from mssm_dist.store.files import Format
+from mssm_dist.terms import series
 from mssm_dist.terms.series import SERIES
 
 STUDY = Format("study", 1)
 
-SAMPLE = "sample"
+SAMPLE = series.SAMPLE
 CHANNEL = "channel"
 EEG = "eeg"
 RESERVED = (SERIES, SAMPLE, CHANNEL, EEG)

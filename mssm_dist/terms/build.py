@@ -59,6 +59,17 @@ def _of_parameter(term: Term, parameter: int) -> Term:
     return replace(labelled, parameter=parameter)
 
 
+def of_event(term: Term, key: str) -> Term:
+    """With the key of its events before each label, as in square:s(time_ms)."""
+    return replace(
+        term,
+        label=f"{key}:{term.label}",
+        parts=tuple(f"{key}:{part}" for part in term.parts),
+        penalties=tuple(replace(p, name=f"{key}:{p.name}") for p in term.penalties),
+        event=key,
+    )
+
+
 def _relabelled(term: Term, label: str) -> Term:
     return replace(
         term,

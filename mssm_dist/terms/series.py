@@ -10,6 +10,8 @@ from mssm_dist.arrays import Ints
 from mssm_dist.errors import InputError, listing
 
 SERIES = "series"
+SAMPLE = "sample"
+"""As a column, it numbers the samples of all recordings, with a gap after each break."""
 
 
 def level_name(value: object) -> str:

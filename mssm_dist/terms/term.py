@@ -86,7 +86,8 @@ class Penalty:
 class Term:
     """`parts` labels equal runs of the coefficients: one for each level of a factor `by`.
 
-    `parameter` numbers the linear predictor that the term belongs to.
+    `parameter` numbers the linear predictor that the term belongs to, and `event` is the key of the
+    events, if they have formulas of their own.
     """
 
     label: str
@@ -98,6 +99,7 @@ class Term:
     smooth: bool = False
     random: bool = False
     parameter: int = 0
+    event: str | None = None
 
     @property
     def variables(self) -> tuple[str, ...]:

@@ -6,18 +6,18 @@ smooths' penalties stay out of M: their bias differs between conditions, and no 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg, sparse
 
 from mssm_dist.arrays import Bools, Floats, Ints, Matrix, Sparse, slices
 from mssm_dist.crossproducts.border import BorderFactorizer
-from mssm_dist.crossproducts.by_series import SeriesSums
 from mssm_dist.design.design import Design
 from mssm_dist.errors import InputError, listing
 from mssm_dist.inference.by_unit.nesting import CrossedFactor, Role
 from mssm_dist.linalg.curves_factor import has_many_curves
-from mssm_dist.linalg.product_matrix import plus_diagonal
+from mssm_dist.linalg.product_matrix import assembled, plus_diagonal
 from mssm_dist.terms.rows import combine_codes
 
 # Relative to M's diagonal. It stands in where the data say nothing, and moves nothing else.
@@ -28,6 +28,23 @@ _RANK_TOLERANCE = 1e-7
 _ENTRIES_IN_CACHE = 2**18
 
 
+class Sums(Protocol):
+    """X'WX and X'Wy of the coefficients `columns`, in all and in parts, as in `SeriesSums`."""
+
+    @property
+    def columns(self) -> Ints: ...
+
+    def matrix(self) -> Matrix: ...
+
+    def vector(self) -> Floats: ...
+
+    def by_series(self, coefs: list[Floats], vectors: Floats) -> list[Floats]: ...
+
+    def by_unit(
+        self, units: Ints, n_units: int, coef: Floats, vectors: Floats
+    ) -> tuple[Floats, Floats]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class ChannelFit:
     """A fitted channel. `penalty` is the diagonal of S, and `roles` follow the design's terms."""
@@ -36,7 +53,7 @@ class ChannelFit:
     roles: Sequence[Role]
     coef: Floats
     penalty: Floats
-    sums: SeriesSums
+    sums: Sums
     crossed: Sequence[CrossedFactor]
 
     def columns_with(self, role: Role) -> Bools:
@@ -118,7 +135,7 @@ class _UnpenalizedSystem:
         terms = np.searchsorted(fit.design.starts, columns, side="right")
         factorize = BorderFactorizer(fit.design, columns)
         if not has_many_curves(matrix, np.ones(len(columns), dtype=bool)):
-            matrix = factorize.in_best_form(matrix.assembled())
+            matrix = factorize.in_best_form(assembled(matrix))
         diagonal = np.abs(matrix.diagonal())
         typical = np.bincount(terms, diagonal)[terms] / np.bincount(terms)[terms]
         self._sizes = np.maximum(diagonal, _LEAST_DIAGONAL * np.where(typical > 0, typical, 1))
@@ -189,10 +206,13 @@ def _by_level(
     """
     sums = system.fit.sums
     is_own = np.isin(sums.columns, system.fit.design.columns_of(factor.terms))
-    conditional, marginal = sums.by_series([system.coef, system.coef * ~is_own], solved)
-    cells = combine_codes([units, factor.codes], len(units))
+    scores = sums.by_series([system.coef, system.coef * ~is_own], solved)
+    has_level = factor.codes >= 0
+    conditional, marginal = (each[has_level] for each in scores)
+    units, codes = units[has_level], factor.codes[has_level]
+    cells = combine_codes([units, codes], len(units))
     noise = _summed(conditional, cells).T @ _summed(marginal, cells)
-    return CrossedScores(factor.name, _summed(marginal, factor.codes), (noise + noise.T) / 2)
+    return CrossedScores(factor.name, _summed(marginal, codes), (noise + noise.T) / 2)
 
 
 def _summed(values: Floats, codes: Ints) -> Floats:

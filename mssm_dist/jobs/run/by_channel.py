@@ -1,7 +1,8 @@
 """The strategy "channels": one pass over the rows for all channels, then a task for each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from distributed import KilledWorker
@@ -149,17 +150,29 @@ class ByChannel:
         self._sources += [Source(self._shared, channel) for channel in channels]
 
     def _submit_together(self, context: Context, channels: Sequence[Channel]) -> None:
-        """One pass over the rows. Its products are then dealt out from chunks to channels."""
+        """One pass over the rows for all these channels."""
         submit = self._dispatcher.submit
         shared = (
             self._shared if context is self._context else self._dispatcher.share("design", context)
         )
         batches = slices(len(channels), CHANNELS_PER_BATCH)
+        chunks = [
+            submit("cross-products", tasks.cross_products, shared, series, channels, batches)
+            for series in self._chunks(len(channels))
+        ]
+        self._deal_out(chunks, channels, tasks.add_responses, partial(Source, shared))
+
+    def _deal_out(
+        self,
+        chunks: Sequence[Pending],
+        channels: Sequence[Channel],
+        add: Callable[..., object],
+        source: Callable[[Channel, Pending, Pending, int], Source],
+    ) -> None:
+        """From each chunk's products for all channels to the sums for each batch of them."""
+        submit, batches = self._dispatcher.submit, slices(len(channels), CHANNELS_PER_BATCH)
         grams, pieces = [], []
-        for series in self._chunks(len(channels)):
-            chunk = submit(
-                "cross-products", tasks.cross_products, shared, series, channels, batches
-            )
+        for chunk in chunks:
             grams.append(submit("split-design", tasks.take_grams, chunk))
             pieces.append(
                 [submit("split-channels", tasks.take_batch, chunk, n) for n in range(len(batches))]
@@ -167,9 +180,9 @@ class ByChannel:
         self._passes.update(grams)
         total = self._sum_grams(grams)
         for batch, of_batch in zip(batches, zip(*pieces, strict=True), strict=True):
-            responses = submit("sum-channels", tasks.add_responses, *of_batch)
+            responses = submit("sum-channels", add, *of_batch)
             for place, channel in enumerate(channels[batch]):
-                self._sources.append(Source(shared, channel, total, responses, place))
+                self._sources.append(source(channel, total, responses, place))
 
     def _sum_grams(self, grams: Sequence[Pending]) -> Pending:
         """As a tree: every chunk repeats the same grids, and one task could not hold them all."""

@@ -6,6 +6,7 @@ from mssm_dist.jobs.cluster.dispatch import Dispatcher
 from mssm_dist.jobs.cluster.progress import Progress, Reporter
 from mssm_dist.jobs.run.by_channel import ByChannel
 from mssm_dist.jobs.run.ledger import Ledger
+from mssm_dist.jobs.run.overlap import AlongRecordings
 from mssm_dist.jobs.run.preparation import Prepared
 from mssm_dist.jobs.run.sharded import Sharded
 from mssm_dist.jobs.run.strategy import Strategy, choose_strategy
@@ -30,13 +31,16 @@ def fit_channels(
     strategy = choose_strategy(prepared.job.strategy, plan, len(slots), dispatcher.workers())
     if is_shared := prepared.job.smoothing == "shared":
         strategy = Strategy("channels", "they share one smoothing")
+    if plan.spec.overlap:
+        strategy = Strategy("channels", "one pass along the recordings serves them all")
+    by_channel = AlongRecordings if plan.spec.overlap else ByChannel
     context = Context(prepared.study, plan, writer)
     try:
         dispatcher.report(strategy=str(strategy))
         runner = (
             Sharded(context, dispatcher, ledger)
             if strategy.name == "sharded"
-            else ByChannel(context, dispatcher, ledger, shares_smoothing=is_shared)
+            else by_channel(context, dispatcher, ledger, shares_smoothing=is_shared)
         )
         # Dask blames a worker's death on all its tasks, so each lost channel runs again alone.
         for lost in runner.run(channels):

@@ -2,4 +2,4 @@
 
 from mssm_dist.jobs.cluster.processes import import_and_freeze
 
-import_and_freeze("distributed", "mssm_dist.jobs.run.tasks")
+import_and_freeze("distributed", "mssm_dist.jobs.run.overlap")

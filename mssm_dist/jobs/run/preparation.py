@@ -1,10 +1,12 @@
 """All that can be checked and planned before a cluster starts, and the opening of the output."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
-from mssm_dist.design.observations import observe
+from mssm_dist.design.observations import complete_rows, observe
+from mssm_dist.design.overlap import overlap_plan
 from mssm_dist.design.plan import Plan, make_plan
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.design.specification import Specification
@@ -23,9 +25,11 @@ from mssm_dist.store.results_format import (
     create_results,
     study_places,
 )
+from mssm_dist.store.spans import read_span, spans_of
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
 from mssm_dist.terms.rows import require_columns
+from mssm_dist.terms.series import SERIES
 from mssm_dist.text import counted
 
 # The keys that say where and how a job runs or what its report shows, and not what it fits.
@@ -53,7 +57,14 @@ def dropped_note(prepared: Prepared) -> str:
     if not plan.n_dropped:
         return ""
     table = study.table(plan.spec.columns, None)
-    lacking = [name for name in table if table[name].isna().any()]
+    is_complete = complete_rows(plan.spec, table)
+    lacking = [name for name in table if table[name][~is_complete].isna().any()]
+    if plan.spec.overlap:
+        n_events = table[SERIES][~is_complete].nunique()
+        return (
+            f"{counted(plan.n_dropped, 'sample')} in the windows of {counted(n_events, 'event')} "
+            f"with a missing value in {listing(lacking)}"
+        )
     n_series = study.n_series - (len(observe(plan.spec, table).bounds) - 1)
     whole = f", among them {n_series:,} of the {study.n_series:,} series altogether" * bool(
         n_series
@@ -67,7 +78,8 @@ def prepare(job: JobSettings) -> Prepared:
     study = Study.open(job.study)
     job = job.model_copy(update={"formula": formula_of(job)})
     spec = _specification(job, study)
-    require_columns(spec.columns, [*study.columns, *([EEG] if study.channels else [])])
+    needed = spec.variables if spec.overlap else spec.columns
+    require_columns(needed, [*study.columns, *([EEG] if study.channels else [])])
     for effect in job.effects:
         effect.require_columns([name for name in spec.columns if name != EEG], study.columns)
     study = study.with_regions(_regions(job, study))
@@ -77,6 +89,8 @@ def prepare(job: JobSettings) -> Prepared:
 
 def plan_for(study: Study, spec: Specification, channel: str | None = None) -> Plan:
     """The plan for the rows that `channel` has, or else for all rows."""
+    if spec.overlap:
+        return _overlap_plan(study, spec)
     table = study.table(spec.columns, channel)
     observed = observe(spec, table)
     plan = make_plan(spec, observed, len(table), keep_series=True)[0]
@@ -85,10 +99,14 @@ def plan_for(study: Study, spec: Specification, channel: str | None = None) -> P
     return plan
 
 
-def specification_of(job: JobSettings, series: tuple[str, ...], time: str) -> Specification:
-    options = {name: getattr(job, name) for name in Specification.__dataclass_fields__}
-    options.update(series=series, time=time)
+def specification_of(
+    job: JobSettings, series: tuple[str, ...], time: str, event_column: str | None = None
+) -> Specification:
+    options: dict[str, Any] = {"series": series, "time": time, "event_column": event_column}
+    options |= {n: getattr(job, n) for n in Specification.__dataclass_fields__ if n not in options}
     spec = Specification(**options)
+    if job.overlap and job.strategy == "sharded":
+        raise InputError("overlap=True fits each channel as one task. Leave strategy out.")
     if job.smoothing == "shared" and not spec.is_linear:
         raise InputError(
             f'smoothing="shared" needs the family "gaussian" with the identity link, not '
@@ -108,7 +126,8 @@ def _specification(job: JobSettings, study: Study) -> Specification:
     ):
         if given not in (None, own):
             raise InputError(f"{option}={given!r}, but the study has {own!r}. Leave {option} out.")
-    spec = specification_of(job, study.series_keys, study.time)
+    event_column = _event_column(job, study) if job.overlap else None
+    spec = specification_of(job, study.series_keys, study.time, event_column)
     if job.strategy == "sharded" and not spec.family.sums_over_rows:
         raise InputError(
             'strategy="sharded" needs a likelihood that is a sum over rows, and this one is not. '
@@ -128,6 +147,38 @@ def _specification(job: JobSettings, study: Study) -> Specification:
             "response, or import it again with its channels."
         )
     return spec
+
+
+def _event_column(job: JobSettings, study: Study) -> str | None:
+    """Raises InputError unless the study's epochs can be put back into their recordings."""
+    remedy = "Import the continuous recording with `epochs` (--epochs), and without a baseline."
+    if (placement := study.manifest.placement) is None:
+        raise InputError(
+            f"overlap=True needs epochs that know their place in the recording, and those of "
+            f"{study.path} do not. {remedy} MNE's epochs will do too, if they were not resampled."
+        )
+    if placement.is_baseline_corrected:
+        raise InputError(
+            f"The epochs of {study.path} were baseline-corrected, so they are no longer pieces of "
+            f"one recording, which overlap=True needs. {remedy} A high-pass filter removes drifts."
+        )
+    if placement.event_column is None and isinstance(job.formula, dict):
+        raise InputError(f"The epochs of {study.path} have no names of events. Give one formula.")
+    return placement.event_column
+
+
+def _overlap_plan(study: Study, spec: Specification) -> Plan:
+    plan, placement = overlap_plan(spec, study.table(spec.columns, None)), study.manifest.placement
+    # A channel's own task would take this refusal for the fault of that channel.
+    read_span(study, spans_of(study, len(study.channels))[0], spec, study.channels[:1])
+    if not (placement and placement.n_lost):
+        return plan
+    lost = (
+        f"The study lacks {counted(placement.n_lost, 'epoch')} that were dropped, so the responses "
+        "to their events stay in their neighbours. Import the continuous recording with `epochs` "
+        "and `reject`, which keeps every event."
+    )
+    return replace(plan, warnings=(*plan.warnings, lost))
 
 
 def _channels(job: JobSettings, study: Study, spec: Specification) -> tuple[str, ...]:

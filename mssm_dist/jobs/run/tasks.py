@@ -92,7 +92,7 @@ class ChunkProducts:
     """A chunk's cross-products for each value of ρ, with the responses cut into batches."""
 
     grams: Sequence[Gram]
-    batches: Sequence[Sequence[Responses]]
+    batches: Sequence[Sequence[Any]]
 
 
 @dataclass(frozen=True)
@@ -107,6 +107,27 @@ class Source:
     grams: Any = None
     responses: Any = None
     place: int = 0
+
+    def fit(self, shared: SharedSmoothing | None) -> Estimate:
+        channel = self.channel
+        if (found := _statistics(self)) is not None and channel.extent is not None:
+            plan, statistics = replace(found[0], shared=shared), found[1]
+            with suppress(NeedsQRError):
+                equations_at = partial(statistics.equations, plan)
+                return fit_gaussian(plan, equations_at, channel.extent, stop_if_cancelled)
+        plan, observed = _planned_rows(self.context, channel)
+        return fit_planned(
+            replace(plan, shared=shared), observed, repr(channel.name), stop_if_cancelled
+        )
+
+    def equations(self) -> tuple[Plan, Callable[[ErrorModel], Equations], ResponseRange]:
+        if (found := _statistics(self)) is not None and self.channel.extent is not None:
+            return found[0], partial(found[1].equations, found[0]), self.channel.extent
+        plan, observed = _planned_rows(self.context, self.channel)
+        summary = ResponseSummary.of(plan, observed)
+        summary.require_fit(plan, repr(self.channel.name))
+        shards = local_shards(plan, observed, summary)
+        return plan, partial(gaussian_equations, plan, shards), summary.extent
 
 
 def survey(context: Context, series: slice, channels: Sequence[Channel]) -> ChunkSummary:
@@ -173,7 +194,7 @@ def take_grams(chunk: ChunkProducts | None) -> Sequence[Gram] | None:
     return None if chunk is None else chunk.grams
 
 
-def take_batch(chunk: ChunkProducts | None, batch: int) -> Sequence[Responses] | None:
+def take_batch(chunk: ChunkProducts | None, batch: int) -> Sequence[Any] | None:
     return None if chunk is None else chunk.batches[batch]
 
 
@@ -186,20 +207,7 @@ def add_responses(*chunks: Sequence[Responses] | None) -> list[Responses]:
 
 
 def fit_channel(source: Source, shared: SharedSmoothing | None) -> Outcome:
-    context, channel = source.context, source.channel
-
-    def fit() -> Estimate:
-        if (found := _statistics(source)) is not None and channel.extent is not None:
-            plan, statistics = replace(found[0], shared=shared), found[1]
-            with suppress(NeedsQRError):
-                equations_at = partial(statistics.equations, plan)
-                return fit_gaussian(plan, equations_at, channel.extent, stop_if_cancelled)
-        plan, observed = _planned_rows(context, channel)
-        return fit_planned(
-            replace(plan, shared=shared), observed, repr(channel.name), stop_if_cancelled
-        )
-
-    return record(context, channel, fit)
+    return record(source.context, source.channel, partial(source.fit, shared))
 
 
 def members(sources: Sequence[Source], names: Sequence[str]) -> Shards[dict[int, Member]]:
@@ -207,7 +215,7 @@ def members(sources: Sequence[Source], names: Sequence[str]) -> Shards[dict[int,
     found = {}
     for source in sources:
         with suppress_unfit(), one_blas_thread():
-            plan, equations_at, extent = _equations(source)
+            plan, equations_at, extent = source.equations()
             if plan.design.smoothing_names == names and not extent.outlier_warnings():
                 found[source.channel.slot] = Member(plan, equations_at)
     return LocalShards([found])
@@ -222,16 +230,6 @@ def suppress_unfit() -> Iterator[None]:
         raise
     except (InputError, np.linalg.LinAlgError):
         pass
-
-
-def _equations(source: Source) -> tuple[Plan, Callable[[ErrorModel], Equations], ResponseRange]:
-    if (found := _statistics(source)) is not None and source.channel.extent is not None:
-        return found[0], partial(found[1].equations, found[0]), source.channel.extent
-    plan, observed = _planned_rows(source.context, source.channel)
-    summary = ResponseSummary.of(plan, observed)
-    summary.require_fit(plan, repr(source.channel.name))
-    shards = local_shards(plan, observed, summary)
-    return plan, partial(gaussian_equations, plan, shards), summary.extent
 
 
 def _statistics(source: Source) -> tuple[Plan, Statistics] | None:
@@ -317,13 +315,13 @@ def _observe_channel(context: Context, series: slice, channel: Channel) -> Obser
     )
 
 
-def _size_of_fields(value: Any) -> int:
+def size_of_fields(value: Any) -> int:
     """Dask places and spills data by its size, and cannot see into dataclasses by itself."""
     if not is_dataclass(value):
         return int(sizeof(value))
-    return sum(_size_of_fields(getattr(value, item.name)) for item in fields(value))
+    return sum(size_of_fields(getattr(value, item.name)) for item in fields(value))
 
 
-sizeof.register((ChunkProducts, Gram, Responses), _size_of_fields)
+sizeof.register((ChunkProducts, Gram, Responses), size_of_fields)
 sizeof.register((GaussianShard, FamilyShard, JointShard), lambda held: BYTES_PER_ROW * held.n_rows)
 sizeof.register(LocalShards, lambda held: sum(map(sizeof, held.shards)))

@@ -48,6 +48,7 @@ class Contrasts:
     times: Floats
     dtypes: Mapping[str, Any]
     included: frozenset[str] = frozenset()
+    event: str | None = None
     _blocks: dict[Hashable, Sparse] = field(default_factory=dict)
 
     @property
@@ -63,7 +64,8 @@ class Contrasts:
         """Channels with the same basis share each term's work."""
         blocks = []
         for term in design.terms:
-            if term.parameter or (term.random and term.label not in self.included):
+            is_other = (term.parameter, term.event) != (0, self.event)
+            if is_other or (term.random and term.label not in self.included):
                 blocks.append(sparse.csr_array((self.points.size, term.n_coef)))
                 continue
             if (key := fingerprint(term)) not in self._blocks:

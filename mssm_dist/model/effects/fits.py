@@ -8,8 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from mssm_dist.arrays import Floats
+from mssm_dist.arrays import Floats, slices
 from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.inference.by_unit.along_recordings import RecordingScorer, in_runs
 from mssm_dist.inference.by_unit.sandwich import Sandwich
 from mssm_dist.inference.by_unit.unit_rows import Contrast, Trials, Units, UnitScorer
 from mssm_dist.linalg.threads import one_blas_thread
@@ -20,6 +21,7 @@ from mssm_dist.terms.series import SERIES
 
 T = TypeVar("T")
 CHANNEL = "channel"
+_VALUES_AT_ONCE = 2**26
 
 
 class Runner:
@@ -70,9 +72,13 @@ class Fits(ABC):
     def table(self) -> pd.DataFrame:
         """The rows, with the models' columns and the time."""
 
-    @abstractmethod
     def trials(self, over: str) -> Trials:
         """Raises InputError if `over` names no independent units."""
+        trials = self._trials_by(over)
+        return in_runs(trials) if self.example.estimate.spec.overlap else trials
+
+    @abstractmethod
+    def _trials_by(self, over: str) -> Trials: ...
 
     def signals(self, channels: Sequence[str]) -> Iterator[tuple[str, dict[str, Floats]]]:
         """Each channel's name and signal. The signal is empty if `table` has the response."""
@@ -90,10 +96,23 @@ class Fits(ABC):
         """The one step from rows to the units' scores. A channel may have a refusal instead."""
         scorer = UnitScorer(self.trials(over), contrast)
         with one_blas_thread():
+            if self.example.estimate.spec.overlap:
+                return dict(self._along_recordings(channels, contrast, over))
             return {
                 name: attempt(scorer, self.state(name).estimate, signal)
                 for name, signal in self.signals(channels)
             }
+
+    def _along_recordings(
+        self, channels: Sequence[str], contrast: Contrast, over: str
+    ) -> Iterator[tuple[str, Sandwich | InputError]]:
+        trials, example = self.trials(over), self.example.estimate
+        scorer, response = RecordingScorer(trials, contrast, example), example.spec.response.text
+        for run in slices(len(channels), max(1, _VALUES_AT_ONCE // len(trials.table))):
+            signals = (own or trials.table for _, own in self.signals(channels[run]))
+            signal = np.array([each[response] for each in signals])
+            for name, *own in zip(channels[run], scorer.by_unit(signal), signal, strict=True):
+                yield name, attempt(scorer, self.state(name).estimate, *own)
 
 
 class OneFit(Fits):
@@ -116,7 +135,7 @@ class OneFit(Fits):
     def table(self) -> pd.DataFrame:
         return self._state.table()
 
-    def trials(self, over: str) -> Trials:
+    def _trials_by(self, over: str) -> Trials:
         table, keys = self.table, self._state.estimate.spec.series
         if not keys:
             raise InputError(

@@ -18,15 +18,18 @@ from mssm_dist.terms.term import Factor, Term
 
 @dataclass(frozen=True, eq=False)
 class Predictors:
-    """`table` has the complete rows. Only the first linear predictor counts."""
+    """`table` has the complete rows. Only the first linear predictor counts, of one `event`."""
 
     design: Design
     table: pd.DataFrame
     time: str
+    event: str | None = None
 
     @cached_property
     def terms(self) -> list[Term]:
-        return [term for term in self.design.terms if term.parameter == 0]
+        return [
+            term for term in self.design.terms if (term.parameter, term.event) == (0, self.event)
+        ]
 
     @cached_property
     def fixed(self) -> list[str]:

@@ -1,7 +1,7 @@
 """From the arguments of `effect` and `means` to their contrasts, labelled in words."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 from numbers import Real
 from typing import Any
@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Floats
+from mssm_dist.design.events import events_named
+from mssm_dist.design.observations import complete_rows
 from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.model.effects.contrasts import Contrasts, Weights
 from mssm_dist.model.effects.fits import Fits
 from mssm_dist.model.effects.predictors import Predictors
@@ -28,12 +31,13 @@ _DIFFERENCE = np.array([1.0, -1.0])
 class Question:
     """The arguments as the user gave them."""
 
-    term: str
+    term: str | None
     by: Any = None
     at: Any = None
     times: Any = None
     contrasts: Any = None
     is_means: bool = False
+    event: str | None = None
 
 
 class Grid:
@@ -41,10 +45,16 @@ class Grid:
 
     def __init__(self, fits: Fits, question: Question) -> None:
         estimate, time, self._question = fits.example.estimate, fits.time, question
-        table = fits.table.dropna(subset=[c for c in estimate.spec.columns if c in fits.table])
-        self._predictors = predictors = Predictors(estimate.design, table, time)
+        self.event, table = _of_event(estimate, fits.table, question)
+        self._predictors = predictors = Predictors(estimate.design, table, time, self.event)
+        if question.is_means and question.term == estimate.spec.event_column:
+            question = (
+                question if question.term in predictors.fixed else replace(question, term=None)
+            )
         self.focal, self.by = self._names(question.term, "term"), self._names(question.by, "by")
-        if not self.focal or len({*self.focal, *self.by}) < len(self.focal) + len(self.by):
+        if not (self.focal or question.is_means) or len({*self.focal, *self.by}) < len(
+            self.focal
+        ) + len(self.by):
             raise InputError('Name each predictor once, as in effect("prime", by="frequency").')
         if question.at is not None and not isinstance(question.at, Mapping):
             raise InputError(f'at={question.at!r}: use a dictionary, as in at={{"w": 3.0}}.')
@@ -71,7 +81,7 @@ class Grid:
             predictors.require_cells({name: list(each[name].values) for name in checked})
         dtypes = {name: predictors.table[name].dtype for name in factors}
         labels = frozenset(term.label for term in included)
-        return Contrasts(weights, predictors.time, self._times(), dtypes, labels)
+        return Contrasts(weights, predictors.time, self._times(), dtypes, labels, self.event)
 
     def _names(self, given: Any, option: str) -> list[str]:
         names = [] if given is None else given if pd.api.types.is_list_like(given) else [given]
@@ -120,7 +130,10 @@ class Grid:
         """The weights of the term's own predictors, by label."""
         if self._question.is_means:
             cells = self._cells(self.focal)
-            return {", ".join(map(_spelled, self.focal, cell)): own for cell, own in cells}
+            return {
+                ", ".join(map(_spelled, self.focal, cell)) or self._question.event or "mean": own
+                for cell, own in cells
+            }
         if held := [name for name in self.slopes if name in self._at]:
             raise InputError(
                 f"The slope of {held[0]!r} is taken over all trials, so `at` cannot hold it. For "
@@ -219,6 +232,33 @@ class Grid:
         times = np.unique(np.array(values, dtype=float))
         require_within("times", times, fitted, "the epoch")
         return times
+
+
+def _of_event(
+    estimate: Estimate, table: pd.DataFrame, question: Question
+) -> tuple[str | None, pd.DataFrame]:
+    """The key of the event's formula, if it has its own, and the complete rows of its epochs."""
+    spec, events, name = estimate.spec, estimate.design.events, question.event
+    table = table[complete_rows(spec, table)]
+    if name is None and events is not None and len(events.names) > 1:
+        raise InputError(
+            f"Each kind of event has a response of its own. Choose one of {listing(events.names)}, "
+            f"as in event={next(iter(events.names))!r}."
+        )
+    if name is None:
+        return None if events is None else next(iter(events.names)), table
+    if spec.event_column is None:
+        raise InputError(
+            "`event` is for fits with overlap=True. Leave it out, and choose a level of a factor "
+            f"with at={{'event': {name!r}}}."
+        )
+    names = events_named(str(name), table[spec.event_column])
+    if events is not None and name in events.names:
+        names = list(events.names[name])
+    keys = {None if events is None else events.key_of(each) for each in names}
+    if len(keys) > 1:
+        raise InputError(f"event={name!r} matches the events of several formulas. Narrow it.")
+    return keys.pop(), table[table[spec.event_column].isin(names)]
 
 
 def require_within(option: str, given: Floats, times: Floats, what: str) -> None:
