@@ -164,7 +164,7 @@ def test_a_bad_channel_fails_alone_and_a_job_resumes(client, tmp_path):
     assert table.status.tolist() == ["ok", "failed", "ok"]
     assert "flat" in table.message["Pz"]
     assert job.run(client=client).table().equals(table)
-    with pytest.raises(md.InputError, match="another formula"):
+    with pytest.raises(md.InputError, match="another 'formula'"):
         job.model_copy(update={"formula": TRIALS}).run(client=client)
 
 
@@ -235,7 +235,7 @@ def test_the_epochs_of_mne_can_be_corrected_unless_they_were_changed_one_by_one(
     assert_allclose(fit(tmp_path / "cut.zarr", PLAIN)["Cz"].coef, expected, atol=1e-4)
     epochs.apply_function(lambda x: x - x.mean(axis=-1, keepdims=True), channel_wise=False)
     md.import_study(epochs, tmp_path / "cut.zarr", overwrite=True)
-    with pytest.raises(md.InputError, match="different values at the same sample"):
+    with pytest.raises(md.InputError, match="Import the continuous recording"):
         fit(tmp_path / "cut.zarr", PLAIN)
 
 
