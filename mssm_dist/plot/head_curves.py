@@ -77,7 +77,9 @@ class HeadCurves:
             criterion = labels.with_unit(f"corrected p ≤ {alpha:g}", test)
         contrasts = _names(shown, _CONTRAST)
         if name == "statistic":
-            contrasts = [f"F test of {'; '.join(_names(head, _CONTRAST))}"]
+            contrasts = [
+                f"F test of {head.attrs.get('term') or '; '.join(_names(head, _CONTRAST))}"
+            ]
         found = cls(
             contrasts,
             channels,

@@ -125,7 +125,7 @@ def _draw_channel(
     left, top = box.at(centre, 0, box.values[1])
     name = canvas.literal(curves.channels[slot], 12)
     size = 7 if len(curves.channels) > 20 else 9
-    ax.annotate(name, (float(left), float(top)), (2, -3), textcoords="offset points", size=size)
+    ax.annotate(name, (float(left), float(top)), (0, 2), textcoords="offset points", size=size)
     return entries
 
 

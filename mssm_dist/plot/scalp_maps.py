@@ -88,7 +88,8 @@ def scalp(
         is_named = column == (n_maps - 1) // 2
         name = curves.contrasts[row] * is_named
         canvas.title(panel, name, maps[column][0], width=24 + 8 * min(n_maps, 5), size="medium")
-    canvas.colour_bar(colours, axes, label or curves.label, shrink=0.75, aspect=14)
+    n_rows = canvas.grid_shape(len(axes), _arrangement(n_contrasts, n_maps)[1])[0]
+    canvas.colour_bar(colours, axes, label or curves.label, shrink=0.75 / n_rows**0.5, aspect=14)
     n_unplaced = np.sum(~is_placed & ~curves.is_region)
     unplaced = f"channels with no position: {n_unplaced}" * bool(n_unplaced)
     dots = curves.significance_note("white dots", marked)
