@@ -110,3 +110,15 @@ def test_an_evoked_takes_any_variable_of_a_test_and_names_its_contrast(results):
         np.testing.assert_allclose(evoked.data[0], factor * test[name].sel(channel="Cz").squeeze())
     with pytest.raises(md.InputError, match="one contrast"):
         results.to_evoked(results.means("prime").curves(), test.time)
+
+
+def test_too_few_subjects_get_a_remedy_and_an_untested_effect(run, client):  # noqa: F811
+    rows = CrossedStudy(5, 24, 1).frame().query("time % 64 == 4")
+    md.import_study(rows, "study.zarr", series=["subject", "trial"], time="time", channels="Cz")
+    md.Job(study="study.zarr", output="fits.zarr", predictors="prime").run(client=client)
+    refused = run("test", "fits.zarr")
+    assert (refused.status, "without 's(time,subject):prime'" in refused.err) == (2, True)
+    assert run("report", "fits.zarr", "report.html").status == 0
+    assert "The effect at Cz" in captions("report.html")
+    page = Path("report.html").read_text()
+    assert ("Not tested." in page, "was tested" in page) == (True, False)
