@@ -93,7 +93,8 @@ def scalp(
     n_unplaced = np.sum(~is_placed & ~curves.is_region)
     unplaced = f"channels with no position: {n_unplaced}" * bool(n_unplaced)
     dots = curves.significance_note("white dots", marked)
-    dots += " in the window" * bool(dots and window is not None)
+    if dots and window is not None:
+        dots += ("\n" if len(axes) == 1 else " ") + "in the window"
     if note := "\n".join(filter(None, [dots, unplaced])):
         for panel in axes:
             panel.set_ylim(bottom=(1.3 + 0.2 * note.count("\n")) * panel.get_ylim()[0])
