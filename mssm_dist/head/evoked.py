@@ -29,7 +29,7 @@ def as_evoked(
     times_ms: ArrayLike | None,
     channels: Sequence[str],
     positions: Floats | None,
-    regions: Collection[str] = (),
+    regions: Collection[str],
 ) -> Any:
     """`curves` are for some or all of the `channels` that `positions` places.
 
@@ -41,7 +41,7 @@ def as_evoked(
     if electrodes := [name for name in values[CHANNEL].values if name not in regions]:
         values = values.sel({CHANNEL: electrodes})
     names, data = [str(name) for name in values[CHANNEL].values], values.to_numpy()
-    first, step = _grid(own_times(curves) if times_ms is None else times_ms, data.shape[1])
+    first, step = _grid(times_ms, data.shape[1])
     info = mne.create_info(names, 1000 / step, "eeg")
     info["bads"] = [name for name, row in zip(names, data, strict=True) if np.isnan(row).all()]
     scale = 1e-6 if values.name in COLUMNS else 1.0
@@ -105,7 +105,7 @@ def own_times(curves: Any) -> Any:
     return curves["time"].to_numpy() * _IN_MS.get(curves.attrs.get("time_units"), 1)
 
 
-def _grid(times_ms: ArrayLike, n_rows: int) -> tuple[float, float]:
+def _grid(times_ms: ArrayLike | None, n_rows: int) -> tuple[float, float]:
     """The first time and the step."""
     try:
         times = np.asarray(times_ms, dtype=float)

@@ -14,7 +14,7 @@ from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError, ModelWarning, suggestion, suggests_arguments
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head import methods_text
-from mssm_dist.head.evoked import as_evoked, warn_of_times
+from mssm_dist.head.evoked import as_evoked, own_times, warn_of_times
 from mssm_dist.head.multiplicity import over_channels
 from mssm_dist.head.permutation import whole_head_test
 from mssm_dist.head.stored_fits import StoredFits
@@ -469,20 +469,25 @@ class Results:
         """
         return methods_text.describe_methods(self)
 
-    def to_evoked(self, curves: "xarray.Dataset | xarray.DataArray", times_ms: ArrayLike) -> Any:
-        """Convert what `predict` or `difference` returns for MNE.
+    def to_evoked(
+        self, curves: "xarray.Dataset | xarray.DataArray", times_ms: ArrayLike | None = None
+    ) -> Any:
+        """Convert a prediction, an effect's curves or a test for MNE.
 
         Parameters
         ----------
         curves
-            The whole Dataset, whose `fit` is taken, or one variable such as `curves.se`.
+            The whole Dataset, whose `fit` is taken, or one variable such as `test.statistic`. It
+            must have one contrast, whose label becomes the comment.
         times_ms
-            The time of each row in milliseconds, in even steps.
+            The time of each row in milliseconds, in even steps. An effect knows its own.
 
         Returns
         -------
         mne.Evoked
-            In volts, and with positions. A channel with no model is NaN, and marked as bad.
+            With positions, and without regions unless there is nothing else. Estimates are in
+            volts, and other variables keep their values. A channel with no model is NaN, and marked
+            as bad.
 
         Examples
         --------
@@ -499,7 +504,8 @@ class Results:
                 f"An Evoked holds voltages, and the response {response!r} is not known to be one. "
                 "Fit 'eeg' itself, from a study whose signal is in µV."
             )
-        evoked = as_evoked(curves, times_ms, self.channels, self.positions)
+        times_ms = own_times(curves) if times_ms is None else times_ms
+        evoked = as_evoked(curves, times_ms, self.channels, self.positions, self.regions)
         warn_of_times(np.asarray(times_ms, dtype=float), estimate, self.units)
         return evoked
 

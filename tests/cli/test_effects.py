@@ -105,11 +105,12 @@ def test_the_report_opens_with_the_effects_and_keeps_names_as_text(run, results,
 def test_an_evoked_takes_any_variable_of_a_test_and_names_its_contrast(results):
     test = results.effect("prime").test("subject")
     for name, factor in {"fit": 1e-6, "statistic": 1, "p_corrected": 1, "cluster": 1}.items():
-        evoked = results.to_evoked(test[name], test.time)
-        assert evoked.comment == LABEL
+        evoked = results.to_evoked(test[name])
+        assert (evoked.comment, evoked.ch_names) == (LABEL, ["Cz", "Pz"])
+        np.testing.assert_allclose(1000 * evoked.times, test.time)
         np.testing.assert_allclose(evoked.data[0], factor * test[name].sel(channel="Cz").squeeze())
     with pytest.raises(md.InputError, match="one contrast"):
-        results.to_evoked(results.means("prime").curves(), test.time)
+        results.to_evoked(results.means("prime").curves())
 
 
 def test_too_few_subjects_get_a_remedy_and_an_untested_effect(run, client):  # noqa: F811
