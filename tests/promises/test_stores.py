@@ -12,10 +12,14 @@ from mssm_dist.design.error_model import ERROR_MODELS
 from mssm_dist.families.catalogue import BY_NAME
 from mssm_dist.store import schema
 from mssm_dist.terms.catalogue import FUNCTIONS
+from tests.promises import additions
 from tests.promises.stores import FOLDER, HEAD, RESULTS, SAVED_MODEL, STUDY, readings
 
 CURRENT = f"format-{STUDY.version}-{RESULTS.version}-{SAVED_MODEL.version}.zip"
-RELEASES = sorted({CURRENT, *(path.name for path in FOLDER.glob("format-*.zip"))})
+RELEASES = sorted(
+    {CURRENT, *(path.name for path in FOLDER.glob("format-*.zip") if "+" not in path.name)}
+)
+ADDITIONS = sorted(path.name for path in FOLDER.glob("format-*+*.zip"))
 
 
 @pytest.fixture(params=RELEASES)
@@ -27,6 +31,14 @@ def folder(request, tmp_path):
 def test_stores_of_every_release_give_what_they_gave(folder):
     expected, found = json.loads((folder / "expected.json").read_text()), readings(folder)
     for name, values in expected.items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-9, atol=1e-12, err_msg=name)
+
+
+@pytest.mark.parametrize("archive", ADDITIONS)
+def test_stores_with_additions_to_a_format_give_what_they_gave(archive, tmp_path):
+    shutil.unpack_archive(FOLDER / archive, tmp_path)
+    found = additions.readings(tmp_path)
+    for name, values in json.loads((tmp_path / "expected.json").read_text()).items():
         np.testing.assert_allclose(found[name], values, rtol=1e-9, atol=1e-12, err_msg=name)
 
 

@@ -15,9 +15,14 @@ def spelled_out(now):
     }
 
 
+def made_optional(now):
+    """A call that gives an argument still works once that argument has a default."""
+    return {line.partition("=")[0] + ")" for line in now if "=" in line and line.endswith(")")}
+
+
 def test_all_that_was_public_still_is():
     now = surface()
-    assert sorted(recorded() - now - spelled_out(now)) == []
+    assert sorted(recorded() - now - spelled_out(now) - made_optional(now)) == []
 
 
 def test_all_that_is_public_is_on_record():

@@ -15,6 +15,7 @@ from workflows.bench import (
     html_report,
     inference,
     likelihoods,
+    overlap,
     quasi_newton,
     report,
     small,
@@ -25,7 +26,7 @@ from workflows.bench.measure import foreign_cpu_seconds
 from workflows.bench.report import Outcome
 
 CASES = cases.CASES | generalized.CASES | likelihoods.CASES | quasi_newton.CASES | tables.CASES
-CASES |= inference.CASES | html_report.CASES | small.CASES | crossed.CASES
+CASES |= inference.CASES | html_report.CASES | small.CASES | crossed.CASES | overlap.CASES
 RECORDS = ROOT / "build" / "bench"
 
 
