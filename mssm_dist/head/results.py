@@ -101,7 +101,9 @@ class Results:
             reason = message or "Wait for the job, or run it again to finish it."
             raise InputError(f"{channel!r} has no model: its status is {status}. {reason}")
         estimate = self._store.estimate(slot)
-        return Model(FittedState(estimate, partial(self._rows, channel, estimate), self.units))
+        rows = partial(self._rows, channel, estimate)
+        name = channel * (EEG in estimate.spec.columns)
+        return Model(FittedState(estimate, rows, self.units, name))
 
     def model(self) -> Model:
         """The one model of a response that has no channels.

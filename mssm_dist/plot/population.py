@@ -293,4 +293,4 @@ def contrast(a: Setting, b: Setting) -> str:
 
 def title_of(state: FittedState, held: Setting, subject: str) -> str:
     where = held and f"at {labels.setting(held, state.units)}"
-    return ", ".join(filter(None, [subject, where or ""]))
+    return ", ".join(filter(None, [state.channel, subject, where or ""]))

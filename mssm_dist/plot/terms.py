@@ -170,7 +170,8 @@ class _Effect:
 
     def title(self, *remarks: str) -> str:
         held = labels.setting(self.held, self.state.units)
-        return ", ".join(filter(None, [self.name, held and f"at {held}", *remarks]))
+        parts = self.state.channel, self.name, held and f"at {held}", *remarks
+        return ", ".join(filter(None, parts))
 
 
 def _curves(effect: _Effect, ax: Axes) -> None:
