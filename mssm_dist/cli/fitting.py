@@ -47,7 +47,7 @@ _Channels = Annotated[str | None, _flag("NAMES", "Cz,Pz or a range, FP1..CPZ.  [
 _Family = Annotated[str | None, _flag("NAME", "The response's distribution.  [default: gaussian]")]
 _Link = Annotated[str | None, _flag("NAME", "The link function.  [default: the family's, as in R]")]
 _Method = Annotated[
-    str | None, _flag("NAME", "auto, pql, pirls, newton or lqefs.  [default: auto]")
+    str | None, _flag("NAME", "auto, laplace, pql, pirls, newton or lqefs.  [default: auto]")
 ]
 _Weights = Annotated[str | None, _flag("COLUMN", "The column of prior weights.")]
 _Overlap = Annotated[

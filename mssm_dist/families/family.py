@@ -112,7 +112,7 @@ class Family(ABC):
         if not self.has_one_mean:
             return "newton", "pql", "pirls", "lqefs"
         has_only_coefficients = not (self.has_scale or len(self.shapes))
-        return ("pql", "pirls", "newton", *["lqefs"] * has_only_coefficients)
+        return ("pql", "pirls", "newton", "laplace", *["lqefs"] * has_only_coefficients)
 
     @property
     def title(self) -> str:

@@ -1,5 +1,6 @@
 """Fitting a model whose working weights change, over shards of rows that stay where they are."""
 
+from contextlib import suppress
 from dataclasses import replace
 from operator import methodcaller
 
@@ -8,6 +9,7 @@ import numpy as np
 from mssm_dist.arrays import Floats
 from mssm_dist.crossproducts.shards.collection import Shards, added
 from mssm_dist.crossproducts.shards.equations import sharded_equations
+from mssm_dist.design.control import Control
 from mssm_dist.design.plan import Plan
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import InputError
@@ -19,11 +21,20 @@ from mssm_dist.fitting.final_estimate import final_estimate
 from mssm_dist.fitting.objective import EXPECTED, AnyShard, ShardedObjective, working_parts
 from mssm_dist.fitting.rank import Rank
 from mssm_dist.fitting.reml import Callback, Reml, SolvedEvaluation
+from mssm_dist.fitting.steps.laplace import Laplace, NoModeError
 from mssm_dist.fitting.steps.pirls import Pirls
 from mssm_dist.fitting.steps.quasi_newton import QuasiNewton
 from mssm_dist.fitting.steps.shapes import Shapes
 
 _HALVINGS = 30
+# PQL need come no nearer to its fixed point than that is to the optimum.
+_ROUGH, _ROUGH_ITERATIONS = 0.1, 30
+_EXACT_ITERATIONS = 50
+_NO_OPTIMUM = (
+    "No optimum of the Laplace criterion was found, so this is the fit of the method 'pql'. That "
+    "happens where the likelihood has several modes or a mean is near its limit. Simplify the "
+    'model, or use method="pql" to silence this.'
+)
 
 
 def fit_generalized(
@@ -32,6 +43,8 @@ def fit_generalized(
     summary: ResponseSummary,
     callback: Callback | None = None,
 ) -> Estimate:
+    if plan.spec.method == "laplace":
+        return _fit_laplace(plan, shards, summary, callback)
     criterion, step, optimum = _optimize(plan, shards, summary, callback)
     if lower := _rank_at_estimate(criterion, shards, step):
         reduced, again, best = _optimize(plan, shards, summary, callback, lower)
@@ -40,6 +53,52 @@ def fit_generalized(
         # What the data cannot identify would still be singular. The first fit has broken down.
         optimum = replace(optimum, converged=False)
     return final_estimate(criterion, shards, summary, step, optimum)
+
+
+def _fit_laplace(
+    plan: Plan, shards: Shards[AnyShard], summary: ResponseSummary, callback: Callback | None
+) -> Estimate:
+    """A rough fit by PQL, and from there to the optimum. Without an optimum, PQL's own answer."""
+    control = plan.spec.control
+    rough = replace(control, tolerance=_ROUGH, max_iter=min(control.max_iter, _ROUGH_ITERATIONS))
+    criterion, step, optimum = _optimize(_by_pql(plan, rough), shards, summary, callback)
+    objective = ShardedObjective(replace(criterion, plan=plan), shards)
+    with suppress(np.linalg.LinAlgError):
+        return _refined(objective, summary, step, optimum)
+    found = fit_generalized(_by_pql(plan, control), shards, summary, callback)
+    if found.converged and found.warnings == (*plan.warnings, *summary.data_warnings()):
+        return replace(found, warnings=(*found.warnings, _NO_OPTIMUM))
+    return found
+
+
+def _by_pql(plan: Plan, control: Control) -> Plan:
+    return replace(plan, spec=replace(plan.spec, method="pql", control=control))
+
+
+def _refined(
+    objective: ShardedObjective,
+    summary: ResponseSummary,
+    rough: Pirls,
+    start: Optimum[SolvedEvaluation],
+) -> Estimate:
+    """Standard errors and edf come from the expected information at the optimum, as in mgcv."""
+    plan, control = objective.criterion.plan, objective.criterion.plan.spec.control
+    estimated = starting_point(plan, start.at.log_smoothing)[1]
+    laplace = Laplace(objective, rough.best, rough.shapes, start.at.scale)
+    left = min(control.max_iter - start.n_iter, _EXACT_ITERATIONS)
+    if left < 1 or (rough.shapes.values > rough.shapes.high + 1e-9).any():
+        raise NoModeError
+    first = laplace.evaluate(start.at.log_smoothing)
+    exact = efs(laplace, first, estimated, replace(control, max_iter=left))
+    if not (exact.converged and laplace.converged):
+        raise NoModeError
+    mode = exact.at.mode
+    held = replace(mode.shapes, estimated=np.zeros_like(mode.shapes.estimated))
+    step = Pirls(objective, mode.coef, held, mode.solution.smoothing, control.max_steps)
+    at = step.start(exact.at.log_smoothing, control.tolerance ** (1 if estimated.any() else 2))
+    optimum = Optimum(step.advance(at) or at, start.n_iter + exact.n_iter, step.converged)
+    found = final_estimate(objective.criterion, objective.shards, summary, step, optimum)
+    return replace(found, reml=exact.at.criterion)
 
 
 def _optimize(

@@ -23,7 +23,7 @@ EXPECTED = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class _WorkingModel:
+class ShardedWorkingModel:
     reml: Reml
     parts: Shards[Working]
 
@@ -44,9 +44,9 @@ class ShardedObjective:
         spec = self.criterion.plan.spec
         return spec.family.ridges if spec.method == "newton" else (EXPECTED,)
 
-    def linearize(self, coef: Floats, shapes: Floats, ridge: float) -> _WorkingModel:
+    def linearize(self, coef: Floats, shapes: Floats, ridge: float) -> ShardedWorkingModel:
         parts = working_parts(self.shards, self.family(shapes), coef, ridge)
-        return _WorkingModel(
+        return ShardedWorkingModel(
             self.criterion.reml(sharded_equations(self.criterion.plan, parts)), parts
         )
 

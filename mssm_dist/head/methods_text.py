@@ -25,6 +25,7 @@ from mssm_dist.terms.series import level_name
 from mssm_dist.text import counted, one_line
 
 _STEPS = {
+    "laplace": "Newton's method",
     "pql": "penalized quasi-likelihood",
     "pirls": "penalized iteratively reweighted least squares",
     "newton": "Newton's method",
@@ -189,7 +190,12 @@ def _estimation(estimate: Estimate, n_channels: int) -> list[str]:
         step = "penalized " * bool(names) + "least squares"
     found = [f"The coefficients were estimated by {step}."]
     n_estimated = int(np.isnan(by_name(spec.control.fixed_smoothing, names)).sum())
-    if n_estimated:
+    if n_estimated and spec.method == "laplace" and not spec.is_linear:
+        found.append(
+            "Smoothing parameters maximized the Laplace approximation of the restricted "
+            "likelihood (REML; Wood, 2011)."
+        )
+    elif n_estimated:
         found.append(
             "Smoothing parameters were estimated by restricted maximum likelihood (REML), with "
             "extended Fellner-Schall updates as in Krause, Borst and van Rij, "

@@ -69,7 +69,8 @@ def fit(
     method
         "pql" renews the working weights once for each update of λ, and "pirls" until they settle.
         "newton" uses the observed Hessian, but for a family with one mean is "pirls". "lqefs" needs
-        only the gradient.
+        only the gradient. "laplace" maximizes the Laplace approximation of REML, as mgcv does, for
+        a family with one mean. "auto" takes it unless the model is large.
     solver
         "auto", "blocked", "sparse" or "qr".
     control

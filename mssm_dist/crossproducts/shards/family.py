@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from mssm_dist.arrays import Floats
+from mssm_dist.arrays import Floats, Sparse
 from mssm_dist.crossproducts.chunks import Chunk, make_chunk
 from mssm_dist.crossproducts.products import Gram, Responses
 from mssm_dist.crossproducts.shards.equations import Products
@@ -17,6 +17,7 @@ from mssm_dist.crossproducts.shards.row_weights import (
     safe_changes,
 )
 from mssm_dist.crossproducts.statistics import Statistics, pieces_of, qr_root
+from mssm_dist.design.design import Design
 from mssm_dist.design.error_model import INDEPENDENT
 from mssm_dist.design.observations import Observations
 from mssm_dist.design.plan import Plan
@@ -24,6 +25,7 @@ from mssm_dist.design.response import response_of
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.families.family import Derivatives, Family, Response, RowFamily
+from mssm_dist.linalg.posterior import Posterior
 
 # Relative to the typical weight. It keeps the system solvable when coefficients run off.
 _LEAST_WEIGHT = 1e-10
@@ -33,6 +35,7 @@ _LEAST_WEIGHT = 1e-10
 class _Piece:
     """A chunk with its response. Its `offsets` include the centres."""
 
+    design: Design
     chunk: Chunk
     observed: Observations
     response: Response
@@ -46,6 +49,14 @@ class _Piece:
 
     def transposed(self, values: Floats) -> Floats:
         return self.chunk.transposed(values, 0.0).vectors[0]
+
+    def leverages(self, posterior: Posterior) -> Floats:
+        """x'H⁻¹x for each row."""
+        return posterior.variances(self._matrix)
+
+    @cached_property
+    def _matrix(self) -> Sparse:
+        return self.design.matrix(self.observed.rows)
 
 
 @dataclass(frozen=True)
@@ -98,6 +109,7 @@ class FamilyShard:
         offsets = plan.design.offsets_of(observed.rows) + summary.centres(plan)
         self.pieces = [
             _Piece(
+                plan.design,
                 make_chunk(plan.layout, part.rows, part.bounds),
                 part,
                 response_of(plan.spec, plan.classes, part),
@@ -158,6 +170,13 @@ class FamilyShard:
             sums += deviance, found.score.sum(), found.information.sum()
         return sums
 
+    def least_weight(self, family: RowFamily) -> float:
+        if not family.is_discrete:
+            return 0.0
+        typical = family.typical(self._summary.moments)[None]
+        one = Response(np.array([self._summary.moments.mean]), np.ones(1))
+        return float(_LEAST_WEIGHT * family.derivatives(typical, one).information[0, 0, 0])
+
     def _derivatives(
         self, family: RowFamily, piece: _Piece, eta: Floats, ridge: float
     ) -> Derivatives:
@@ -168,11 +187,8 @@ class FamilyShard:
             observed = family.observed_information(eta, piece.response, found)
             found = Derivatives(found.score, observed + ridge * (found.information - observed))
         if family.is_discrete:
-            typical = family.typical(self._summary.moments)[None]
-            one = Response(np.array([self._summary.moments.mean]), np.ones(1))
-            least = _LEAST_WEIGHT * family.derivatives(typical, one).information[0, 0, 0]
             diagonals = np.einsum("ijj->ij", found.information)
-            np.maximum(diagonals, least, out=diagonals)
+            np.maximum(diagonals, self.least_weight(family), out=diagonals)
         return found
 
     def _statistics(

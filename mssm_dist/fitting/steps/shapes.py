@@ -63,13 +63,23 @@ class Shapes:
         nudges = _DIFFERENCE * np.eye(len(self.values))
         found = scores(np.vstack([self.values, self.values + nudges]))
         gradients = found[:, 0] - edf / 2 * found[:, 1]
-        gradient, change = gradients[0], np.zeros(len(self.values))
+        return self._ascent(gradients[0], (gradients[1:] - gradients[0]) / _DIFFERENCE), gradients[
+            0
+        ]
+
+    def descent(self, gradient: Floats, hessian: Floats) -> Floats:
+        """Newton's step within the limits, given a criterion's derivatives in those estimated."""
+        embed = np.eye(len(self.values))[self.estimated]
+        return self._ascent(-gradient @ embed, embed.T @ hessian @ embed)
+
+    def _ascent(self, gradient: Floats, hessian: Floats) -> Floats:
+        change = np.zeros(len(self.values))
         room = np.where(gradient > 0, self.high - self.values, self.values - self.low)
         free = self.estimated & (room > 1e-9)
         if free.any():
-            hessian = ((gradients[1:] - gradient) / _DIFFERENCE)[np.ix_(free, free)]
+            hessian = hessian[np.ix_(free, free)]
             values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
             along = gradient[free] @ vectors / np.maximum(np.abs(values), 1e-12)
             change[free] = vectors @ np.clip(along, -_LONGEST_STEP, _LONGEST_STEP)
         inside = np.clip(self.values + change, self.low, self.high) - self.values
-        return np.where(free, inside, 0.0), gradient
+        return np.where(free, inside, 0.0)
