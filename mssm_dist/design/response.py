@@ -100,10 +100,15 @@ class ResponseRange:
             )
 
 
-def place_in(table: pd.DataFrame, row: int) -> str:
-    """A row of a table in words: its trial, where the table knows that."""
-    where = f"row {table.index[row]}"
-    return f"the series {table[SERIES].iloc[row]!r} ({where})" if SERIES in table else where
+def places_in(table: pd.DataFrame) -> Callable[[int], str]:
+    """Gives a row of the table in words: its trial, where the table knows that."""
+    index, series = table.index, table[SERIES].array if SERIES in table else None
+
+    def place(row: int) -> str:
+        where = f"row {index[row]}"
+        return where if series is None else f"the series {series[row]!r} ({where})"
+
+    return place
 
 
 def classes_of(spec: Specification, rows: Rows) -> tuple[str, ...]:

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.design.observations import Observations
 from mssm_dist.design.plan import Plan
-from mssm_dist.design.response import ResponseRange, place_in, response_of
+from mssm_dist.design.response import ResponseRange, places_in, response_of
 from mssm_dist.errors import InputError
 from mssm_dist.families.family import Moments
 from mssm_dist.text import counted
@@ -57,7 +56,7 @@ class ResponseSummary:
         mean = float(weights @ y / weight)
         sd = float(np.sqrt(weights @ (y - mean) ** 2 / weight))
         return ResponseSummary(
-            ResponseRange.of(y, offsets[:, 0], partial(place_in, observed.rows.frame)),
+            ResponseRange.of(y, offsets[:, 0], places_in(observed.rows.frame)),
             weight,
             Moments(mean, sd, family.averages(response).tolist()),
             weights @ offsets / weight,

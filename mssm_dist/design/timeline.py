@@ -100,7 +100,7 @@ class Timeline:
         """The rows that differ to the model, and which of them each of `rows` has."""
         names = {name for term in design.terms for name in term.columns}
         names |= set() if design.events is None else {design.events.column}
-        columns = [pd.factorize(self.table[name])[0][self.rows] + 1 for name in names]
+        columns = [pd.factorize(self.table[name])[0][self.rows] + 1 for name in sorted(names)]
         codes = combine_codes(columns, len(self.rows))
         return Rows(self.table.iloc[self.rows[examples(codes)]]), codes
 

@@ -17,7 +17,8 @@ def spelled_out(now):
 
 def made_optional(now):
     """A call that gives an argument still works once that argument has a default."""
-    return {line.partition("=")[0] + ")" for line in now if "=" in line and line.endswith(")")}
+    required = {line: line.partition("=")[0].rstrip() for line in now if "=" in line}
+    return {start + ")" * ("(" in start) for start in required.values()}
 
 
 def test_all_that_was_public_still_is():

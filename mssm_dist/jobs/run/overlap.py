@@ -3,12 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from dask.sizeof import sizeof
 
-from mssm_dist.arrays import slices
+from mssm_dist.arrays import Floats, slices
 from mssm_dist.crossproducts.overlap import (
     ChannelSums,
     recording_sums,
@@ -18,7 +17,7 @@ from mssm_dist.crossproducts.overlap import (
 from mssm_dist.crossproducts.statistics import Equations, Statistics
 from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.plan import Plan, SharedSmoothing
-from mssm_dist.design.response import ResponseRange, place_in
+from mssm_dist.design.response import ResponseRange, places_in
 from mssm_dist.design.timeline import Span
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.fitting.gaussian import fit_gaussian
@@ -84,11 +83,13 @@ def _cross_products(
     if not len(counted):
         return None
 
-    def extent_of(own: Any) -> ResponseRange:
+    place = places_in(timeline.table)
+
+    def extent_of(own: Floats) -> ResponseRange:
         places = counted[~np.isnan(own[counted[0] :])] if np.isnan(own).any() else counted
         present = own[counted[0] :] if places is counted else own[places]
         return ResponseRange.of(
-            present, present[:0], lambda n: place_in(timeline.table, timeline.source_of(places[n]))
+            present, present[:0], lambda n: place(timeline.source_of(places[n]))
         )
 
     extents = list(map(extent_of, values))

@@ -31,7 +31,7 @@ from mssm_dist.crossproducts.subsets import of_series
 from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.observations import Observations, observe
 from mssm_dist.design.plan import Plan, SharedSmoothing, make_plan
-from mssm_dist.design.response import ResponseRange, place_in
+from mssm_dist.design.response import ResponseRange, places_in
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.criterion import Criterion, NeedsQRError
@@ -142,21 +142,21 @@ def survey(context: Context, series: slice, channels: Sequence[Channel]) -> Chun
             _table(context, series, [SERIES]),
             study.bounds[series.start : series.stop + 1],
         )
-    lengths = np.diff(bounds)
+    lengths, place = np.diff(bounds), places_in(table)
     extents, missing, present = [], [], []
     for values in signal.T:
         absent = np.isnan(values)
         rows = np.flatnonzero(~absent) if absent.any() else None
         kept = slice(None) if rows is None else rows
-        extents.append(ResponseRange.of(values[kept], offset[kept], partial(_place, table, rows)))
+        extents.append(ResponseRange.of(values[kept], offset[kept], partial(_place, place, rows)))
         missing.append(b"" if rows is None else hashlib.sha256(np.packbits(absent).data).digest())
         n_absent = 0 * lengths if rows is None else np.add.reduceat(absent, bounds[:-1] - bounds[0])
         present.append(n_absent == 0 if ((n_absent == 0) | (n_absent == lengths)).all() else None)
     return ChunkSummary(extents, missing, present)
 
 
-def _place(table: pd.DataFrame, rows: Ints | None, row: int) -> str:
-    return place_in(table, row if rows is None else rows[row])
+def _place(place: Callable[[int], str], rows: Ints | None, row: int) -> str:
+    return place(row if rows is None else rows[row])
 
 
 def cross_products(
