@@ -56,5 +56,6 @@ class Settings:
                 f"over={self.over!r} has {counted(count, 'unit')} with data on this "
                 f"difference, so the smallest possible p-value is {smallest:g}, which is above "
                 f"{self.alpha:g}. This level needs {ceil(1 - log2(self.alpha))} units. A finer "
-                'unit, such as over="series", gives a test that speaks only of the units at hand.'
+                'unit, such as over="series", gives a test that speaks only of the units at hand. '
+                "It needs a formula without their random curves by condition or covariate."
             )
