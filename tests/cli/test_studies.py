@@ -5,7 +5,8 @@ import pytest
 
 import mssm_dist as md
 from mssm_dist.importers.simulate import simulate_frame
-from tests.importers.recordings.makers import fif
+from mssm_dist.importers.simulate_continuous import ContinuousStudy
+from tests.importers.recordings.makers import fif, microvolts, raw
 
 SMALL = ("--trials", 6, "--channels", 3)
 IMPORT = ("import", "wide.csv", "study.zarr", "--series", "subject,trial", "--time", "time")
@@ -111,3 +112,28 @@ def test_simulate_crosses_subjects_and_items_in_a_latin_square(run):
     assert front[1] < 0 < front[2]
     assert up.argmax() == 0
     assert "Leave out --trials" in run("simulate", "other.zarr", *sizes, "--trials", 9).err
+
+
+def test_simulate_continuous_passes_on_every_setting(run):
+    flags = ("--subjects", 2, "--seed", 5, "--ar1", 0.5, "--effect", 0, "--delay", 40)
+    assert run("simulate", "study.zarr", "--continuous", *SMALL, *flags).status == 0
+    ContinuousStudy(2, 6, 3, seed=5, ar1=0.5, effect=0, delay=40).write("expected.zarr")
+    np.testing.assert_array_equal(*(md.open_study(f"{n}.zarr").eeg for n in ("study", "expected")))
+    assert "Add --continuous" in run("simulate", "other.zarr", "--effect", 0).err
+    assert "leave out --items" in run("simulate", "other.zarr", "--continuous", "--items", 8).err
+
+
+def test_import_cuts_a_continuous_recording(run):
+    signal = microvolts(1, 5, 400)[0]
+    signal[0, 100] = 500
+    raw(signal, [(100, "go"), (200, "key=left")]).save("a_raw.fif", verbose=False)
+    command = ("import", "a_raw.fif", "study.zarr")
+    assert "'go' (1), 'key=left' (1)" in run(*command).err
+    for wrong in ("go", "go=-200", "-200,800", "go=,800"):
+        assert "write EVENT=FROM,TO" in run(*command, f"--epochs={wrong}").err
+    assert "twice" in run(*command, "--epochs", "go=0,100", "--epochs", "go=0,200").err
+    flags = ("--epochs", "go=-200,800", "--epochs", "key=left=-50,50", "--reject", 150)
+    assert run(*command, *flags).status == 0
+    study = md.open_study("study.zarr")
+    assert list(study.series_length.values) == [101, 11]
+    assert list(np.isnan(study.eeg.values).sum(axis=0)) == [101, 0, 0, 0, 0]

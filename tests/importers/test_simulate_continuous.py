@@ -30,6 +30,7 @@ def test_the_study_is_what_an_import_of_its_recordings_gives(tmp_path):
     assert np.isfinite(ours.positions).all()
 
 
+@pytest.mark.slow
 def test_regression_on_the_recording_finds_the_true_curves():
     simulated = ContinuousStudy(subjects=1, trials=4000, channels=1, effect=3, subject_sd=0)
     events = simulated.events

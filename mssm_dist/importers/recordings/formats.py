@@ -22,8 +22,8 @@ from mssm_dist.importers.recordings.mne_raw import from_raw
 from mssm_dist.importers.recordings.recording import Recording
 from mssm_dist.store.study_format import ImportNotes
 
-# Warnings on a file's name, and on MATLAB objects in fields that are not read.
-_HARMLESS = re.compile("naming conventions|Complex objects")
+# Warnings on a file's name, on MATLAB objects in fields that are not read, and on HED tags.
+_HARMLESS = re.compile("naming conventions|Complex objects|HED annotations")
 
 
 @dataclass(frozen=True)

@@ -65,4 +65,4 @@ def _overlaps_agree(signals: Floats, zeros: Ints, is_corrected: bool) -> bool:
 
 def _breaks(epochs: Any) -> Ints:
     onsets = [each["onset"] for each in epochs.annotations or () if is_break(each["description"])]
-    return samples_after(np.sort(onsets) * epochs.info["sfreq"])
+    return np.unique(samples_after(np.array(onsets) * epochs.info["sfreq"]))

@@ -1,6 +1,7 @@
 import pytest
 
 import mssm_dist as md
+from mssm_dist.store.study import Study
 
 
 @pytest.fixture
@@ -9,6 +10,12 @@ def load(tmp_path):
         return md.import_study(source, tmp_path / "study.zarr", overwrite=True, **options)
 
     return load
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """The last import's study, with what only the fit reads."""
+    return lambda: Study.open(tmp_path / "study.zarr")
 
 
 @pytest.fixture

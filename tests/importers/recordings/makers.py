@@ -32,6 +32,40 @@ def epochs(signal=None, names=NAMES, kinds="eeg", rate=100, tmin=-0.1, bads=(), 
     )
 
 
+def raw(signal, events, kinds="eeg", first_samp=0):
+    """At 100 Hz, with an annotation for each pair of a sample and a name."""
+    info = mne.create_info(NAMES, 100, kinds)
+    annotations = mne.Annotations([at / 100 for at, _ in events], 0, [name for _, name in events])
+    recording = mne.io.RawArray(signal * 1e-6, info, first_samp, verbose=False)
+    return recording.set_annotations(annotations)
+
+
+def cut(raw, baseline=None, **options):
+    events, codes = mne.events_from_annotations(raw, verbose=False)
+    return mne.Epochs(
+        raw, events, codes, -0.1, 0.2, baseline, preload=True, verbose=False, **options
+    )
+
+
+def edf(path, signal, annotations, *, kind, times=None):
+    """Whole microvolts in records of one second, which begin at `times`."""
+    records = np.split(signal.astype("<i2"), signal.shape[1] // 100, axis=1)
+    count = len(NAMES) + 1
+    header = [("0", 8), ("P1 X X X", 80), ("Startdate X X X X", 80), ("01.01.20", 8)]
+    header += [("00.00.00", 8), (256 * (count + 1), 8), (kind, 44), (len(records), 8), (1, 8)]
+    header += [(count, 4), *((label, 16) for label in [*NAMES, "EDF Annotations"])]
+    limits = [(-32768, 8), (32767, 8)] * 2
+    for field in [("", 80), ("uV", 8), *limits, ("", 80), (100, 8), ("", 32)]:
+        header += [field] * count
+    content = "".join(str(value).ljust(width) for value, width in header).encode()
+    listed = "".join(f"+{onset}\x14{name}\x14\0" for onset, name in annotations.items())
+    for index, (time, record) in enumerate(zip(times or range(len(records)), records, strict=True)):
+        text = f"+{time}\x14\x14\0" + ("" if index else listed)
+        content += record.tobytes() + text.encode().ljust(200, b"\0")
+    path.write_bytes(content)
+    return path
+
+
 def fif(path, *args, **options):
     path.parent.mkdir(parents=True, exist_ok=True)
     epochs(*args, **options).save(path, fmt="double", verbose="error")
@@ -52,7 +86,7 @@ def structs(**fields):
     return array
 
 
-def eeglab(path, signal, *, fdt=False, types=("",) * 5, epoch=None):
+def eeglab(path, signal, *, fdt=False, types=("",) * 5, epoch=None, **fields):
     n_trials, n_channels, n_times = signal.shape
     data = signal.transpose(1, 2, 0).astype(np.float32)
     if fdt:
@@ -69,6 +103,7 @@ def eeglab(path, signal, *, fdt=False, types=("",) * 5, epoch=None):
         "group": "patients",
         "chanlocs": structs(labels=NAMES, type=types, X=x, Y=y, Z=z),
         "epoch": np.empty(0) if epoch is None else epoch,
+        **fields,
     }
     scipy.io.savemat(path, {"EEG": dataset} if fdt else dataset, appendmat=False)
     return path
