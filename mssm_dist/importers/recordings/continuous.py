@@ -39,6 +39,41 @@ class BadSpan:
 
 
 @dataclass(frozen=True)
+class Marks:
+    """A file's annotations, whose names tell events from breaks and bad spans, as in MNE.
+
+    `onsets` and `durations` are in samples. `channels` has each mark's own channels, if any.
+    """
+
+    names: Sequence[str]
+    onsets: Floats
+    durations: Floats
+    columns: pd.DataFrame
+    channels: Sequence[Sequence[str]]
+
+    def events(self, origin: str) -> Events:
+        kept = [i for i, name in enumerate(self.names) if not (is_break(name) or _is_bad(name))]
+        return Events(
+            [self.names[i] for i in kept],
+            np.round(self.onsets[kept]).astype(np.int64),
+            self.durations[kept],
+            self.columns.reindex(kept).reset_index(drop=True),
+            origin,
+        )
+
+    def breaks(self) -> Ints:
+        return samples_after(self.onsets[[i for i, n in enumerate(self.names) if is_break(n)]])
+
+    def bad_spans(self) -> list[BadSpan]:
+        starts, stops = np.round([self.onsets, self.onsets + self.durations])
+        return [
+            BadSpan(int(starts[i]), int(stops[i]), tuple(self.channels[i]))
+            for i, name in enumerate(self.names)
+            if _is_bad(name) and stops[i] > starts[i]
+        ]
+
+
+@dataclass(frozen=True)
 class ContinuousRecording:
     """A recording whose signal is read on demand."""
 
@@ -64,6 +99,10 @@ class ContinuousRecording:
 def is_break(name: str) -> bool:
     """Whether MNE, EEGLAB or BrainVision marks a break with this name."""
     return bool(_BREAK.fullmatch(name))
+
+
+def _is_bad(name: str) -> bool:
+    return name.lower().startswith("bad") and not is_break(name)
 
 
 def samples_after(breaks: Any) -> Ints:

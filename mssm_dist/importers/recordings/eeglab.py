@@ -16,7 +16,7 @@ from mssm_dist.importers import positions
 from mssm_dist.importers.channel_types import channel_kind
 from mssm_dist.importers.recordings.continuous import ContinuousRecording
 from mssm_dist.importers.recordings.eeglab_epochs import (
-    continuous_events,
+    continuous_marks,
     read_epochs,
     trial_variables,
 )
@@ -46,16 +46,16 @@ def read_eeglab(path: Path) -> Recording | ContinuousRecording:
 def _continuous(path: Path, dataset: dict[str, Any]) -> ContinuousRecording:
     read, of_file = _reader(path, dataset)
     channels, montage, of_names = _channels(path, dataset)
-    events, breaks, of_events = continuous_events(dataset)
+    marks, of_events = continuous_marks(dataset)
     return ContinuousRecording(
         channels,
         montage,
         float(dataset["srate"]),
         int(dataset["pnts"]),
         read,
-        events,
-        breaks,
-        bad_spans=(),
+        marks.events("EEG.event"),
+        marks.breaks(),
+        marks.bad_spans(),
         notes=_reference(dataset) + of_file + of_names + of_events,
         subject=text_of(dataset.get("subject")),
     )

@@ -9,9 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mssm_dist.arrays import Ints
 from mssm_dist.errors import listing
-from mssm_dist.importers.recordings.continuous import Events, is_break, samples_after
+from mssm_dist.importers.recordings.continuous import Marks
 from mssm_dist.importers.recordings.matlab import as_list, is_empty, records, scalar, text_of
 from mssm_dist.importers.recordings.recording import (
     NEXT_EVENT,
@@ -79,28 +78,22 @@ def read_epochs(dataset: dict[str, Any]) -> tuple[list[Epoch], ImportNotes]:
     return epochs, ImportNotes([stale] if n_stale else [])
 
 
-def continuous_events(dataset: dict[str, Any]) -> tuple[Events, Ints, ImportNotes]:
-    """The events of a continuous dataset, and its breaks. Latencies count samples from 1."""
+def continuous_marks(dataset: dict[str, Any]) -> tuple[Marks, ImportNotes]:
+    """`EEG.event` of a continuous dataset, whose latencies count samples from 1."""
     listed = [_event(fields) for fields in records(dataset.get("event"), "type")]
-    timed = [event for event in listed if event["type"] and np.isfinite(event["latency"])]
-    events, breaks = [], []
-    for event in timed:
-        if event["type"] in BOUNDARIES or is_break(event["type"]):
-            breaks.append(event["latency"] - 1)
-        else:
-            events.append(event)
+    events = [event for event in listed if event["type"] and np.isfinite(event["latency"])]
     columns, notes = _columns([_fields([event]) for event in events])
-    if n_odd := len(listed) - len(timed):
+    if n_odd := len(listed) - len(events):
         notes += ImportNotes(dropped=[f"{n_odd:,} of the events, which lack a type or a latency."])
     durations = pd.Series([scalar(event.get("duration")) for event in events], dtype=object)
-    found = Events(
-        [event["type"] for event in events],
-        np.round([event["latency"] - 1 for event in events]).astype(np.int64),
+    marks = Marks(
+        [BOUNDARIES[0] if event["type"] in BOUNDARIES else event["type"] for event in events],
+        np.array([event["latency"] - 1 for event in events]),
         pd.to_numeric(durations, errors="coerce").to_numpy(float),
         pd.DataFrame(columns),
-        "EEG.event",
+        channels=[()] * len(events),
     )
-    return found, samples_after(breaks), notes
+    return marks, notes
 
 
 def _event(fields: dict[str, Any]) -> Event:

@@ -16,6 +16,7 @@ from mssm_dist.importers.recordings.cutting import Cutting
 from mssm_dist.importers.recordings.formats import open_recording
 from mssm_dist.importers.recordings.preprocessing import Preprocessing, Trial
 from mssm_dist.importers.recordings.recording import (
+    EVENT,
     FILE,
     NO_VOLTAGE,
     SUBJECT,
@@ -76,6 +77,7 @@ class LoadedRecordings:
     tables: list[pd.DataFrame] = field(default_factory=list)
     trials: list[SpilledTrial] = field(default_factory=list)
     names: set[str] = field(default_factory=set)
+    event_column: str = EVENT
 
     def add(self, source: Source, variable: str | None) -> None:
         opened = open_recording(source.content, source.name, variable)
@@ -103,6 +105,8 @@ class LoadedRecordings:
         self.sources.append(source)
         self.files.append(FileSummary(source.name, channels, stored, peak_to_peak, notes, places))
         self.tables.append(table)
+        if EVENT not in recording.metadata:
+            self.event_column = selection.rename.get(EVENT, EVENT)
         self.names.update(source.columns, map(str, recording.metadata.columns))
         self.names.update(channel.name for channel in recording.channels)
 

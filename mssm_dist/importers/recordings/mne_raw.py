@@ -12,13 +12,7 @@ from mssm_dist.errors import listing
 from mssm_dist.extras import from_mne_extra
 from mssm_dist.importers.channel_types import EEG_KIND
 from mssm_dist.importers.positions import positions_in
-from mssm_dist.importers.recordings.continuous import (
-    BadSpan,
-    ContinuousRecording,
-    Events,
-    is_break,
-    samples_after,
-)
+from mssm_dist.importers.recordings.continuous import ContinuousRecording, Events, Marks
 from mssm_dist.importers.recordings.mne_info import channels_of, pending_projectors, subject_of
 from mssm_dist.store.study_format import ImportNotes
 
@@ -28,23 +22,14 @@ _BIOSEMI_TRIGGERS = 2**16 - 1
 
 def from_raw(raw: Any) -> ContinuousRecording:
     annotations, rate = raw.annotations, float(raw.info["sfreq"])
-    names = [str(name) for name in annotations.description]
-    onsets, durations = (annotations.onset - raw.first_time) * rate, annotations.duration * rate
-    breaks = np.array([is_break(name) for name in names], dtype=bool)
-    bad = np.array([name.lower().startswith("bad") for name in names], dtype=bool) & ~breaks
-    starts, stops = (
-        np.round(at).astype(np.int64) for at in (onsets, onsets + np.nan_to_num(durations))
+    marks = Marks(
+        [str(name) for name in annotations.description],
+        (annotations.onset - raw.first_time) * rate,
+        annotations.duration * rate,
+        pd.DataFrame([dict(extras) for extras in annotations.extras]),
+        annotations.ch_names,
     )
-    spans = [
-        BadSpan(int(starts[i]), int(stops[i]), tuple(annotations.ch_names[i]))
-        for i in np.flatnonzero(bad & (stops > starts))
-    ]
-    kept = np.flatnonzero(~breaks & ~bad)
-    extras = annotations.extras
-    columns = pd.DataFrame([dict(extras[i]) for i in kept])
-    events = Events(
-        [names[i] for i in kept], starts[kept], durations[kept], columns, "its annotations"
-    )
+    events = marks.events("its annotations")
     pending = pending_projectors(raw)
     applied = (
         f"The pending projectors are applied: {listing(pending)}. To import the signal without "
@@ -56,9 +41,9 @@ def from_raw(raw: Any) -> ContinuousRecording:
         rate,
         int(raw.n_times),
         _reader(raw),
-        events if len(kept) or "stim" not in raw.get_channel_types() else _triggers(raw),
-        samples_after(onsets[breaks]),
-        spans,
+        events if events.names or "stim" not in raw.get_channel_types() else _triggers(raw),
+        marks.breaks(),
+        marks.bad_spans(),
         ImportNotes([applied] if pending else []),
         subject_of(raw.info),
     )

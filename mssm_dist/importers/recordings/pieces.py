@@ -71,7 +71,9 @@ class PieceReader:
         recording = self._recording
         signal = recording.read(self._rows, start, stop)
         names = [recording.channels[row].name for row in self._rows]
-        for index in np.flatnonzero((self._spans[:, 0] < stop) & (self._spans[:, 1] > start)).tolist():
+        for index in np.flatnonzero(
+            (self._spans[:, 0] < stop) & (self._spans[:, 1] > start)
+        ).tolist():
             span = recording.bad_spans[index]
             rows = np.isin(names, span.channels) if span.channels else slice(None)
             signal[rows, max(span.start - start, 0) : span.stop - start] = np.nan

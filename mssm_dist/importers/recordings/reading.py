@@ -212,10 +212,9 @@ def _places(
     stretches = np.concatenate([each.stretches + n for each, n in zip(known, offsets, strict=True)])
     firsts = np.floor([trial.start for trial in loaded.trials]).astype(np.int64)
     starts = np.concatenate([each.zeros for each in known]) + firsts
-    names = (EVENT, options.common.rename.get(EVENT))
     factors = trials.select_dtypes("category").columns
     placement = Placement(
-        next((name for name in names if name in factors), None),
+        loaded.event_column if loaded.event_column in factors else None,
         options.baseline is not None or any(each.is_baseline_corrected for each in known),
         n_lost=sum(each.n_lost for each in known) + len(loaded.trials) - len(trials),
     )

@@ -28,14 +28,14 @@ def around(*samples, missing=slice(0)):
 def test_eeglab_gives_the_events_fields_and_boundaries(load, stored, told, tmp_path, fdt):
     nothing = np.empty(0)
     event = make.structs(
-        type=["face", "boundary", 7.0, "face"],
-        latency=[101.2, 110.5, 201.0, np.nan],
-        duration=[0.0, 5000.0, nothing, 0.0],
-        side=["left", nothing, nothing, "right"],
+        type=["face", "boundary", 7.0, "face", "BAD_blink"],
+        latency=[101.2, 110.5, 201.0, np.nan, 203.0],
+        duration=[0.0, 5000.0, nothing, 0.0, 2.0],
+        side=["left", nothing, nothing, "right", nothing],
     )
     path = make.eeglab(tmp_path / "a.set", SIGNAL[np.newaxis], fdt=fdt, event=event)
     study = load(path, epochs={"*": WINDOW})
-    assert_allclose(study.eeg, around(100, 200, missing=slice(110, 150)))
+    assert_allclose(study.eeg, around(100, 200, missing=[*range(110, 150), 202, 203]))
     assert list(study.event.values) == ["face", "7"]
     assert_array_equal(stored().places()[0], [0, 1])
     assert_allclose(study.channel_position, make.PLACES, atol=1e-9)
@@ -87,7 +87,7 @@ def test_a_file_that_was_cut_short_is_explained(load, tmp_path):
 def test_a_long_split_recording_is_never_whole_in_memory(load, tmp_path):
     signal = np.broadcast_to(np.arange(2.0**21) % 1000, (5, 2**21))
     raw = make.raw(signal, [(sample, "a") for sample in range(500, 2**21, 50_000)])
-    raw.save(tmp_path / "a_raw.fif", split_size="30MB", verbose="error")
+    raw.save(tmp_path / "a_raw.fif", buffer_size_sec=100, split_size="30MB", verbose="error")
     load(make.raw(SIGNAL, [(100, "a")]), epochs={"a": WINDOW})
     tracemalloc.start()
     try:
