@@ -21,13 +21,20 @@ from mssm_dist.text import counted
 
 def read_fif(path: Path) -> Recording | ContinuousRecording:
     mne = from_mne_extra("mne", f"Reading {path.name}")
+    # The reader of epochs would load a continuous file whole before refusing it, so it comes last.
+    try:
+        raw = mne.io.read_raw_fif(path)
+    except ValueError:
+        return _epochs_in(path)
+    return from_raw(raw)
+
+
+def _epochs_in(path: Path) -> Recording:
+    mne = from_mne_extra("mne", f"Reading {path.name}")
     try:
         return _recording(mne.read_epochs(path, proj=False))
     except ValueError:
-        content = mne.what(path)
-        if content == "raw":
-            return from_raw(mne.io.read_raw_fif(path))
-        if content == "evoked":
+        if mne.what(path) == "evoked":
             raise InputError(f"{path} holds averages. Import the epochs behind them.") from None
         raise
 
