@@ -276,3 +276,27 @@ def test_within_one_subject_runs_of_events_are_the_units(fit, tmp_path):
         results.effect("event")
     with pytest.raises(md.InputError, match="overlapping events are not independent"):
         results.effect("event", event="stim/*").test(over="epoch")
+
+
+def test_without_any_overlap_crossed_items_give_the_ordinary_errors(fit, tmp_path):
+    for seed in range(6):
+        raw = recording(seed, 16, delays=(45, 60), gaps=(85, 99), tail=40)
+        events, codes = mne.events_from_annotations(raw, verbose=False)
+        items = np.arange(32) // 2
+        for onset, item in zip(events[:, 0], items, strict=True):
+            raw[:, onset : onset + 21] = raw[:, onset : onset + 21][0] + 2e-6 * np.sin(item)
+        metadata = pd.DataFrame({"item": [f"i{item}" for item in items]})
+        epochs = mne.Epochs(raw, events, codes, 0, 0.4, None, metadata=metadata, verbose=False)
+        epochs.save(tmp_path / f"sub-{seed}-epo.fif", verbose=False)
+    study = tmp_path / "study.zarr"
+    md.import_study(str(tmp_path / "*-epo.fif"), study)
+    formula = ONE + ' + s(subject, bs="re") + s(item, bs="re")'
+    ordinary, corrected = (
+        fit(study, formula, overlap=overlap, channels="Cz").means("event").curves(over="subject")
+        for overlap in (False, True)
+    )
+    assert_allclose(corrected["fit"], ordinary["fit"], atol=1e-4)
+    assert_allclose(corrected["se"], ordinary["se"], rtol=1e-3)
+    by_event = fit(study, {"stim/*": formula, "press": PLAIN["press"]}, channels="Cz")
+    test = by_event.effect("event", event="stim/*").test(over="subject")
+    assert test.attrs["crossed"] == "stim/*:item"
