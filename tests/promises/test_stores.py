@@ -10,12 +10,14 @@ import zarr
 import mssm_dist as md
 from mssm_dist.design.error_model import ERROR_MODELS
 from mssm_dist.families.catalogue import BY_NAME
+from mssm_dist.model.model import state_of
 from mssm_dist.store import schema
 from mssm_dist.terms.catalogue import FUNCTIONS
 from tests.promises import additions
 from tests.promises.stores import FOLDER, HEAD, RESULTS, SAVED_MODEL, STUDY, readings
 
 CURRENT = f"format-{STUDY.version}-{RESULTS.version}-{SAVED_MODEL.version}.zip"
+NAMED = {"series": "series", "time": "time"}
 RELEASES = sorted(
     {CURRENT, *(path.name for path in FOLDER.glob("format-*.zip") if "+" not in path.name)}
 )
@@ -56,14 +58,18 @@ def test_a_half_done_job_of_every_release_fits_the_rest(folder):
     output, job = folder / "results.zarr", {"formula": HEAD, "ar1": "estimate"}
     opened_before = md.open_results(output)
     expected = {name: opened_before[name] for name in ("Cz", "Pz")}
-    fitted = expected["Pz"].fitted()
+    rows = state_of(expected["Pz"]).table().dropna()
+    stored = expected["Pz"].predict(rows)
     zarr.open_array(output / "status")[1:2] = np.array(["pending"], dtype=object)
 
     results = md.Job(study=folder / "study.zarr", output=output, **job).run(workers=1)
 
     assert results["Cz"].coef.equals(expected["Cz"].coef)
     assert opened_before["Cz"].coef.equals(expected["Cz"].coef)
-    np.testing.assert_allclose(results["Pz"].fitted(), fitted, atol=1e-6)
+    # A release may reach the optimum by another path, and so stop at a slightly different point.
+    found, anew = results["Pz"].predict(rows)["fit"], md.fit(HEAD, rows, **NAMED, ar1="estimate")
+    np.testing.assert_allclose(found, anew.predict(rows)["fit"], atol=1e-6)
+    np.testing.assert_allclose((found - stored["fit"]) / stored["se"], 0, atol=0.01)
     plain = xarray.open_zarr(output, consolidated=False)
     assert plain.attrs["format_version"] == RESULTS.version
     for name in expected:
