@@ -92,9 +92,10 @@ class Reml:
         criterion, scale = self._criterion(solution, penalty.log_determinant)
         if self.callback:
             self.callback(criterion)
-        prior = system.penalties.prior_products(
-            smoothing, slopes.wiggliness, system.border, solution.coef
-        )
+        columns, coef = system.border, solution.coef
+        if system.penalties.overlap_in_levels:
+            columns, coef = np.arange(system.penalties.n_coef), system.coefficients(solution)
+        prior = system.penalties.prior_products(smoothing, slopes.wiggliness, columns, coef)
         trace_products = (
             penalty_map.T
             @ np.nan_to_num(penalty.trace_products - slopes.trace_products)

@@ -24,6 +24,13 @@ from mssm_dist.formula.syntax import (
     deparse,
     ungrouped,
 )
+from mssm_dist.formula.whole_columns import (
+    PolyCall,
+    as_written,
+    read_flag,
+    read_poly_call,
+    uses_scale,
+)
 
 _PI = Constant(math.pi, "pi")
 
@@ -39,7 +46,13 @@ class Expression:
     _tree: Node = field(compare=False, repr=False)
     factor_call: FactorCall | None = field(default=None, compare=False, repr=False)
     operands: tuple["Expression", ...] = field(default=(), compare=False, repr=False)
-    """The variables from which `factor_call` makes a factor."""
+    """The variables from which `factor_call` makes a factor, or `poly_call` its columns."""
+    poly_call: PolyCall | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether it holds a call of scale()."""
+        return uses_scale(self._tree)
 
     @property
     def as_factor(self) -> bool:
@@ -58,8 +71,8 @@ class Expression:
 
     @property
     def label(self) -> str:
-        """The text, but a bare column without backticks."""
-        return self.column or self.text
+        """The text as it was written, but a bare column without backticks."""
+        return self.column or as_written(self.text)
 
     def evaluate(self, columns: Mapping[str, Values]) -> Values:
         """The value in each row; for a factor, the value inside `factor()`.
@@ -113,6 +126,40 @@ def read_variable(node: Node) -> Expression:
     return read_expression(node)
 
 
+def read_regressor(node: Node) -> Expression:
+    """A variable of a parametric term, where poly() can stand too."""
+    node = ungrouped(node)
+    if (call := read_poly_call(node)) is None:
+        return read_variable(node)
+    operand = read_expression(call.operand)
+    if operand.as_factor:
+        raise InputError(f"{brief(node)}: poly() takes numbers, and not a factor.")
+    return Expression(deparse(node), operand.columns, node, operands=(operand,), poly_call=call)
+
+
+def read_scale_call(call: Call) -> tuple[Expression, float | None, float | None]:
+    """The variable of scale(), its centre and its spread. None is to be found from the rows."""
+    named = {argument.name: argument.value for argument in call.arguments if argument.name}
+    free = [name for name in ("x", "center", "scale") if name not in named]
+    unnamed = [argument.value for argument in call.arguments if not argument.name]
+    given = named | dict(zip(free, unnamed, strict=False))
+    unknown = given.keys() - {"x", "center", "scale", ".centre", ".spread"}
+    if len(given) != len(call.arguments) or "x" not in given or unknown:
+        raise InputError(f"{brief(call)}: the arguments do not match scale(x, center, scale).")
+
+    def setting(name: str, found: str, off: float) -> float | None:
+        node = given.get(found, given.get(name, Name("T")))
+        if (flag := read_flag(node)) is not None:
+            return None if flag else off
+        number = constant_value(node)
+        if number is None or not math.isfinite(number) or (name == "scale" and number == 0):
+            raise InputError(f"{brief(call)}: {name} must be TRUE, FALSE or a number to use.")
+        return number
+
+    variable = read_expression(given["x"])
+    return variable, setting("center", ".centre", 0.0), setting("scale", ".spread", 1.0)
+
+
 def constant_value(node: Node) -> float | None:
     """The value of arithmetic without columns, such as `2*pi`; None for anything else."""
     tree = _checked_operand(node)
@@ -147,6 +194,13 @@ def _checked(node: Node) -> Node:
                     "Compute it as a column of the data."
                 )
             return Chain(tuple(map(_checked_operand, operands)), operators)
+        case Call("scale"):
+            variable, centre, spread = read_scale_call(node)
+            if variable.as_factor:
+                raise InputError(f"{brief(node)}: scale() takes numbers, and not a factor.")
+            numbers = [Constant(x, repr(x)) for x in (centre, spread) if x is not None]
+            known = (variable._tree, *(numbers if len(numbers) == 2 else ()))
+            return Call("scale", tuple(Argument(None, value) for value in known))
         case Call(function):
             values = map(_checked, ordered_arguments(node))
             return Call(function, tuple(Argument(None, value) for value in values))

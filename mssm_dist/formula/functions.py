@@ -34,6 +34,15 @@ def _ifelse(test: Values, yes: Values, no: Values) -> Values:
     return np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no))
 
 
+def _scale(x: Values, centre: Values | None = None, spread: Values | None = None) -> Values:
+    if centre is None or spread is None:
+        raise InputError(
+            "scale() is set up from the rows of a fit, so it can stand only among the terms of a "
+            "formula. Compute it as a column of the data."
+        )
+    return np.asarray((x - centre) / spread)
+
+
 def _logical(test: Callable[..., Values]) -> Callable[..., Values]:
     """Keep NaN, as R keeps NA, so that an undefined value cannot pass for FALSE."""
 
@@ -74,6 +83,7 @@ FUNCTIONS = {
     "asinh": Function(np.arcsinh),
     "acosh": Function(np.arccosh),
     "atanh": Function(np.arctanh),
+    "scale": Function(_scale, ("x", ".centre", ".spread"), n_optional=2),
     "pmin": Function(np.minimum, ("x", "y")),
     "pmax": Function(np.maximum, ("x", "y")),
     "ifelse": Function(_ifelse, ("test", "yes", "no")),
@@ -104,18 +114,18 @@ INFIX_OPERATORS: dict[str, Callable[..., Values]] = {
 }
 
 _NOT_ELEMENTWISE = "is not supported, because its value in one row depends on the other rows."
+_TERMS = ("te", "ti", "t2", "s", "offset", "poly")
 _NEW_COLUMN = "Compute it as a column of the data."
 _REFUSALS = {
-    ("scale", "mean", "median", "sd", "var", "min", "max", "sum", "rank", "cumsum", "diff", "lag",
+    ("mean", "median", "sd", "var", "min", "max", "sum", "rank", "cumsum", "diff", "lag",
      "cut", "quantile"): f"{_NOT_ELEMENTWISE} {_NEW_COLUMN}",
-    ("poly",): f"{_NOT_ELEMENTWISE} Write x + I(x^2), or use s(x).",
+    ("poly",): "has several columns, so it must be a parametric term or part of an interaction.",
     ("bs", "ns"): f'{_NOT_ELEMENTWISE} Use s(x, bs="cr", k=5, fx=TRUE) for a fixed spline.',
     ("reorder", "C"): "is not supported. Order the levels with factor(x, levels=) or relevel().",
     ("paste", "paste0"): "is not supported. Join factors with interaction(a, b).",
     ("cbind",): "is not supported here. It serves only as the response cbind(successes, failures).",
     ("Surv",): 'is not supported. Make the time the response, with family="cox" and event=.',
-    ("t2",): "is in mgcv, but is not supported here. Use te() or ti().",
-    ("s", "te", "ti", "offset"): "must be a term of its own, on the right of the '~'.",
+    ("s", "te", "ti", "t2", "offset"): "must be a term of its own, on the right of the '~'.",
     ("c", "list"): "is only for the options of a smooth, such as k=c(5, 8).",
     FACTOR_FUNCTIONS: "must be the outermost call of a variable.",
 }  # fmt: skip
@@ -127,7 +137,7 @@ def function_of(call: Call) -> Function:
     for names, reason in _REFUSALS.items():
         if call.function in names:
             raise InputError(f"{brief(call)}: {call.function}() {reason}")
-    nearest = suggestion(call.function, [*FUNCTIONS, *FACTOR_FUNCTIONS, "te", "ti", "s", "offset"])
+    nearest = suggestion(call.function, [*FUNCTIONS, *FACTOR_FUNCTIONS, *_TERMS])
     raise InputError(
         f"{brief(call)}: {call.function}() is not among the functions allowed in a formula. "
         f"{nearest} Compute anything else as a column of the data."

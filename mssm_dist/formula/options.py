@@ -13,9 +13,10 @@ Scalar = float | bool | str | None
 _NAMED_VALUES: dict[str, Scalar] = {"T": True, "F": False, "None": None}
 _UNSUPPORTED = {
     "sp": "Fix smoothing parameters through `control`, or use fx=TRUE for no penalty.",
-    "pc": "Smooths are constrained to sum to zero; take a difference from that point instead.",
+    "ord": "t2() keeps the components of all orders.",
     "mc": "ti() centres every margin, and te() none.",
 }
+_OWNERS = {"d": "te(), ti() and t2()", "np": "te() and ti()", "full": "t2()"}
 _LARGEST_INTEGER = 2**31 - 1
 
 
@@ -35,8 +36,8 @@ class Options:
                 if self.node(name) is not None:
                     remedy = _UNSUPPORTED[name]
                     raise self.error(f"{name}= is in mgcv, but is not supported here. {remedy}")
-            elif name in ("d", "np") and name not in known:
-                raise self.error(f"{name}= belongs to te() and ti(). Remove it.")
+            elif name in _OWNERS and name not in known:
+                raise self.error(f"{name}= belongs to {_OWNERS[name]}. Remove it.")
             elif name not in known:
                 raise self.error(f"unknown argument {name!r}. {suggestion(name, known)}")
 

@@ -6,7 +6,7 @@ from functools import partial
 
 from mssm_dist.errors import InputError
 from mssm_dist.formula.expansion import Expansion, expand
-from mssm_dist.formula.expression import Expression, read_expression, read_variable
+from mssm_dist.formula.expression import Expression, read_expression, read_regressor
 from mssm_dist.formula.limits import Budget
 from mssm_dist.formula.parser import parse_sides
 from mssm_dist.formula.random_effects import read_random_effects
@@ -38,6 +38,7 @@ def parse_formula(text: str) -> Formula:
     _check_terms(expansion, response)
     kept = {leaf for term in expansion.terms for leaf in term}
     leaves = [leaf for leaf in expansion.leaves if leaf in kept]
+    _refuse_scaled([response, failures, *(x.variable for x in leaves if isinstance(x, _Offset))])
     variables = [each for leaf in (response, failures, *leaves) for each in _variables(leaf)]
     return Formula(
         text=text,
@@ -60,6 +61,15 @@ def _read_left(node: Node | None) -> tuple[Expression | None, Expression | None]
     return read_expression(node), None
 
 
+def _refuse_scaled(variables: Iterable[Expression | None]) -> None:
+    for variable in variables:
+        if variable is not None and variable.is_scaled:
+            raise InputError(
+                f"{variable.text}: scale() is not supported in the response or an offset. Compute "
+                "it as a column of the data."
+            )
+
+
 def _is_bar(chain: Chain) -> bool:
     return chain.operators[0] in ("|", "||")
 
@@ -77,7 +87,7 @@ def _read_leaves(node: Node, budget: Budget) -> Sequence[_Leaf]:
             raise InputError(f"{brief(node)}: offset() takes one variable, as in offset(log(n)).")
         case Chain() if _is_bar(node):
             return read_random_effects(node, budget)
-    return [read_variable(node)]
+    return [read_regressor(node)]
 
 
 def _check_terms(expansion: Expansion[_Leaf], response: Expression | None) -> None:

@@ -1,31 +1,35 @@
-"""Read s(), te() and ti() with mgcv's defaults."""
+"""Read s(), te(), ti() and t2() with mgcv's defaults."""
 
-import math
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from itertools import islice
 from typing import TypeVar
 
 from mssm_dist.errors import listing, suggestion
 from mssm_dist.formula.expression import Expression, read_expression, read_variable
+from mssm_dist.formula.knots import with_knots, with_point
 from mssm_dist.formula.options import Options
 from mssm_dist.formula.specs import FACTOR_BASES, SPLINE_BASES, MarginSpec, SmoothKind, SmoothSpec
-from mssm_dist.formula.syntax import Argument, Call, Node
+from mssm_dist.formula.syntax import Argument, Call
 
 T = TypeVar("T")
 
-SMOOTH_KINDS: dict[str, SmoothKind] = {"s": "s", "te": "te", "ti": "ti"}
+SMOOTH_KINDS: dict[str, SmoothKind] = {"s": "s", "te": "te", "ti": "ti", "t2": "t2"}
 
-_ARGUMENTS = ("k", "bs", "m", "by", "fx", "id", "xt", "knots")
-_TENSOR_ARGUMENTS = (*_ARGUMENTS, "d", "np")
-_UNIVARIATE_BASES = [name for name, kind in SPLINE_BASES.items() if kind != "multivariate"]
-_BASES = (*SPLINE_BASES, "re", *FACTOR_BASES)
-_UNSUPPORTED_BASES = {
-    **dict.fromkeys(["ad", "bs", "ds", "gp", "sos", "so", "sf", "sw", "mrf"], ""),
-    "ts": ' For shrinkage, use bs="tp" and fit with select=True.',
-    "cs": ' For shrinkage, use bs="cr" and fit with select=True.',
-    "cp": ' The cyclic basis is "cc".',
+_SHARED = ("k", "bs", "m", "by", "fx", "id", "xt", "knots", "pc")
+_ARGUMENTS = {
+    "s": _SHARED,
+    "te": (*_SHARED, "d", "np"),
+    "ti": (*_SHARED, "d", "np"),
+    "t2": (*(name for name in _SHARED if name != "fx"), "d", "full"),
 }
+_UNIVARIATE_BASES = [
+    name for name, kind in SPLINE_BASES.items() if kind in ("univariate", "cyclic")
+]
+_BASES = (*SPLINE_BASES, "re", *FACTOR_BASES)
+# As in mgcv, a basis with several penalties cannot be part of another smooth.
+_MARGIN_BASES = [*(name for name in SPLINE_BASES if name != "ad"), "re"]
+_INNER_BASES = [name for name in SPLINE_BASES if name not in ("ad", "ts", "cs", "sos")]
+_UNSUPPORTED_BASES = ("ds", "gp", "so", "sf", "sw", "mrf")
 _DEFAULT_K = (None, -1)
 _SMALLEST_MARGIN = 3
 _XT_ELSEWHERE = 'xt= is supported only to name the basis inside bs="fs" or bs="sz", as in xt="ps".'
@@ -33,7 +37,7 @@ _XT_ELSEWHERE = 'xt= is supported only to name the basis inside bs="fs" or bs="s
 
 def read_smooth(call: Call) -> SmoothSpec:
     kind = SMOOTH_KINDS[call.function]
-    options = Options(call, _ARGUMENTS if kind == "s" else _TENSOR_ARGUMENTS)
+    options = Options(call, _ARGUMENTS[kind])
     variables = tuple(read_variable(arg.value) for arg in call.arguments if arg.name is None)
     if not variables:
         raise options.error(f"a smooth needs a variable, as in {kind}(x).")
@@ -42,14 +46,17 @@ def read_smooth(call: Call) -> SmoothSpec:
     margins = [_sole_margin(variables, options)] if kind == "s" else _margins(variables, options)
     for margin in margins:
         _check_variable_count(margin, options)
+    if kind == "ti" and options.node("pc") is not None:
+        raise options.error("pc= is not supported in ti(), which centres every margin. Use te().")
     by = options.node("by")
     return SmoothSpec(
         kind=kind,
         label=f"{kind}({','.join(variable.text for variable in variables)})",
-        margins=_with_ends(margins, options),
+        margins=with_point(with_knots(margins, options), options),
         by=None if by is None else read_expression(by),
         id=_identifier(options),
         np=_single("np", options.flags("np") or [True], options),
+        full=_single("full", options.flags("full") or [False], options),
     )
 
 
@@ -85,14 +92,19 @@ def _margins(variables: tuple[Expression, ...], options: Options) -> list[Margin
     n_margins = len(dimensions)
     bases = _recycled("bs", options.strings("bs") or ["cr"], n_margins, options)
     fixed = _recycled("fx", options.flags("fx") or [False], n_margins, options)
-    sizes = _margin_sizes(dimensions, options)
+    sizes = _margin_sizes(dimensions, bases, options)
     orders = _margin_orders(n_margins, options)
+    if set(bases) == {"re"} or ("re" in bases and any(fixed)):
+        raise options.error(
+            'a margin "re" needs a smooth margin beside it, and no fx. For groups alone, write '
+            's(a, b, bs="re").'
+        )
     remaining = iter(variables)
     margins = []
     for dimension, bs, k, m, fx in zip(dimensions, bases, sizes, orders, fixed, strict=True):
-        _check_basis(bs, SPLINE_BASES, "te() or ti()", options)
+        _check_basis(bs, _MARGIN_BASES, "te(), ti() or t2()", options)
         # mgcv replaces a basis of one variable in a margin of several, unless it is cyclic.
-        basis = "tp" if dimension > 1 and SPLINE_BASES[bs] == "univariate" else bs
+        basis = "tp" if dimension > 1 and SPLINE_BASES.get(bs) == "univariate" else bs
         margins.append(MarginSpec(tuple(islice(remaining, dimension)), basis, k, m, fx))
     return margins
 
@@ -105,10 +117,12 @@ def _dimensions(n_variables: int, options: Options) -> list[int]:
     return dimensions
 
 
-def _margin_sizes(dimensions: list[int], options: Options) -> list[int]:
+def _margin_sizes(dimensions: list[int], bases: list[str], options: Options) -> list[int]:
     given = _recycled("k", options.integers("k") or [None], len(dimensions), options)
     if all(k in _DEFAULT_K for k in given):
         return [5**dimension for dimension in dimensions]
+    # The size of a random margin is its number of levels, whatever k says.
+    given = [_SMALLEST_MARGIN if bs == "re" else k for bs, k in zip(bases, given, strict=True)]
     sizes = [k for k in given if k is not None and k >= _SMALLEST_MARGIN]
     if len(sizes) < len(given):
         raise options.mistyped("k", f"at least {_SMALLEST_MARGIN} for every margin")
@@ -150,7 +164,7 @@ def _check_basis(bs: str, allowed: Collection[str], place: str, options: Options
     if bs in allowed:
         return
     if bs in _UNSUPPORTED_BASES:
-        problem = f"the basis {bs!r} is in mgcv, but is not supported here.{_UNSUPPORTED_BASES[bs]}"
+        problem = f"the basis {bs!r} is in mgcv, but is not supported here."
     elif bs in _BASES:
         problem = f"the basis {bs!r} is not supported inside {place}."
     else:
@@ -170,7 +184,7 @@ def _inner_basis(bs: str, options: Options) -> str | None:
         case Call("list"):
             raise options.error(_XT_ELSEWHERE)
     inner = _single("xt", options.strings("xt", node), options)
-    _check_basis(inner, SPLINE_BASES, f'bs="{bs}"', options)
+    _check_basis(inner, _INNER_BASES, f'bs="{bs}"', options)
     return inner
 
 
@@ -180,6 +194,11 @@ def _check_variable_count(margin: MarginSpec, options: Options) -> None:
         raise options.error(
             f'bs="{bs}" takes one variable, not {count}. '
             'Use bs="tp", or te() with one margin for each variable.'
+        )
+    if bs == "sos" and count != 2:
+        raise options.error(
+            'bs="sos" takes latitude and longitude, as in s(lat, lon, bs="sos"). In a tensor '
+            'product, write te(lat, lon, time, d=c(2,1), bs=c("sos","cr")).'
         )
     if bs in FACTOR_BASES and count < 2:
         raise options.error(f'bs="{bs}" needs a variable and a factor, as in s(x, g, bs="{bs}").')
@@ -198,43 +217,3 @@ def _identifier(options: Options) -> str | None:
         case [float(number)]:
             return f"{number:.15g}"
     raise options.mistyped("id", "one number, or text in quotes")
-
-
-def _with_ends(margins: list[MarginSpec], options: Options) -> tuple[MarginSpec, ...]:
-    """Give the cyclic margins the end points in `knots`."""
-    node = options.node("knots")
-    if node is None:
-        return tuple(margins)
-    cyclic = {
-        variable.label: index
-        for index, margin in enumerate(margins)
-        for variable in margin.variables
-        if SPLINE_BASES.get(margin.basis) == "cyclic" and not variable.as_factor
-    }
-    if not cyclic:
-        raise options.error('knots= is supported only for the end points of the cyclic basis "cc".')
-    example = f"list({next(iter(cyclic))}=c(0, 24))"
-    if not (isinstance(node, Call) and node.function == "list"):
-        if len(margins) > 1:
-            raise options.mistyped("knots", f"a list that names the variable, such as {example}")
-        return (replace(margins[0], ends=_end_points(node, options)),)
-    ends: dict[int, tuple[float, float]] = {}
-    for entry in node.arguments:
-        if entry.name is None:
-            raise options.mistyped("knots", f"a list that names the variable, such as {example}")
-        if entry.name not in cyclic:
-            nearest = suggestion(entry.name, cyclic)
-            raise options.error(f"knots names {entry.name!r}, not a cyclic variable. {nearest}")
-        if cyclic[entry.name] in ends:
-            raise options.error("knots gives the end points of one basis twice. Remove one.")
-        ends[cyclic[entry.name]] = _end_points(entry.value, options)
-    return tuple(replace(margin, ends=ends.get(index)) for index, margin in enumerate(margins))
-
-
-def _end_points(node: Node, options: Options) -> tuple[float, float]:
-    match options.vector("knots", node):
-        case [float(low), float(high)] if -math.inf < low < high < math.inf:
-            return low, high
-        case [_, _, _, *_]:
-            raise options.error("interior knots are not supported. Give the two end points only.")
-    raise options.mistyped("knots", "two increasing end points, such as c(0, 24)")

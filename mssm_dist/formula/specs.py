@@ -5,9 +5,14 @@ from typing import Literal
 
 from mssm_dist.formula.expression import Expression
 
-SmoothKind = Literal["s", "te", "ti"]
+SmoothKind = Literal["s", "te", "ti", "t2"]
 
-SPLINE_BASES = {"tp": "multivariate", "cr": "univariate", "cc": "cyclic", "ps": "univariate"}
+SPLINE_BASES = {
+    **dict.fromkeys(["tp", "ts"], "multivariate"),
+    **dict.fromkeys(["cr", "cs", "ps", "bs", "ad"], "univariate"),
+    **dict.fromkeys(["cc", "cp"], "cyclic"),
+    "sos": "spherical",
+}
 """The bases of numeric variables. `terms.catalogue.BASES` says how each is built."""
 FACTOR_BASES = ("fs", "sz")
 """The bases that repeat a spline basis for each level of a factor."""
@@ -39,8 +44,10 @@ class MarginSpec:
     """Whether the basis is left unpenalized."""
     xt: str | None = None
     """The basis inside fs or sz, if one was named."""
-    ends: tuple[float, float] | None = None
-    """The end points of a cyclic basis, if they were given."""
+    knots: tuple[float, ...] = ()
+    """The knots or the two end points, if they were given."""
+    point: tuple[float, ...] = ()
+    """The values of the variables at which the smooth is 0, if `pc` gave them."""
 
     @property
     def basis(self) -> str:
@@ -50,7 +57,7 @@ class MarginSpec:
 
 @dataclass(frozen=True)
 class SmoothSpec:
-    """An s(), te() or ti() term, or a random effect in lme4's notation."""
+    """An s(), te(), ti() or t2() term, or a random effect in lme4's notation."""
 
     kind: SmoothKind
     label: str
@@ -61,13 +68,19 @@ class SmoothSpec:
     """Smooths with the same id share their smoothing parameters."""
     np: bool = True
     """Whether a tensor product's margins are parameterized by their function values."""
+    full: bool = False
+    """Whether t2() has penalties of their own for each unpenalized function of a margin."""
     slopes: tuple[Expression, ...] = field(default=(), compare=False)
     """What stood before the bar in lme4's notation, and so must be numeric."""
 
     @property
     def bs(self) -> str:
-        """The first margin's basis, which tells "re", "fs" and "sz" from ordinary smooths."""
-        return self.margins[0].bs
+        """The basis of an s(), and the kind of a tensor product."""
+        return self.margins[0].bs if self.kind == "s" else self.kind
+
+    @property
+    def is_random(self) -> bool:
+        return any(margin.bs in ("re", "fs") for margin in self.margins)
 
     @property
     def variables(self) -> tuple[Expression, ...]:

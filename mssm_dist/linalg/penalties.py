@@ -15,7 +15,7 @@ class PenaltyBlock:
     """Penalties on one run of coefficients, each `repeats` copies of a matrix down the diagonal.
 
     A one-dimensional matrix is a diagonal. The penalties together have full rank on the
-    coefficients that they touch, and only disjoint diagonal penalties are repeated.
+    coefficients that they touch, and only diagonal penalties are repeated.
     """
 
     start: int
@@ -187,6 +187,10 @@ class Penalties:
             products[numbers, numbers] = block.repeats * shares @ shares.T
         return PenaltyDeterminant(total, traces, products)
 
+    @cached_property
+    def overlap_in_levels(self) -> bool:
+        return any(block.overlaps and block.repeats > 1 for block in self.blocks)
+
     def prior_products(
         self, smoothing: Floats, wiggliness: Floats, columns: Ints, coef: Floats
     ) -> Floats:
@@ -195,7 +199,9 @@ class Penalties:
         for numbers, block in self._numbered:
             if block.overlaps:
                 _, root, shares = block.shares(smoothing[numbers])
-                beta = coef[np.searchsorted(columns, block.start + np.flatnonzero(block.touched))]
+                starts = block.start + len(block.touched) * np.arange(block.repeats)[:, None]
+                copies = coef[np.searchsorted(columns, starts + np.flatnonzero(block.touched))]
+                beta = copies[0] if block.repeats == 1 else np.linalg.norm(copies, axis=0)
                 if root.ndim == 1:
                     gradients = shares * (root * beta)
                 else:

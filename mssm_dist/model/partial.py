@@ -10,6 +10,7 @@ from mssm_dist.design.design import Design
 from mssm_dist.design.observations import as_frame
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.formula.whole_columns import as_written
 from mssm_dist.model.newdata import has_values, needed_columns, parts_named
 from mssm_dist.model.prediction import COLUMNS, Request, with_interval
 from mssm_dist.model.ranges import warn_of_ranges
@@ -55,7 +56,7 @@ def partial_effect(
         values[complete] = np.column_stack(columns)
     if newdata is not None:
         warn_of_ranges(estimate, [table], left_out)
-    table = table.rename(columns={name: f"{name}_" for name in COLUMNS})
+    table = table.rename(columns=as_written).rename(columns={name: f"{name}_" for name in COLUMNS})
     return table.assign(**dict(zip(COLUMNS, values.T, strict=True)))
 
 

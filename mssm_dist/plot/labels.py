@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from mssm_dist.formula.whole_columns import as_written
 from mssm_dist.model.quantities import name_and_unit
 from mssm_dist.plot.canvas import NO_BREAK_SPACE
 from mssm_dist.terms.rows import expression
@@ -18,7 +19,7 @@ def column_label(column: str, units: Mapping[str, str]) -> str:
 def variable_label(variable: str, units: Mapping[str, str]) -> str:
     """A function of a column, such as log(x), does not have the column's unit."""
     column = expression(variable).column
-    return variable if column is None else column_label(column, units)
+    return as_written(variable) if column is None else column_label(column, units)
 
 
 def setting(values: Mapping[str, object], units: Mapping[str, str]) -> str:

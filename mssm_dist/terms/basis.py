@@ -4,7 +4,7 @@ Every basis ends in a form with a diagonal penalty. A huge λ then only adds to 
 where it cannot swamp the directions that it leaves free.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol, Self
 
@@ -96,6 +96,11 @@ class Sample:
         breaks, degree = pieces.breaks, power * pieces.degree
         if len(shares) < max(_POINTS_AT_ONCE, _POINTS_PER_NODE * len(breaks) * (degree + 1)):
             return self.points, shares
+        # The data can reach beyond knots that were given.
+        low, high = self.points.min(), self.points.max()
+        slack = 1e-9 * (high - low)
+        breaks = np.r_[[low] * int(low < breaks[0] - slack), breaks]
+        breaks = np.r_[breaks, [high] * int(high > breaks[-1] + slack)]
         middles, halves = (breaks[1:] + breaks[:-1]) / 2, np.diff(breaks) / 2
         moments = np.zeros((degree + 1, len(middles)))
         for x, share in _batches(self.points[:, 0], shares):
@@ -128,6 +133,17 @@ class Basis:
     def normalized(self) -> "Basis":
         return replace(self, penalty=self.penalty / np.abs(self.penalty).max())
 
+    def shrinking(self, shares: Sequence[float]) -> "Basis":
+        """With the null space penalized by `shares` of the least eigenvalue, the last repeated.
+
+        Marra and Wood (2011), Computational Statistics and Data Analysis 55, 2372. The highest
+        polynomial gets the first share.
+        """
+        null_space = self._null_axes()
+        sizes = np.take(shares, np.arange(null_space.shape[1]), mode="clip")
+        added = null_space * sizes * self._penalized_eigenpairs()[1][0] @ null_space.T
+        return replace(self, penalty=self.penalty + added, null_space=null_space[:, :0])
+
     def centred(self, sample: Sample) -> "Basis":
         """The basis under the constraint that its functions sum to zero over the rows.
 
@@ -158,6 +174,23 @@ class Basis:
         functions = self.functions.times(np.hstack([wiggly, null_space]))
         return functions, np.r_[eigenvalues, np.zeros(null_space.shape[1])]
 
+    def split(self, sample: Sample) -> tuple[Functions, Floats]:
+        """With a penalty of 1 on some functions, and of 0 on the rest, as t2() needs it.
+
+        The unpenalized functions come last: the constant, then others that are uncorrelated.
+        """
+        null_space, gram = self._null_axes(), sample.gram(self.functions)
+        if null_space.size:
+            mean = sample.mean(self.functions)
+            null_space = null_space / np.sqrt(np.diag(null_space.T @ gram @ null_space))
+            covariance = null_space.T @ (gram - np.outer(mean, mean)) @ null_space
+            null_space = null_space @ linalg.eigh(covariance)[1]
+        wiggly, eigenvalues = self._penalized_eigenpairs()
+        wiggly = wiggly / np.sqrt(eigenvalues)
+        wiggly /= np.sqrt(np.diag(wiggly.T @ gram @ wiggly).mean())
+        functions = self.functions.times(np.hstack([wiggly, null_space]))
+        return functions, np.r_[np.ones(len(eigenvalues)), np.zeros(null_space.shape[1])]
+
     def natural(self, sample: Sample) -> tuple[Functions, Floats]:
         """The Demmler-Reinsch form: a diagonal penalty, and functions orthogonal over the rows.
 
@@ -175,6 +208,10 @@ class Basis:
         wiggly = wiggly @ rotation / np.sqrt(sizes[-1])
         functions = self.functions.times(np.hstack([wiggly, null_space]))
         return functions, np.r_[np.ones(len(sizes)), np.zeros(null_space.shape[1])]
+
+    def _null_axes(self) -> Floats:
+        """Orthonormal, from the highest polynomial down. That is the choice nearest to mgcv's."""
+        return np.linalg.qr(self.null_space[:, ::-1]).Q
 
     def _penalized_eigenpairs(self) -> tuple[Floats, Floats]:
         """The penalty's eigenvectors and eigenvalues outside of its null space."""

@@ -8,11 +8,13 @@ import numpy as np
 
 from mssm_dist.errors import InputError
 from mssm_dist.formula import Expression, Formula, MarginSpec, SmoothSpec
+from mssm_dist.formula.whole_columns import as_written
 from mssm_dist.terms.catalogue import BASES, MOST_CODES
-from mssm_dist.terms.parametric import parametric_terms, require_named_levels
+from mssm_dist.terms.parametric import is_factor, parametric_terms, require_named_levels
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.smooths import smooth_terms
 from mssm_dist.terms.term import Term
+from mssm_dist.terms.whole_columns import labelled_as_written, with_scaling
 
 # How many standard deviations the mean of a numeric `by` may lie from 0. Values on both sides of 1
 # may be meant as a gain on the curve, and get more room.
@@ -28,7 +30,7 @@ def build_terms(
     if response is not None and set(response.columns) <= set(rows.frame):
         require_named_levels(response, rows)
     found: list[Term] = []
-    for parameter, formula in enumerate(formulas):
+    for parameter, formula in enumerate(with_scaling(each, rows) for each in formulas):
         coded = replace(formula, intercept=True) if has_baseline else formula
         terms = parametric_terms(coded, rows)[has_baseline:]
         terms += _with_unique_labels(smooth_terms(formula.smooths, rows, select=select))
@@ -36,7 +38,7 @@ def build_terms(
             remedy = "Add a term." if has_baseline else "Add an intercept or a term."
             raise InputError(f"The formula {formula.text!r} has no terms. {remedy}")
         found += [_of_parameter(term, parameter) if parameter else term for term in terms]
-    return tuple(found)
+    return tuple(map(labelled_as_written, found))
 
 
 def _refuse_shared_ids(formulas: Sequence[Formula]) -> None:
@@ -94,7 +96,7 @@ def _with_unique_labels(terms: list[Term]) -> list[Term]:
 
 def data_warnings(formula: Formula, rows: Rows) -> tuple[str, ...]:
     """Warnings about formulas that are valid, but rarely what was meant."""
-    found = []
+    formula, found = with_scaling(formula, rows), []
     for spec in formula.smooths:
         first = spec.variables[0]
         if spec.bs == "re" and all(_is_whole(v.text, rows) for v in spec.variables):
@@ -108,10 +110,10 @@ def data_warnings(formula: Formula, rows: Rows) -> tuple[str, ...]:
                 f"The smooths by {spec.by.label!r} are centred, but the formula has no main effect "
                 f"of it, so its levels are forced to one mean. Add '+ {spec.by.text}'."
             )
-        if spec.by and not rows.is_factor(spec.by.text) and spec.bs not in ("re", "fs"):
+        if spec.by and not rows.is_factor(spec.by.text) and not spec.is_random:
             found += _advice_on_multiplier(spec.by, rows)
         found += [f"{spec.label}: {ignored}" for ignored in _ignored_options(spec, formula)]
-    return tuple(dict.fromkeys(found))
+    return tuple(dict.fromkeys(map(as_written, found)))
 
 
 def _advice_on_multiplier(by: Expression, rows: Rows) -> list[str]:
@@ -149,11 +151,11 @@ def _is_whole(variable: str, rows: Rows) -> bool:
 
 
 def _lacks_main_effect(spec: SmoothSpec, formula: Formula, rows: Rows) -> bool:
-    if spec.by is None or spec.bs in ("re", "fs", "sz"):
+    if spec.by is None or spec.is_random or spec.bs == "sz":
         return False
     effects = [term.variables for term in formula.parametric]
     effects += [s.variables for s in formula.smooths if s.bs == "re"]
-    with_means = [effect for effect in effects if all(rows.is_factor(v.text) for v in effect)]
+    with_means = [effect for effect in effects if all(is_factor(v, rows) for v in effect)]
     with_means += [s.variables for s in formula.smooths if s.bs in ("fs", "sz")]
     covered = ({name for v in variables for name in v.columns} for variables in with_means)
     return not any(map(set(spec.by.columns).issubset, covered))
@@ -167,7 +169,8 @@ def _ignored_options(spec: SmoothSpec, formula: Formula) -> list[str]:
             f"smooths with id={spec.id} all take the bs, k and m of the first, {first.label}, as "
             "in mgcv. Give them the same options."
         ]
-    return [ignored for margin in spec.margins if (ignored := _ignored_option(margin))]
+    margins = [margin for margin in spec.margins if spec.kind == "s" or margin.bs != "re"]
+    return [ignored for margin in margins if (ignored := _ignored_option(margin))]
 
 
 def _differ(margin: MarginSpec, first: MarginSpec) -> bool:

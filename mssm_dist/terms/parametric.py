@@ -13,6 +13,7 @@ from mssm_dist.terms.basis import Linear
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import level_name
 from mssm_dist.terms.term import Factor, Margin, Term
+from mssm_dist.terms.whole_columns import poly_margin
 
 INTERCEPT = "(Intercept)"
 _BYTES_PER_RANDOM_COEFFICIENT = 400
@@ -79,6 +80,11 @@ def parametric_terms(formula: Formula, rows: Rows) -> list[Term]:
     for spec in formula.parametric:
         factors, margins, names = [], [], []
         for variable in spec.variables:
+            if variable.poly_call:
+                margins.append(poly_margin(variable, rows))
+                degrees = range(1, margins[-1].width + 1) if margins[-1].width > 1 else [""]
+                names.append([f"{variable.text}{degree}" for degree in degrees])
+                continue
             if not rows.is_factor(variable.text):
                 margins.append(linear_margin(variable))
                 names.append([variable.text])
@@ -88,12 +94,22 @@ def parametric_terms(formula: Formula, rows: Rows) -> list[Term]:
             needs_constant = False
             factors.append(make_factor(variable, rows, skips_first=contrasts))
             names.append([variable.text + level for level in factors[-1].coded_levels])
-        require_term_fits(spec.label, [factor.width for factor in factors], random=False)
-        # R lets the first factor vary fastest.
-        parts = tuple(":".join(cell[::-1]) for cell in product(*names[::-1]))
-        terms.append(Term(spec.label, tuple(factors[::-1]), tuple(margins), parts=parts))
+        require_term_fits(spec.label, list(map(len, names)), random=False)
+        parts = _column_names(names, [is_factor(variable, rows) for variable in spec.variables])
+        terms.append(Term(spec.label, tuple(factors[::-1]), tuple(margins[::-1]), parts=parts))
         earlier.append(set(spec.variables))
     return terms
+
+
+def is_factor(variable: Expression, rows: Rows) -> bool:
+    return variable.poly_call is None and rows.is_factor(variable.text)
+
+
+def _column_names(names: Sequence[Sequence[str]], are_factors: Sequence[bool]) -> tuple[str, ...]:
+    """Factors vary slower than numbers. Within each kind the first varies fastest, as in R."""
+    slowest_first = sorted(range(len(names)), key=lambda i: (are_factors[i], i), reverse=True)
+    cells = product(*(names[place] for place in slowest_first))
+    return tuple(":".join(cell[i] for i in np.argsort(slowest_first)) for cell in cells)
 
 
 def require_term_fits(label: str, widths: Sequence[int], *, random: bool) -> None:

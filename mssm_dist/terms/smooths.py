@@ -12,10 +12,12 @@ from mssm_dist.arrays import Floats, Sparse, slices
 from mssm_dist.errors import InputError
 from mssm_dist.formula import Expression, MarginSpec, SmoothSpec
 from mssm_dist.memory import require_memory
-from mssm_dist.terms.basis import Basis, Sample
+from mssm_dist.terms.adaptive import adaptive, n_adaptive_penalties
+from mssm_dist.terms.basis import Basis, Functions, Sample
 from mssm_dist.terms.catalogue import basis_size, make_basis
 from mssm_dist.terms.parametric import linear_margin, make_factor, require_term_fits
 from mssm_dist.terms.rows import Rows
+from mssm_dist.terms.tensors import component_penalties, margin_penalties
 from mssm_dist.terms.term import Factor, Margin, Penalty, Term, row_kronecker
 
 _ROWS_AT_ONCE = 2**16
@@ -70,6 +72,11 @@ class _SmoothInputs:
         counts = np.bincount(where.ravel(), np.concatenate([p.counts() for p in found]))
         return Sample(points, counts.astype(np.int64))
 
+    def point(self, margin: int) -> Sample | None:
+        """Where `pc` holds the smooth at 0."""
+        point = self.spec.margins[margin].point
+        return Sample(np.array([point]), np.ones(1, dtype=np.int64)) if point else None
+
     def basis(self, margin: int) -> Basis:
         return make_basis(self.spec.label, self._basis_spec(margin), self.sample(margin))
 
@@ -92,7 +99,7 @@ class _SmoothInputs:
 
     @property
     def is_random(self) -> bool:
-        return self.spec.bs in ("re", "fs")
+        return self.spec.is_random
 
     @property
     def is_centred(self) -> bool:
@@ -123,7 +130,8 @@ def _linked(spec: SmoothSpec, specs: Sequence[SmoothSpec], rows: Rows) -> list[S
     def shape(smooth: SmoothSpec) -> object:
         special = smooth.bs if smooth.bs in ("fs", "sz") else None
         n_factors = sum(rows.is_factor(variable.text) for variable in smooth.variables)
-        return smooth.kind, special, n_factors, [len(m.variables) for m in smooth.margins]
+        margins = [(len(m.variables), m.bs == "re") for m in smooth.margins]
+        return smooth.kind, smooth.full, special, n_factors, margins
 
     linked = [other for other in specs if other.id == spec.id]
     if spec.bs == "re":
@@ -137,42 +145,70 @@ def _linked(spec: SmoothSpec, specs: Sequence[SmoothSpec], rows: Rows) -> list[S
 
 
 def _single(inputs: _SmoothInputs) -> _Smooth:
-    basis = inputs.basis(0)
-    if inputs.is_centred:
-        basis = basis.centred(_centring_sample(inputs, inputs.sample(0)))
-    functions, penalty = basis.diagonalized()
-    penalties = [] if inputs.spec.margins[0].fx else [penalty]
-    return _Smooth((Margin(inputs.names(0), functions),), penalties)
+    basis, first = inputs.basis(0), inputs.linked[0].margins[0]
+    centring = inputs.point(0)
+    if centring is None and inputs.is_centred:
+        centring = _centring_sample(inputs, inputs.sample(0))
+    if first.bs == "ad":
+        functions, penalties = adaptive(basis.functions, n_adaptive_penalties(first), centring)
+    else:
+        functions, penalty = (basis if centring is None else basis.centred(centring)).diagonalized()
+        penalties = [penalty]
+    margins = (Margin(inputs.names(0), functions),)
+    return _Smooth(margins, [] if inputs.spec.margins[0].fx else penalties)
 
 
 def _tensor(inputs: _SmoothInputs) -> _Smooth:
-    """A tensor product smooth, with one penalty for each margin.
-
-    Wood (2006), Biometrics 62, 1025.
-    """
+    """A tensor product smooth. With a margin "re", each level of that has a copy of the rest."""
     spec, margins, diagonals = inputs.spec, [], []
-    for index in range(len(spec.margins)):
-        basis, sample = inputs.basis(index), inputs.sample(index)
-        if spec.kind == "ti":
-            basis = basis.centred(_centring_sample(inputs, sample))
-        if spec.np:
-            basis = basis.as_values(sample).normalized()
-        functions, diagonal = basis.diagonalized()
+    smooth = [index for index, margin in enumerate(spec.margins) if margin.bs != "re"]
+    factors = _random_margins(inputs)
+    for index in smooth:
+        functions, diagonal = _marginal(inputs, index)
         margins.append(Margin(inputs.names(index), functions))
         diagonals.append(diagonal)
-    ones = [np.ones(margin.width) for margin in margins]
-    penalties = [
-        reduce(np.kron, [*ones[:index], diagonal, *ones[index + 1 :]])
-        for index, diagonal in enumerate(diagonals)
-        if not spec.margins[index].fx
-    ]
-    if spec.kind == "ti" or not inputs.is_centred:
+    for index, margin in enumerate(spec.margins):
+        if margin.bs == "re":
+            diagonals.insert(index, np.ones(1))
+    if spec.kind == "t2":
+        penalties = component_penalties(diagonals, full=spec.full)
+    else:
+        pairs = zip(margin_penalties(diagonals), spec.margins, strict=True)
+        penalties = [penalty for penalty, margin in pairs if not margin.fx]
+    if factors:
+        return _Smooth(tuple(margins), penalties, factors, repeats=prod(f.width for f in factors))
+    free = sum(penalties, np.zeros(prod(map(len, diagonals)))) == 0
+    if spec.margins[0].point:
+        at = [m.functions(np.array([spec.margins[i].point]))[0] for i, m in enumerate(margins)]
+        constraint = _sum_to_zero(reduce(np.kron, at), free)
+    elif spec.kind == "ti" or not inputs.is_centred or (spec.kind == "t2" and not free.any()):
         return _Smooth(tuple(margins), penalties)
-    free = sum(penalties, np.zeros(prod(map(len, ones)))) == 0
-    constraint = _sum_to_zero(_column_sums(inputs, margins), free)
+    else:
+        constraint = _sum_to_zero(_column_sums(inputs, margins), free)
     return _Smooth(
         tuple(margins), [_constrained_penalty(constraint, p) for p in penalties], (), constraint
     )
+
+
+def _marginal(inputs: _SmoothInputs, index: int) -> tuple[Functions, Floats]:
+    """The functions of one margin of a tensor product, and their diagonal penalty."""
+    spec, basis, sample = inputs.spec, inputs.basis(index), inputs.sample(index)
+    if spec.kind == "t2":
+        return basis.split(sample)
+    if spec.kind == "ti":
+        basis = basis.centred(_centring_sample(inputs, sample))
+    return (basis.as_values(sample).normalized() if spec.np else basis).diagonalized()
+
+
+def _random_margins(inputs: _SmoothInputs) -> tuple[Factor, ...]:
+    spec, rows = inputs.spec, inputs.rows
+    variables = [v for margin in spec.margins if margin.bs == "re" for v in margin.variables]
+    if numeric := [variable for variable in variables if not rows.is_factor(variable.text)]:
+        raise InputError(
+            f'{spec.label}: a margin "re" needs a factor, but {numeric[0].label!r} holds numbers. '
+            f"If they name groups, write factor({numeric[0].text})."
+        )
+    return tuple(make_factor(variable, rows, random=True) for variable in variables)
 
 
 def _centring_sample(inputs: _SmoothInputs, sample: Sample) -> Sample:

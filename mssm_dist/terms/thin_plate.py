@@ -84,10 +84,10 @@ def null_dimension(order: int, n_variables: int) -> int:
     return comb(order + n_variables - 1, n_variables)
 
 
-def thin_plate(sample: Sample, k: int, order: int) -> Basis:
-    """The rank `k` eigen-approximation of the thin plate spline on the distinct points."""
+def thin_plate(sample: Sample, k: int, order: int, given: Floats | None = None) -> Basis:
+    """The rank `k` eigen-approximation of the thin plate spline on the distinct or given points."""
     centre = sample.counts @ sample.points / sample.counts.sum()
-    knots = _choose_knots(sample.points) - centre
+    knots = choose_knots(sample.points if given is None else given) - centre
     eigenvalues, vectors = _largest_eigenpairs(knots, k, order)
     polynomials = _monomials(knots, order)
     n_null = polynomials.shape[1]
@@ -104,7 +104,7 @@ def thin_plate(sample: Sample, k: int, order: int) -> Basis:
     return Basis(functions.times(np.diag(unit)), penalty * np.outer(unit, unit), null_space)
 
 
-def _choose_knots(points: Floats) -> Floats:
+def choose_knots(points: Floats) -> Floats:
     """All distinct points, or a subset that follows their density and ignores the rows' order."""
     if points.shape[1] == 1:
         points = np.unique(points[:, 0])[:, None]

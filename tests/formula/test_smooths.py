@@ -16,7 +16,7 @@ def test_s_defaults_to_one_penalized_thin_plate_margin():
     spec = smooth("s(x, sqrt(b.depth))")
     variables = (parse_expression("x"), parse_expression("sqrt(b.depth)"))
     assert (spec.kind, spec.label, spec.variables) == ("s", "s(x,sqrt(b.depth))", variables)
-    assert spec.margins == (MarginSpec(variables, "tp", None, (), False, None, None),)
+    assert spec.margins == (MarginSpec(variables, "tp", None, (), False, None, (), ()),)
     assert (spec.by, spec.id, spec.np) == (None, None, True)
 
 
@@ -60,8 +60,8 @@ def test_spellings_of_one_smooth_are_equal(one, other):
         ("te(x, z, bs='ps', m=c(2,1))", "m", [(2,), (1,)]),
         ("te(x, z, bs='ps', m=list(c(2,1), NA))", "m", [(2, 1), ()]),
         ("s(x, bs='ps', m=c(2,NA))", "m", [(2, None)]),
-        ("te(x, h, bs=c('cr','cc'), knots=list(h=c(0,24)))", "ends", [None, (0, 24)]),
-        ("s(h, g, bs='fs', xt='cc', knots=c(-pi, pi))", "ends", [(-math.pi, math.pi)]),
+        ("te(x, h, bs=c('cr','cc'), knots=list(h=c(0,24)))", "knots", [(), (0, 24)]),
+        ("s(h, g, bs='fs', xt='cc', knots=c(-pi, pi))", "knots", [(-math.pi, math.pi)]),
     ],
 )
 def test_options_reach_each_margin(text, field, expected):

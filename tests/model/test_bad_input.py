@@ -49,7 +49,7 @@ def refused(words):
         ("y ~ (f||subject)", "correlated"),
         ("y ~ s(x, bs='gp')", "is in mgcv"),
         ("y ~ s(x, sp=1)", "is in mgcv"),
-        ("y ~ t2(x, z)", "is in mgcv"),
+        ("y ~ s(x, z, bs='ds')", "is in mgcv"),
         ("y ~ system('ls')", "not among the functions allowed"),
     ],
 )

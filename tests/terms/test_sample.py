@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 
 from mssm_dist.terms.basis import Sample
-from mssm_dist.terms.splines import cubic_spline, p_spline
+from mssm_dist.terms.splines import cubic_spline, even_knots, p_spline
 from mssm_dist.terms.thin_plate import thin_plate
 
 BASES = {
-    "ps": lambda x: p_spline(x, 21, 3, 2),
-    "ps of a high degree": lambda x: p_spline(x, 14, 9, 2),
-    "cr": lambda x: cubic_spline(x, 10, periodic=False),
-    "cc": lambda x: cubic_spline(x, 10, periodic=True),
+    "ps": lambda x: p_spline(even_knots(x.min(), x.max(), 21, 3), 3, 2),
+    "ps of a high degree": lambda x: p_spline(even_knots(x.min(), x.max(), 14, 9), 9, 2),
+    "cr": lambda x: cubic_spline(np.quantile(x, np.linspace(0, 1, 10)), periodic=False),
+    "cr within the data": lambda x: cubic_spline(np.quantile(x, [0.2, 0.4, 0.6]), periodic=False),
+    "cc": lambda x: cubic_spline(np.quantile(x, np.linspace(0, 1, 10)), periodic=True),
     "tp": lambda x: thin_plate(Sample(np.quantile(x, np.linspace(0, 1, 60))[:, None], ONES), 8, 2),
 }
 ONES = np.ones(60, dtype=int)

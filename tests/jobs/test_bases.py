@@ -1,0 +1,26 @@
+"""Terms that are set up from all rows, and random margins, on the way through a job."""
+
+import numpy as np
+import pytest
+
+from tests.jobs.head import assert_same_fit, fit_alone, head_frame
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "formula",
+    [
+        'eeg ~ type + poly(w, 2) + s(time, bs="ad", k=12, m=3) + s(time, by=scale(w), bs="ts", k=5)'
+        ' + te(time, series, bs=c("cr","re"), k=4)',
+        'eeg ~ type + t2(time, w, k=4) + t2(time, subject, bs=c("cr","re"), k=4, full=TRUE)',
+    ],
+    ids=["te", "t2"],
+)
+def test_a_job_gives_the_fit_of_one_table(make_job, client, product_form, formula):
+    frame = head_frame(channels=2, subjects=6)
+    results = make_job(frame, formula=formula, ar1=0.4).run(client=client)
+    expected = fit_alone(frame, "Cz", formula, ar1=0.4)
+    assert_same_fit(results["Cz"], expected, frame)
+    slope = results.effect("w").curves().sel(channel="Cz")
+    np.testing.assert_allclose(slope.fit, expected.effect("w").curves().fit, atol=1e-2)
+    assert np.isfinite(results.effect("type").curves(over="subject").se).all()
