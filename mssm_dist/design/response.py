@@ -120,24 +120,33 @@ def classes_of(spec: Specification, rows: Rows) -> tuple[str, ...]:
     names = tuple(rows.levels(response.text).names)
     if not response.as_factor and (response.column is None or rows.is_boolean(response.column)):
         return ()
-    if len(names) != spec.family.n_parameters + 1:
-        remedy = (
-            "Give one formula less than there are levels with rows."
-            if spec.family.couples_predictors
-            else 'Set one level against the rest, or use family="multinomial".'
+    family = spec.family
+    if family.has_ordered_classes and not (
+        rows.levels(response.text).ordered or response.as_factor
+    ):
+        raise InputError(
+            f"The levels of the response {response.label!r}, {listing(names)}, have no order. Make "
+            f"it an ordered Categorical, or write ordered({response.text}, levels=c(...))."
         )
+    if family.n_probabilities not in (0, len(names)):
+        remedy = 'Set one level against the rest, or use family="ordinal" or "multinomial".'
+        if family.has_ordered_classes:
+            remedy = "Leave n_classes and cuts out."
+        elif family.couples_predictors:
+            remedy = "Give one formula less than there are levels with rows."
         raise InputError(
             f"The response {response.label!r} has rows of {len(names)} levels, {listing(names)}, "
-            f"but this model takes {spec.family.n_parameters + 1}. {remedy}"
+            f"but this model takes {family.n_probabilities}. {remedy}"
         )
     return names
 
 
 def response_of(spec: Specification, classes: Sequence[str], observed: Observations) -> Response:
-    """Classes count from 0, and cbind(successes, failures) gives the share of successes."""
+    """Classes count from 0, ordered ones from 1, and cbind() gives the share of successes."""
     rows, weights = observed.rows, observed.weighting.weights
     if classes:
         y: Floats = Factor(spec.response.text, tuple(classes)).codes(rows).astype(float)
+        y += spec.family.has_ordered_classes
     else:
         y = rows.numbers(spec.response.text)
     if spec.parsed.failures is not None:

@@ -24,6 +24,8 @@ BY_NAME: dict[str, Any] = {
 }
 _IN_MGCV = {
     "Gamma": "gamma",
+    "Tweedie": "tweedie",
+    "betar": "beta",
     "cox.ph": "cox",
     "gammals": "gamma_ls",
     "gaulss": "gaussian_ls",
@@ -31,7 +33,11 @@ _IN_MGCV = {
     "multinom": "multinomial",
     "nb": "negative_binomial",
     "negbin": "negative_binomial",
+    "ocat": "ordinal",
+    "quasibinomial": "quasi_binomial",
+    "quasipoisson": "quasi_poisson",
     "scat": "scaled_t",
+    "tw": "tweedie",
 }
 
 
@@ -49,7 +55,8 @@ def as_plain(family: Any) -> str | dict[str, Any]:
     """A likelihood that its import path cannot bring back is only described, by a digest."""
     if not isinstance(family, Likelihood):
         settings = {key: value for key, value in asdict(family).items() if value is not None}
-        return {"name": family.name, **settings}
+        lists = {key: list(value) for key, value in settings.items() if isinstance(value, tuple)}
+        return {"name": family.name, **settings, **lists}
     kind, path, state = type(family), UserFamily.of(family).path, vars(family)
     is_importable = getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind
     if is_importable and kind.__module__ != "__main__" and not state:

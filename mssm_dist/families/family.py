@@ -66,7 +66,7 @@ class Family(ABC):
     """The base class of all families. Each says here what it is and what it can do.
 
     A *shape* is a parameter that all rows share, such as the θ of the negative binomial. Shapes
-    are estimated on the log scale.
+    are estimated on a scale on which a step of 1 is large but safe, as a rule their logarithm.
 
     To add a family, subclass `MeanFamily` (one linear predictor), `RowFamily` (several) or
     `JointFamily` (dependent rows) as a frozen dataclass, and export it in `__init__.py`. Fits,
@@ -78,10 +78,14 @@ class Family(ABC):
     sums_over_rows: bool = True
     has_scale: ClassVar[bool] = False
     """Whether the variance has a factor φ that must be estimated."""
+    has_likelihood: ClassVar[bool] = True
+    """False for a quasi-family, whose `log_likelihoods` serve only for REML."""
     is_discrete: ClassVar[bool] = False
     """Whether a row can have likelihood 1, so that coefficients can run off to infinity."""
     takes_classes: ClassVar[bool] = False
-    """Whether the response may be a factor, with one level more than there are predictors."""
+    """Whether the response may be a factor, with `n_probabilities` levels."""
+    has_ordered_classes: ClassVar[bool] = False
+    """Whether the classes have an order. They then count from 1, and may be any number."""
     support: ClassVar[str] = "finite"
     """Completes the sentence "The response must be ..."."""
     residual_kinds: ClassVar[tuple[str, ...]] = ("deviance", "pearson", "response", "working")
@@ -94,14 +98,14 @@ class Family(ABC):
     """Whether the response may be cbind(successes, failures)."""
     has_independent_rows: ClassVar[bool] = False
     has_one_mean: ClassVar[bool] = False
-    """Whether a link turns its one linear predictor into the mean."""
+    """Whether a link turns its one linear predictor into the mean, or a latent one."""
     models_spread: ClassVar[bool] = False
     floor: float | None = None
     """The least spread, where the spread has a formula."""
     has_baseline: ClassVar[bool] = False
     """Whether the response is a censored time, whose hazard has a free baseline."""
     couples_predictors: ClassVar[bool] = False
-    """Whether each mean depends on all linear predictors, through `log_odds`."""
+    """Whether the means are chances of classes, which `log_odds` gives from all predictors."""
     is_user_defined: ClassVar[bool] = False
     ridges: ClassVar[tuple[float, ...]] = (1.0,)
     """The regularizations of the Hessian that Newton's method tries, from the weakest on."""
@@ -122,6 +126,16 @@ class Family(ABC):
     def likelihood_kind(self) -> str:
         """Only likelihoods of one kind can be compared."""
         return "a probability" if self.is_discrete else "a density"
+
+    @property
+    def n_probabilities(self) -> int:
+        """With `takes_classes`, the number of classes, or 0 if the response is yet to tell."""
+        return self.n_parameters + 1
+
+    @property
+    def scale_among_shapes(self) -> float:
+        """φ, if it is estimated as a shape. The fit then runs as if the scale were known."""
+        return 1.0
 
     @property
     def lacks_code(self) -> bool:
@@ -158,6 +172,14 @@ class Family(ABC):
     def with_formulas(self, count: int) -> Self:
         """This family for `count` formulas. Most have a fixed number, and stay as they are."""
         return self
+
+    def for_fitting(self, moments: Moments, has_constant: bool) -> "Family":
+        """This family with what only the response can tell, in the form that is fitted best."""
+        return self
+
+    def as_reported(self) -> tuple["Family", float]:
+        """The usual form of a family from `for_fitting`, and what that adds to η."""
+        return self, 0.0
 
     def is_outside(self, y: Floats) -> Bools:
         """Where the response breaks the rule in `support`."""

@@ -136,8 +136,12 @@ class MeanFamily(RowFamily):
     def deviances(self, eta: Floats, response: Response) -> Floats:
         return response.weights * self.unit_deviances(response.y, self.means(eta))
 
+    def reported_deviances(self, eta: Floats, response: Response) -> Floats:
+        """Each row's deviance against the saturated model, with φ = 1."""
+        return self.deviances(eta, response)
+
     def deviance(self, eta: Floats, response: Response) -> float:
-        return float(self.deviances(eta, response).sum())
+        return float(self.reported_deviances(eta, response).sum())
 
     def derivatives(self, eta: Floats, response: Response) -> Derivatives:
         mean = self.means(eta)
@@ -149,7 +153,7 @@ class MeanFamily(RowFamily):
         mean = self.means(eta)
         raw, tiny = response.y - mean, np.finfo(float).tiny
         if kind == "deviance":
-            return np.sign(raw) * np.sqrt(np.maximum(self.deviances(eta, response), 0))
+            return np.sign(raw) * np.sqrt(np.maximum(self.reported_deviances(eta, response), 0))
         if kind == "pearson":
             return raw * np.sqrt(response.weights) / np.sqrt(np.maximum(self.variance(mean), tiny))
         if kind == "working":

@@ -51,6 +51,11 @@ class Estimate:
     """Whether λ and ρ were estimated from all channels. Inference then takes them as known."""
 
     @property
+    def reported_scale(self) -> float:
+        """φ. `scale` is only that part of it which the posterior's precision leaves out."""
+        return self.scale * self.family.scale_among_shapes
+
+    @property
     def deviance_explained(self) -> float:
         return 1 - self.deviance / (self.null_deviance or np.nan)
 

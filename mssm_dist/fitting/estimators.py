@@ -1,7 +1,10 @@
 """Which estimator a plan takes, and the second fit by QR where the first cannot be trusted."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from mssm_dist.crossproducts.shards.collection import Shards
 from mssm_dist.crossproducts.shards.gaussian import gaussian_equations
@@ -32,7 +35,19 @@ def fit_shards(
     plan: Plan, shards: Shards[Any], summary: ResponseSummary, callback: Callback | None = None
 ) -> Estimate:
     if not plan.spec.is_linear:
+        family = plan.spec.family.for_fitting(summary.moments, plan.design.constant is not None)
+        if family is not plan.spec.family:
+            plan = replace(plan, spec=replace(plan.spec, family=family))
         fit_one = partial(fit_generalized, shards=shards, summary=summary, callback=callback)
-        return fit_with_positive_spread(fit_one, plan, shards, summary)
+        return _as_reported(fit_with_positive_spread(fit_one, plan, shards, summary))
     equations_at = partial(gaussian_equations, plan, shards)
     return fit_gaussian(plan, equations_at, summary.extent, callback)
+
+
+def _as_reported(estimate: Estimate) -> Estimate:
+    family, shift = estimate.family.as_reported()
+    if family is estimate.family:
+        return estimate
+    spec = replace(estimate.spec, family=estimate.spec.family.as_reported()[0])
+    coef = estimate.design.shifted(estimate.coef, np.array([shift]))
+    return replace(estimate, spec=spec, family=family, coef=coef)

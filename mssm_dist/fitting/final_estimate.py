@@ -65,7 +65,7 @@ def final_estimate(
         scale=_scale(family, totals, plan.n_rows, edf.sum()),
         errors=plan.spec.errors,
         reml=reml.laplace(at.solution, restricted, penalty, scales[1]),
-        log_likelihood=float(log_likelihood),
+        log_likelihood=float(log_likelihood) if family.has_likelihood else np.nan,
         deviance=totals.deviance,
         null_deviance=_null_deviance(plan, shards, family) if null is None else null,
         n_obs=plan.n_rows,

@@ -63,7 +63,7 @@ def boundary_warnings(
 def _is_at_edge(
     family: MeanFamily, step: Pirls, summary: ResponseSummary, totals: FitTotals
 ) -> bool:
-    low, high = family.predictor_range
+    low, high = family.response_scale(0).predictor_range
     if np.isinf([low, high]).all():
         return False
     typical = family.typical(summary.moments)[0]

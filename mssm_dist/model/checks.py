@@ -83,7 +83,7 @@ def check(estimate: Estimate, table: pd.DataFrame, residuals: Callable[[str], Fl
         *_concurvities(estimate),
         *([] if white is None else [_autocorrelation(estimate, lags)]),
     ]
-    if white is not None and family.overdispersion_remedy:
+    if white is not None and family.overdispersion_remedy and not family.has_scale:
         rows.append(_dispersion(estimate, white))
     elif white is not None and not family.is_discrete and not family.has_heavy_tails:
         rows.append(_tails(estimate, white if estimate.spec.is_linear else residuals("deviance")))

@@ -12,7 +12,7 @@ from mssm_dist.design.observations import observe
 from mssm_dist.design.response import response_of
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.estimate import Estimate
-from mssm_dist.model.information import resolve_correction
+from mssm_dist.model.information import require_likelihood, resolve_correction
 from mssm_dist.model.model import FittedState, Model, state_of
 from mssm_dist.terms.series import SERIES
 from mssm_dist.text import one_line
@@ -38,6 +38,8 @@ def tabulate(models: Sequence[Model], correction: str, n_draws: int, seed: int) 
 def require_comparable(states: Sequence[FittedState], same_rows: bool) -> list[str]:
     """Raise InputError if the models cannot be compared, and return any warnings."""
     models = [state.estimate for state in states]
+    for model in models:
+        require_likelihood(model)
     found = [
         f"Model {number} has not converged, so its cAIC means little."
         for number, model in enumerate(models)

@@ -18,7 +18,7 @@ def model_html(estimate: Estimate) -> str:
         f"{estimate.family.name} family",
         f"{estimate.n_obs:,} rows",
         f"edf {estimate.term_edf.sum():,.1f}",
-        f"scale {estimate.scale:.4g}",
+        f"scale {estimate.reported_scale:.4g}",
         *(
             [f"{errors.label} {errors.correlation:.3f}"]
             if (errors := estimate.errors).is_serial

@@ -29,6 +29,11 @@ def sample(
     require_memory(16.0 * n * n_coef, f"{n:,} draws of {n_coef:,} coefficients", "Draw fewer.")
     if method == "normal":
         return normal_draws(fitted, n, seed), {}
+    if not estimate.family.has_likelihood:
+        raise InputError(
+            f"The family {estimate.family.name!r} has no likelihood, which Metropolis needs. Use "
+            'method="normal".'
+        )
     if estimate.family.lacks_code:
         raise InputError(
             "A stored model does not hold the code of your likelihood, which Metropolis needs. "

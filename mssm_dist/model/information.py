@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arguments import choose, require_count, require_seed
+from mssm_dist.errors import InputError
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.fitting.refit import Refitter
 from mssm_dist.inference.caic import CORRECTIONS, corrected_edf
@@ -61,10 +62,19 @@ def resolve_correction(correction: str, estimates: Sequence[Estimate]) -> str:
     return "mc" if any(estimate.design.n_coef > _VERY_LARGE for estimate in estimates) else "pql"
 
 
+def require_likelihood(estimate: Estimate) -> None:
+    if not estimate.family.has_likelihood:
+        raise InputError(
+            f"The family {estimate.family.name!r} has no likelihood, and so no cAIC. Use the tests "
+            'of summary(), or a family with a likelihood, such as "negative_binomial" or "beta".'
+        )
+
+
 def caic(
     estimate: Estimate, table: Callable[[], pd.DataFrame], correction: str, n_draws: int, seed: int
 ) -> CAIC:
     spec, correction = estimate.spec, resolve_correction(correction, [estimate])
+    require_likelihood(estimate)
     require_count("n_draws", n_draws)
     require_seed(seed)
     refit = None

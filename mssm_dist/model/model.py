@@ -71,7 +71,7 @@ class Model:
     reml
         Minus the log restricted likelihood. Lower is better, as in mgcv.
     log_likelihood
-        The log likelihood.
+        The log likelihood, or NaN for a quasi-family.
     deviance
         The deviance.
     deviance_explained
@@ -103,7 +103,7 @@ class Model:
         self.n_obs = estimate.n_obs
         self.n_dropped = estimate.n_dropped
         self.edf = float(estimate.term_edf.sum())
-        self.scale = estimate.scale
+        self.scale = estimate.reported_scale
         self.ar1 = estimate.errors.correlation
         self.reml = estimate.reml
         self.log_likelihood = estimate.log_likelihood
@@ -146,9 +146,9 @@ class Model:
     def fitted(self) -> Floats:
         """The fitted mean of each row of the data.
 
-        "multinomial" gives a column of probabilities for each class, "cox" the hazard relative to
-        the baseline, and a likelihood of your own its linear predictors. With overlap correction
-        it is the sum of all events' responses at the row's sample.
+        "multinomial" and "ordinal" give a column of probabilities for each class, "cox" the hazard
+        relative to the baseline, and a likelihood of your own its linear predictors. With overlap
+        correction it is the sum of all events' responses at the row's sample.
 
         Returns
         -------
@@ -245,8 +245,8 @@ class Model:
             False leaves out all random terms, and does not need their columns.
         parameter
             The linear predictor, counted from 0 in the order of the formulas. On the response scale
-            of "multinomial" it gives the probability of class `parameter` + 1, and so -1 that of
-            the first.
+            of "multinomial" and "ordinal" it chooses the class whose probability is given: -1 the
+            first, 0 the second, and so on.
         level
             The coverage of the intervals.
         simultaneous
@@ -313,8 +313,8 @@ class Model:
             False leaves out all random terms, and does not need their columns.
         parameter
             The linear predictor, counted from 0 in the order of the formulas. On the response scale
-            of "multinomial" it gives the probability of class `parameter` + 1, and so -1 that of
-            the first.
+            of "multinomial" and "ordinal" it chooses the class whose probability is given: -1 the
+            first, 0 the second, and so on.
         level
             The coverage of the intervals.
         simultaneous

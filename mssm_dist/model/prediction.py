@@ -123,13 +123,14 @@ def for_one_predictor(estimate: Estimate, request: Request) -> tuple[Estimate, s
     design, wanted = estimate.design, request.parameter
     left_out = parts_left_out(design, request.exclude, request.random)
     needs_all = request.type == "response" and estimate.family.couples_predictors
-    choices = range(-needs_all, design.n_parameters)
+    choices = (
+        range(-1, estimate.family.n_probabilities - 1) if needs_all else range(design.n_parameters)
+    )
     given: Any = wanted
     if isinstance(given, bool) or not isinstance(given, Integral) or wanted not in choices:
-        raise InputError(
-            f"parameter={wanted!r}: linear predictors count from 0, as the formulas stand. Use "
-            f"{' or '.join(map(str, choices))}."
-        )
+        rule = "linear predictors count from 0, as the formulas stand"
+        rule = "the classes' probabilities count from -1" if needs_all else rule
+        raise InputError(f"parameter={wanted!r}: {rule}. Use {' or '.join(map(str, choices))}.")
     if needs_all or design.n_parameters == 1:
         return estimate, left_out
     pairs = zip(design.offsets, design.offset_parameters, strict=True)

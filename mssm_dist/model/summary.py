@@ -78,7 +78,7 @@ def summarize(estimate: Estimate) -> Summary:
         "\n".join(_notes(estimate, smooth)),
     ]
     text = "\n\n".join(filter(None, sections))
-    figures = estimate.deviance_explained, estimate.reml, estimate.scale, estimate.n_obs
+    figures = estimate.deviance_explained, estimate.reml, estimate.reported_scale, estimate.n_obs
     return Summary(parametric, smooth, *figures, text)
 
 
@@ -87,8 +87,12 @@ def _family(estimate: Estimate) -> str:
     if not family.has_one_mean:
         return family.title
     names = [name for name in vars(family) if name != "link"]
-    shapes = ", ".join(f"{name} = {getattr(family, name):.4g}" for name in names)
+    shapes = ", ".join(f"{name} = {_values(getattr(family, name))}" for name in names)
     return f"{family.name}{f' ({shapes})' if shapes else ''}\nLink function: {family.link_name(0)}"
+
+
+def _values(setting: float | tuple[float, ...]) -> str:
+    return " ".join(f"{value:.4g}" for value in np.atleast_1d(setting))
 
 
 def _section(title: str, table: pd.DataFrame, headings: Sequence[str]) -> str:
@@ -122,7 +126,8 @@ def _figures(estimate: Estimate) -> str:
     first = [f"Deviance explained = {explained:.1%}"] * bool(np.isfinite(explained))
     if (errors := estimate.errors).is_serial:
         first.append(f"{errors.label} = {errors.correlation:.4g}")
-    last = f"-REML = {estimate.reml:.7g}  Scale est. = {estimate.scale:.5g}  n = {estimate.n_obs}"
+    scale = estimate.reported_scale
+    last = f"-REML = {estimate.reml:.7g}  Scale est. = {scale:.5g}  n = {estimate.n_obs}"
     return "\n".join(filter(None, ["  ".join(first), last]))
 
 

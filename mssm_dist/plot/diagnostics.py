@@ -66,9 +66,8 @@ def residuals(
 
 def panels_for(spec: Specification) -> list[str]:
     """The names of the residual panels that such a model has."""
-    has_lags = (
-        spec.series and spec.time and {"pearson", "martingale"} & {*spec.family.residual_kinds}
-    )
+    family = spec.family
+    has_lags = spec.series and spec.time and family.checked_residuals in family.residual_kinds
     return ["quantiles", "fitted", *["autocorrelation"] * bool(has_lags)]
 
 
@@ -93,7 +92,9 @@ def _quantiles(model: Model) -> Callable[[Axes], None]:
 def _fitted(model: Model) -> Callable[[Axes], None]:
     (values, label), fitted = _residuals(model), model.fitted()
     name, unit = quantity(state_of(model), "link" if model.family.has_baseline else "response")
-    if fitted.ndim > 1:
+    if model.family.has_ordered_classes:
+        fitted, name = fitted @ np.arange(1, fitted.shape[1] + 1), "mean class"
+    elif fitted.ndim > 1:
         fitted, name = fitted.max(axis=1), "chance of the likeliest class"
     elif model.family.has_baseline:
         fitted = np.log(fitted)

@@ -47,7 +47,7 @@ def observed_averages(
 
 def _require_comparable(conditions: Conditions, held: Setting, cell: Setting, type: str) -> None:
     spec = conditions.state.estimate.spec
-    if not spec.family.has_one_mean or spec.parsed.failures:
+    if not spec.family.has_one_mean or spec.family.has_ordered_classes or spec.parsed.failures:
         raise InputError("observed=True needs a model of the mean of one column. Leave it out.")
     if type == "link" and spec.family.link_name(0) != "identity":
         raise InputError('Averages are on the scale of the response. Add type="response".')

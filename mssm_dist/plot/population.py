@@ -59,8 +59,8 @@ def curves(
         inside its range.
     parameter
         The linear predictor, counted from 0 in the order of the formulas. On the response scale of
-        "multinomial" it gives the probability of class `parameter` + 1, and so -1 that of the
-        first.
+        "multinomial" and "ordinal" it chooses the class whose probability is given: -1 the first,
+        0 the second, and so on.
     level
         The coverage of the intervals.
     simultaneous
@@ -160,8 +160,8 @@ def difference(
         inside its range.
     parameter
         The linear predictor, counted from 0 in the order of the formulas. On the response scale of
-        "multinomial" it gives the probability of class `parameter` + 1, and so -1 that of the
-        first.
+        "multinomial" and "ordinal" it chooses the class whose probability is given: -1 the first,
+        0 the second, and so on.
     level
         The coverage of the intervals.
     simultaneous
@@ -238,8 +238,8 @@ def surface(
         inside its range.
     parameter
         The linear predictor, counted from 0 in the order of the formulas. On the response scale of
-        "multinomial" it gives the probability of class `parameter` + 1, and so -1 that of the
-        first.
+        "multinomial" and "ordinal" it chooses the class whose probability is given: -1 the first,
+        0 the second, and so on.
     too_far
         A surface is blank (grey) beyond this distance from the data, with each axis 1 long.
     ax

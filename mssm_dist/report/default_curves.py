@@ -22,7 +22,8 @@ class DefaultCurves:
 
     @property
     def type(self) -> str:
-        return "link" if self.model.family.is_user_defined else "response"
+        family = self.model.family
+        return "link" if family.is_user_defined or family.has_ordered_classes else "response"
 
     @cached_property
     def conditions(self) -> Conditions:

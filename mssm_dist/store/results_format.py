@@ -167,6 +167,7 @@ class ResultsWriter:
         self.write_coefficients(group, slot, estimate)
         values = vars(estimate) | {
             "edf": estimate.term_edf.sum(),
+            "scale": estimate.reported_scale,
             "ar1": estimate.errors.correlation,
         }
         self._write_row(group, slot, outcome, estimate.solver, [values[name] for name in NUMBERS])

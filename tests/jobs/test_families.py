@@ -6,7 +6,7 @@ from distributed import Client
 
 import mssm_dist as md
 from mssm_dist.cli.main import main
-from mssm_dist.families import Binomial, Gamma, NegativeBinomial, ScaledT
+from mssm_dist.families import Binomial, Gamma, NegativeBinomial, Ordinal, ScaledT
 from tests.families import oracle
 from tests.jobs.head import assert_same_fit, fit_alone, head_frame
 from tests.jobs.processes import Cluster, wait_until
@@ -69,6 +69,25 @@ def test_a_channel_out_of_range_fails_alone(client, head, make_job, strategy):
     table = job.run(client=client).table()
     assert list(table.status) == ["failed", "ok"]
     assert "2 rows, first in row 1500" in table.message["Cz"]
+
+
+@pytest.mark.parametrize(
+    ("family", "strategy"),
+    [("tweedie", "channels"), ("ordinal", "sharded"), (Ordinal(cuts=(-1, 0, 2)), "channels")],
+    ids=str,
+)
+def test_a_job_of_amounts_or_ratings_equals_the_fit(
+    client, head, make_job, family, strategy
+):
+    name, signal = getattr(family, "name", family), head["Pz"] / head["Pz"].std()
+    values = {"tweedie": signal.clip(0) ** 2, "ordinal": 1.0 + np.digitize(signal, [-1, 0, 1])}
+    frame = head.assign(Pz=values[name])
+    formula, options = 'eeg ~ type + s(time, bs="ps", k=6)', {"family": family, "method": "pql"}
+    job = make_job(frame, formula=formula, channels=["Pz"], strategy=strategy, **options)
+    results, expected = job.run(client=client), fit_alone(frame, "Pz", formula, **options)
+    assert_same_fit(results["Pz"], expected, frame)
+    assert results.table().scale["Pz"] == pytest.approx(expected.scale, rel=1e-3)
+    np.testing.assert_allclose(results["Pz"].fitted(), expected.fitted(), atol=1e-3)
 
 
 def test_a_job_file_gives_a_family_its_settings(client, head, make_job, tmp_path):

@@ -13,6 +13,10 @@ d$count <- rpois(n, 3 * d$exposure * exp(eta / 2))
 d$burst <- rnbinom(n, size = 3, mu = 5 * exp(eta))
 d$rt <- rgamma(n, shape = 10 * d$wt, scale = 60 * exp(eta / 4) / d$wt)
 d$eeg <- 5 + eta + rt(n, 4) / 2
+d$amount <- rTweedie(2 * exp(eta), p = 1.4, phi = 2)
+d$share <- rbeta(n, 12 * plogis(eta / 2), 12 * plogis(-eta / 2))
+d$rating <- 1 + findInterval(2 * eta + rlogis(n), c(-2, 0, 1, 3))
+d$clumped <- rbinom(n, d$tries, rbeta(n, 4 * plogis(eta), 4 * plogis(-eta)))
 numeric <- sapply(d, is.double)
 d[numeric] <- round(d[numeric], 3)
 write.csv(d, "data/families.csv", row.names = FALSE, quote = FALSE)
@@ -32,7 +36,16 @@ cases <- list(
   inverse_gaussian = case("rt", "inverse_gaussian", "log", inverse.gaussian("log")),
   gaussian_log = case("eeg", "gaussian", "log", gaussian("log"), "wt"),
   negative_binomial = case("burst", "negative_binomial", "log", quote(nb())),
-  scaled_t = case("eeg", "scaled_t", "identity", quote(scat(min.df = 1))))
+  scaled_t = case("eeg", "scaled_t", "identity", quote(scat(min.df = 1))),
+  tweedie = case("amount", "tweedie", "log", quote(tw())),
+  tweedie_weights = case("amount", "tweedie", "log", quote(tw()), "wt", " + offset(log(exposure))"),
+  beta = case("share", "beta", "logit", quote(betar())),
+  beta_weights = case("share", "beta", "cloglog", quote(betar(link = "cloglog")), "wt"),
+  ordinal = case("rating", "ordinal", NULL, quote(ocat(R = 5))),
+  ordinal_weights = case("rating", "ordinal", NULL, quote(ocat(R = 5)), "wt"),
+  quasi_poisson = case("burst", "quasi_poisson", "log", quasipoisson(), "wt"),
+  quasi_binomial = case("cbind(clumped, tries - clumped)", "quasi_binomial", "logit",
+                        quasibinomial()))
 rights <- c(unpenalized = "f + z + s(x, bs='cr', k=5, fx=TRUE)",
             smooth = "f + z + s(x, bs='cr')", mixed = "f + z + s(x, bs='cr') + s(g, bs='re')")
 rows <- 1:12
@@ -50,7 +63,10 @@ describe <- function(case, right) {
                 shapes = if (!is.null(model$family$getTheta)) I(model$family$getTheta(TRUE)))
   if (right != rights["unpenalized"]) return(found)
   response <- predict(model, d[rows, ], type = "response", se.fit = TRUE)
-  residuals <- sapply(c("deviance", "pearson", "response"), simplify = FALSE,
+  kinds <- c("deviance", if (case$family != "ordinal") "pearson", "response")
+  # With weights, the other residuals of betar do not add up to mgcv's own deviance.
+  if (case$family == "beta" && !is.null(case$weights)) kinds <- "response"
+  residuals <- sapply(kinds, simplify = FALSE,
                       function(kind) unname(residuals(model, kind)[rows]))
   # mgcv's own working residuals are Newton's, and its likelihood takes the scale from REML.
   plain <- model

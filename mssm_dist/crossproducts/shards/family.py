@@ -164,10 +164,10 @@ class FamilyShard:
         sums = np.zeros(3)
         for piece in self.pieces:
             eta = piece.offsets + level
-            if not np.isfinite(deviance := deviances(family, eta, piece.response).sum()):
+            if not np.isfinite(deviances(family, eta, piece.response).sum()):
                 return np.array([np.inf, 0, 0])
             found = family.derivatives(eta, piece.response)
-            sums += deviance, found.score.sum(), found.information.sum()
+            sums += family.deviance(eta, piece.response), found.score.sum(), found.information.sum()
         return sums
 
     def least_weight(self, family: RowFamily) -> float:
