@@ -76,9 +76,7 @@ def test_a_channel_out_of_range_fails_alone(client, head, make_job, strategy):
     [("tweedie", "channels"), ("ordinal", "sharded"), (Ordinal(cuts=(-1, 0, 2)), "channels")],
     ids=str,
 )
-def test_a_job_of_amounts_or_ratings_equals_the_fit(
-    client, head, make_job, family, strategy
-):
+def test_a_job_of_amounts_or_ratings_equals_the_fit(client, head, make_job, family, strategy):
     name, signal = getattr(family, "name", family), head["Pz"] / head["Pz"].std()
     values = {"tweedie": signal.clip(0) ** 2, "ordinal": 1.0 + np.digitize(signal, [-1, 0, 1])}
     frame = head.assign(Pz=values[name])
