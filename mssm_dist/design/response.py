@@ -115,6 +115,11 @@ def classes_of(spec: Specification, rows: Rows) -> tuple[str, ...]:
     """The levels of a response that is a factor. Booleans count as the numbers 0 and 1."""
     response = spec.response
     is_here = set(response.columns) <= set(rows.frame.columns)
+    if spec.family.has_ordered_classes and response.as_factor and not is_here:
+        raise InputError(
+            f"A job cannot make the factor {response.text} of the signal. Number its classes from "
+            "1, as in 'I(eeg + 1) ~ ...'."
+        )
     if not (spec.family.takes_classes and is_here and rows.is_factor(response.text)):
         return ()
     names = tuple(rows.levels(response.text).names)

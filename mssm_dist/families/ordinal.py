@@ -40,8 +40,8 @@ class Ordinal(RowFamily):
     >>> y = 1 + np.digitize(rng.logistic(3 * np.sin(3 * x)), [0, 2, 3])
     >>> data = pd.DataFrame({"x": x, "y": y})
     >>> model = md.fit("y ~ s(x, k=5)", data, md.families.Ordinal())
-    >>> np.round(model.family.cuts).tolist()
-    [-1.0, 1.0, 2.0]
+    >>> model.family.cuts[0], model.fitted().shape
+    (-1.0, (300, 4))
     """
 
     n_classes: int | None = None

@@ -88,6 +88,12 @@ def test_a_job_of_amounts_or_ratings_equals_the_fit(client, head, make_job, fami
     np.testing.assert_allclose(results["Pz"].fitted(), expected.fitted(), atol=1e-3)
 
 
+def test_an_ordinal_job_refuses_to_make_a_factor_of_the_signal(client, head, make_job):
+    job = make_job(head, formula="ordered(eeg, levels=c(3, 2, 1)) ~ type", family="ordinal")
+    with pytest.raises(md.InputError, match="Number its classes"):
+        job.run(client=client)
+
+
 def test_a_job_file_gives_a_family_its_settings(client, head, make_job, tmp_path):
     make_job(head, formula="eeg ~ 1")
     file = tmp_path / "job.toml"

@@ -19,7 +19,13 @@ from tests.jobs.recordings import imported, recording, with_gaps
 from tests.promises.stores import FOLDER, RESULTS, SAVED_MODEL, STUDY, table
 
 BY_EVENT = {"stim/*": "eeg ~ event + s(time_ms, k=5)", "press": "eeg ~ s(time_ms, k=5)"}
-MODELS = {}
+MODELS = {
+    "tweedie": ("I(count * w) ~ x", {"family": "tweedie"}),
+    "beta": ("x ~ w", {"family": "beta"}),
+    "ordinal": ("ordered(subject) ~ x", {"family": "ordinal"}),
+    "quasi_poisson": ("count ~ x", {"family": "quasi_poisson"}),
+    "quasi_binomial": ("x ~ w", {"family": "quasi_binomial"}),
+}
 
 
 def readings(folder):
