@@ -11,8 +11,11 @@ from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.layout import Layout, is_wide
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.linalg.matrices import DENSE_GRAM, congruence
+from mssm_dist.linalg.posterior import Posterior
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.term import dense_columns
+
+_WHOLE_COVARIANCE = 2000
 
 
 class RowChunk:
@@ -76,6 +79,18 @@ class RowChunk:
         )
         return Gram(self._joined(*stacked), len(information), 0.0)
 
+    def variances(self, posterior: Posterior) -> Floats:
+        """x'H⁻¹x for each row x, through the whole of H⁻¹ where that is the smaller work."""
+        (n_rows, width), n_raw = self._dense.shape, self._transform.shape[0]
+        if n_raw > min(n_rows, _WHOLE_COVARIANCE):
+            raw = sparse.hstack([sparse.csr_array(self._dense), self._sparse], format="csr")
+            return posterior.variances(raw @ self._transform)
+        covariance = posterior.covariance(sparse.csr_array(self._transform))
+        half = self._dense @ covariance[:width, :width]
+        half += 2 * (self._sparse @ covariance[width:, :width])
+        of_sparse = _quadratic_forms(self._sparse, covariance[width:, width:])
+        return np.einsum("ij,ij->i", half, self._dense) + of_sparse
+
     def _joined(
         self, dense: Floats, rest: Sparse, weighted_dense: Floats, weighted_rest: Sparse
     ) -> Matrix:
@@ -89,6 +104,19 @@ class RowChunk:
             blocks = [[first, mixed.T], [mixed, last]]
             raw = sparse.block_array([[sparse.coo_array(b) for b in row] for row in blocks]).tocsr()
         return congruence(raw, self._transform)
+
+
+def _quadratic_forms(rows: Sparse, matrix: Floats) -> Floats:
+    """x'Ax for each row x, from only the entries of the symmetric A that x touches."""
+    counts, total = np.diff(rows.indptr), np.zeros(rows.shape[0])
+    places = np.arange(counts.max(initial=0))[:, None]
+    entries = np.minimum(rows.indptr[:-1] + places, rows.nnz - 1)
+    columns, values = rows.indices[entries].astype(np.intp), rows.data[entries] * (places < counts)
+    flat = matrix.ravel()
+    for place, (column, value) in enumerate(zip(columns, values, strict=True)):
+        products = flat[column * len(matrix) + columns[place:]] * values[place:]
+        total += value * (2 * products.sum(axis=0) - products[0])
+    return total
 
 
 def _stack(matrices: Sequence[Sparse]) -> Sparse:

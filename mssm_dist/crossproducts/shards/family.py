@@ -6,9 +6,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from mssm_dist.arrays import Floats, Sparse
+from mssm_dist.arrays import Floats
 from mssm_dist.crossproducts.chunks import Chunk, make_chunk
 from mssm_dist.crossproducts.products import Gram, Responses
+from mssm_dist.crossproducts.row_chunk import RowChunk
 from mssm_dist.crossproducts.shards.equations import Products
 from mssm_dist.crossproducts.shards.probe import Probe
 from mssm_dist.crossproducts.shards.row_weights import (
@@ -19,6 +20,7 @@ from mssm_dist.crossproducts.shards.row_weights import (
 from mssm_dist.crossproducts.statistics import Statistics, pieces_of, qr_root
 from mssm_dist.design.design import Design
 from mssm_dist.design.error_model import INDEPENDENT
+from mssm_dist.design.layout import Layout
 from mssm_dist.design.observations import Observations
 from mssm_dist.design.plan import Plan
 from mssm_dist.design.response import response_of
@@ -52,11 +54,13 @@ class _Piece:
 
     def leverages(self, posterior: Posterior) -> Floats:
         """x'H⁻¹x for each row."""
-        return posterior.variances(self._matrix)
+        return self._by_rows.variances(posterior)
 
     @cached_property
-    def _matrix(self) -> Sparse:
-        return self.design.matrix(self.observed.rows)
+    def _by_rows(self) -> RowChunk:
+        if isinstance(self.chunk, RowChunk):
+            return self.chunk
+        return RowChunk(Layout(self.design), self.observed.rows)
 
 
 @dataclass(frozen=True)
