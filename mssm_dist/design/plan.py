@@ -24,6 +24,8 @@ MAX_QR_COEFFICIENTS = 5000
 MAX_COX_COEFFICIENTS = 10_000
 # Operations, of about ten seconds in all, that `auto` spends on a second fit by QR.
 _QR_BUDGET = 2e11
+# Up to so many coefficients, and nonzero entries of the model matrix, `auto` takes "laplace".
+_LAPLACE_COEFFICIENTS, _LAPLACE_ENTRIES, _FEW_ENTRIES = 1000, 4e6, 2e5
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,8 @@ def make_plan(
             f"No row has a value in each of {listing(spec.columns)}. Check these columns."
         )
     design = design or _design(spec, rows)
+    if spec.method == "auto":
+        spec = replace(spec, method=_method_for_size(spec, design, len(rows)))
     keep_series = keep_series or gaps is not None
     layout, series = Layout(design), None
     if spec.family.has_independent_rows:
@@ -152,6 +156,18 @@ def _design(spec: Specification, rows: Rows) -> Design:
     for given in (spec.control.fixed_smoothing, spec.control.start_smoothing):
         by_name(given, design.smoothing_names)
     return design
+
+
+def _method_for_size(spec: Specification, design: Design, n_rows: int) -> str:
+    """It ignores the layout, so that a job and a fit in one process choose alike.
+
+    PQL shares its work among series, and builds X'WX just once if the weights are steady. The
+    Laplace method can do neither, so there it is kept to models that take a moment either way.
+    """
+    has_curves = any(m.width > 1 for term in design.terms if term.random for m in term.margins)
+    most = _LAPLACE_ENTRIES if spec.weights_vary and not has_curves else _FEW_ENTRIES
+    n_entries = n_rows * sum(term.n_nonzero for term in design.terms)
+    return "laplace" if n_entries <= most and design.n_coef <= _LAPLACE_COEFFICIENTS else "pql"
 
 
 def ranges_of(terms: Sequence[Term], rows: Rows) -> dict[str, tuple[float, float]]:

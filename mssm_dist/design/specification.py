@@ -21,8 +21,9 @@ SOLVERS = ("auto", "blocked", "sparse", "qr")
 
 @dataclass(frozen=True, kw_only=True)
 class Specification:
-    """`family` may be given as a name or a table, and `method` as "auto". Both are resolved.
+    """`family` may be given as a name or a table, and is resolved.
 
+    So is the `method` "auto", unless it depends on the model's size. Then the plan resolves it.
     With `overlap`, `formula` may have one for each key of the events that `event_column` names.
     """
 
@@ -112,7 +113,7 @@ class Specification:
         family = family.with_formulas(n_formulas)
         object.__setattr__(self, "family", family)
         choose("method", self.method, ("auto", *family.methods))
-        if self.method == "auto":
+        if self.method == "auto" and (self.is_linear or not family.has_one_mean):
             object.__setattr__(self, "method", family.methods[0])
         if isinstance(self.formula, dict):
             self._check_options_of(family)

@@ -112,7 +112,7 @@ class Family(ABC):
 
     @property
     def methods(self) -> tuple[str, ...]:
-        """The fitting methods that suit the family. The default comes first."""
+        """The fitting methods that suit the family. The first is the default for large models."""
         if not self.has_one_mean:
             return "newton", "pql", "pirls", "lqefs"
         has_only_coefficients = not (self.has_scale or len(self.shapes))

@@ -54,10 +54,12 @@ class Origin:
     study_from_here: str | None = None
     package_version: str = __version__
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)
+    method: str | None = None
+    """The job's method, with "auto" resolved. Earlier releases did not record it."""
 
     @classmethod
     def of(cls, group: zarr.Group) -> "Origin":
-        attrs: dict[str, Any] = group.attrs.asdict()
+        attrs: dict[str, Any] = {"method": None, **group.attrs.asdict()}
         try:
             return cls(**{name: attrs[name] for name in cls.__dataclass_fields__})
         except KeyError as error:
@@ -155,6 +157,8 @@ class ResultsWriter:
     path: str
     identity: str
     session: str = field(default_factory=lambda: uuid.uuid4().hex)
+    method: str | None = None
+    """The job's method, with "auto" resolved. Earlier releases did not record it."""
 
     def write_model(self, slot: int, estimate: Estimate) -> Outcome:
         problems = () if estimate.converged else (not_converged(estimate),)

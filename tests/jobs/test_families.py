@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import zarr
 from distributed import Client
 
 import mssm_dist as md
@@ -92,6 +93,18 @@ def test_an_ordinal_job_refuses_to_make_a_factor_of_the_signal(client, head, mak
     job = make_job(head, formula="ordered(eeg, levels=c(3, 2, 1)) ~ type", family="ordinal")
     with pytest.raises(md.InputError, match="Number its classes"):
         job.run(client=client)
+
+
+@pytest.mark.parametrize("is_recorded", [True, False], ids=["today's store", "an earlier store"])
+def test_a_half_done_job_resumes_with_its_first_method(client, head, make_job, is_recorded):
+    frame = drawn(head, Binomial())
+    job = make_job(frame, formula="eeg ~ s(time)", family="binomial")
+    assert job.run(client=client)["Cz"].method == "laplace"
+    store = zarr.open_group(job.output)
+    store["status"][1:2] = np.array(["pending"], dtype=object)
+    if not is_recorded:
+        del store.attrs["method"]
+    assert job.run(client=client)["Pz"].method == ("laplace" if is_recorded else "pql")
 
 
 def test_a_job_file_gives_a_family_its_settings(client, head, make_job, tmp_path):

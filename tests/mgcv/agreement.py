@@ -27,6 +27,7 @@ class Tolerance:
 
 TOLERANCES = {
     "exact": Tolerance(fit=0.05, se=0.03, edf=0.2, edf_share=0.002, scale=0.001),
+    "laplace": Tolerance(fit=0.1, se=0.05, edf=0.3, edf_share=0.005, scale=0.01),
     "close": Tolerance(fit=0.6, se=0.3, edf=1.5, edf_share=0.05, scale=0.1),
 }
 

@@ -25,7 +25,8 @@ def test_fit_to_public_data_agrees_with_the_reference(case):
     data = with_ordered(data, case.get("ordered", ()))
     expected = EXPECTED[case["name"]]
     model = fit_case(case, data)
-    assert_agrees(model, data.iloc[expected["rows"]], expected, TOLERANCES[case["match"]])
+    match = "laplace" if case["group"] == "family" else case["match"]
+    assert_agrees(model, data.iloc[expected["rows"]], expected, TOLERANCES[match])
     if case["match"] == "exact" and "edf_corrected" in expected:
         assert model.caic("pql").edf == pytest.approx(expected["edf_corrected"], abs=1.5)
         p_values = model.summary().smooth.p_value

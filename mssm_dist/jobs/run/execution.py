@@ -21,7 +21,13 @@ from mssm_dist.jobs.cluster.progress import WAITING, Progress, Reporter
 from mssm_dist.jobs.run.claim import claimed
 from mssm_dist.jobs.run.driver import fit_channels
 from mssm_dist.jobs.run.foreground import registered
-from mssm_dist.jobs.run.preparation import Prepared, dropped_note, open_output, prepare
+from mssm_dist.jobs.run.preparation import (
+    Prepared,
+    dropped_note,
+    open_output,
+    prepare,
+    with_first_method,
+)
 from mssm_dist.jobs.run.worker_monitor import monitoring_workers
 from mssm_dist.jobs.settings import JobSettings
 from mssm_dist.jobs.status import CHECKING_CLAIM
@@ -92,6 +98,7 @@ def execute(
     waiting = Progress(CHECKING_CLAIM, 0, 0)
     with _explained(output), claimed(output, lambda: report(waiting)) as claim:
         writer, slots = open_output(prepared, overwrite=overwrite)
+        prepared = with_first_method(prepared)
         report = _checking(claim.check, report)
         if not slots:
             outcomes = []

@@ -223,7 +223,9 @@ def open_output(prepared: Prepared, *, overwrite: bool) -> tuple[ResultsWriter, 
     path = files.locate(job.output)
     record = job.model_dump(mode="json") | {"study": study.path, "output": path}
     places = study_places(study.path, path)
-    origin = Origin(record, study_fingerprint=study.fingerprint(), **places)
+    origin = Origin(
+        record, study_fingerprint=study.fingerprint(), method=prepared.plan.spec.method, **places
+    )
     if overwrite or files.kind_at(path) != RESULTS.kind:
         with uninterrupted():
             create_results(
@@ -244,6 +246,17 @@ def open_output(prepared: Prepared, *, overwrite: bool) -> tuple[ResultsWriter, 
     for slot in slots:
         writer.write_state(slot, "pending")
     return writer, slots
+
+
+def with_first_method(prepared: Prepared) -> Prepared:
+    """The job with the method that its open output began with, whatever "auto" means today."""
+    if prepared.job.method != "auto":
+        return prepared
+    plan, output = prepared.plan, files.open_store(files.locate(prepared.job.output), RESULTS)
+    method = Origin.of(output).method or plan.spec.family.methods[0]
+    if method == plan.spec.method:
+        return prepared
+    return replace(prepared, plan=replace(plan, spec=replace(plan.spec, method=method)))
 
 
 def require_same(prepared: Prepared, origin: Origin, earlier: Origin, results: Results) -> None:
