@@ -104,7 +104,8 @@ def make_plan(
         )
     design = design or _design(spec, rows)
     if spec.method == "auto":
-        spec = replace(spec, method=_method_for_size(spec, design, len(rows)))
+        method = _method_for_size(spec, design, len(rows))
+        spec = replace(spec, method=method, is_method_automatic=True)
     keep_series = keep_series or gaps is not None
     layout, series = Layout(design), None
     if spec.family.has_independent_rows:

@@ -41,6 +41,8 @@ class Specification:
     control: Control = field(default_factory=Control)
     overlap: bool = False
     event_column: str | None = None
+    is_method_automatic: bool = field(default=False, compare=False)
+    """Whether the plan chose the method. It then gives way to another without a warning."""
 
     def __post_init__(self) -> None:
         self._check_formulas()

@@ -9,6 +9,7 @@ import numpy as np
 from mssm_dist.arrays import Floats
 from mssm_dist.crossproducts.shards.collection import Shards, added
 from mssm_dist.crossproducts.shards.equations import sharded_equations
+from mssm_dist.crossproducts.shards.family import FitTotals
 from mssm_dist.design.control import Control
 from mssm_dist.design.plan import Plan
 from mssm_dist.design.response_summary import ResponseSummary
@@ -21,6 +22,7 @@ from mssm_dist.fitting.final_estimate import final_estimate
 from mssm_dist.fitting.objective import EXPECTED, AnyShard, ShardedObjective, working_parts
 from mssm_dist.fitting.rank import Rank
 from mssm_dist.fitting.reml import Callback, Reml, SolvedEvaluation
+from mssm_dist.fitting.separation import boundary_warnings
 from mssm_dist.fitting.steps.laplace import Laplace, NoModeError
 from mssm_dist.fitting.steps.pirls import Pirls
 from mssm_dist.fitting.steps.quasi_newton import QuasiNewton
@@ -32,7 +34,7 @@ _ROUGH, _ROUGH_ITERATIONS = 0.1, 30
 _EXACT_ITERATIONS = 50
 _NO_OPTIMUM = (
     "No optimum of the Laplace criterion was found, so this is the fit of the method 'pql'. That "
-    "happens where the likelihood has several modes or a mean is near its limit. Simplify the "
+    "happens under separation, near the limit of a mean, and with several modes. Simplify the "
     'model, or use method="pql" to silence this.'
 )
 
@@ -66,9 +68,9 @@ def _fit_laplace(
     with suppress(np.linalg.LinAlgError):
         return _refined(objective, summary, step, optimum)
     found = fit_generalized(_by_pql(plan, control), shards, summary, callback)
-    if found.converged and found.warnings == (*plan.warnings, *summary.data_warnings()):
-        return replace(found, warnings=(*found.warnings, _NO_OPTIMUM))
-    return found
+    if plan.spec.is_method_automatic or not found.converged:
+        return found
+    return replace(found, warnings=(*found.warnings, _NO_OPTIMUM))
 
 
 def _by_pql(plan: Plan, control: Control) -> Plan:
@@ -98,7 +100,16 @@ def _refined(
     at = step.start(exact.at.log_smoothing, control.tolerance ** (1 if estimated.any() else 2))
     optimum = Optimum(step.advance(at) or at, start.n_iter + exact.n_iter, step.converged)
     found = final_estimate(objective.criterion, objective.shards, summary, step, optimum)
+    if found.warnings and _is_at_boundary(objective, summary, step):
+        raise NoModeError
     return replace(found, reml=exact.at.criterion)
+
+
+def _is_at_boundary(objective: ShardedObjective, summary: ResponseSummary, step: Pirls) -> bool:
+    """There the weights vanish or explode, and log|H| misleads λ."""
+    work = methodcaller("totals", objective.family(step.shapes.values), step.best)
+    totals = objective.shards.total(work, FitTotals.total, "deviance")
+    return bool(boundary_warnings(objective.criterion, step, summary, totals))
 
 
 def _optimize(

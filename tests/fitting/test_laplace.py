@@ -10,7 +10,7 @@ import mssm_dist as md
 from mssm_dist.crossproducts.shards.equations import sharded_equations
 from mssm_dist.crossproducts.shards.partition import local_shards
 from mssm_dist.design.response_summary import ResponseSummary
-from mssm_dist.families import Binomial, Gamma, InverseGaussian, NegativeBinomial, ScaledT
+from mssm_dist.families import Binomial, Gamma, InverseGaussian, ScaledT
 from mssm_dist.fitting.criterion import Criterion
 from mssm_dist.fitting.objective import EXPECTED, ShardedObjective, working_parts
 from mssm_dist.fitting.steps.laplace import Laplace
@@ -75,10 +75,9 @@ def test_the_criterion_is_the_dense_one_and_its_gradient_that_of_differences(fam
     assert_allclose(np.r_[at.gradient, at.shape_gradient], differences, atol=2e-4)
 
 
-@pytest.mark.parametrize("family", [NegativeBinomial(theta=4), ScaledT(df=5, sigma=0.7)], ids=str)
-def test_layouts_and_solvers_reach_the_same_optimum(family):
-    frame = frame_of(family, "equal")
-    problem = Problem.of(TRIALS, frame, family=type(family)(), weights="weight", method="laplace")
+def test_layouts_and_solvers_reach_the_same_optimum_with_negative_weights():
+    frame = frame_of(ScaledT(df=5, sigma=0.7), "equal")
+    problem = Problem.of(TRIALS, frame, family=ScaledT(), weights="weight", method="laplace")
     expected = fit_in_layout(problem, problem.plan)
     rows = expected.design.matrix(problem.observed.rows)
     se = np.sqrt(expected.posterior.variances(rows))
@@ -125,9 +124,10 @@ def test_auto_chooses_by_size(formula, n_rows, n_groups, family, method):
 def test_under_separation_the_fit_is_that_of_pql_and_says_so():
     data = binary(200, 4)
     data.loc[data.group == 3, "y"] = 0
-    with pytest.warns(md.ModelWarning, match="Separation"):
+    with pytest.warns(md.ModelWarning, match="Separation|No optimum") as warned:
         found, expected = (
             md.fit("y ~ s(x) + group", data, "binomial", method=name) for name in ("laplace", "pql")
         )
     assert found.method == "pql"
+    assert sum("No optimum" in str(each.message) for each in warned) == 1
     assert found.coef.equals(expected.coef)

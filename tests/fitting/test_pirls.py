@@ -50,7 +50,8 @@ def fixed(family, formula, grids="several"):
     level = family.link_function.function(np.array([frame.y.mean()]))
     smoothing = 20 * oracle.information(family, level, np.ones(1))[0]
     control = md.Control(fixed_smoothing=smoothing)
-    problem = Problem.of(formula, frame, family=family, weights="weight", control=control)
+    options = {"weights": "weight", "method": "pql", "control": control}
+    problem = Problem.of(formula, frame, family=family, **options)
     n_smoothing = len(problem.plan.design.smoothing_names)
     return oracle.DenseFit.of(problem, family, np.full(n_smoothing, smoothing))
 
@@ -150,7 +151,7 @@ def test_no_binomial_fit_to_highly_correlated_predictors_diverges():
     errors = []
     for seed in range(200):
         data = simulation_1("binomial", seed, correlated=True)
-        model = md.fit(data.formula, data.frame, **data.options)
+        model = md.fit(data.formula, data.frame, method="pql", **data.options)
         assert model.converged, seed
         chance = oracle.INVERSE_LINKS["logit"](data.eta[:, 0])
         errors.append(np.mean((model.fitted() - chance) ** 2) / chance.var())

@@ -32,8 +32,9 @@ TOLERANCES = {
 }
 
 
-def fit_case(case, data):
-    return md.fit(case["formula"], data, **{key: case[key] for key in FIT_OPTIONS if key in case})
+def fit_case(case, data, method="auto"):
+    options = {key: case[key] for key in FIT_OPTIONS if key in case}
+    return md.fit(case["formula"], data, method=method, **options)
 
 
 def with_ordered(data, names):

@@ -35,11 +35,7 @@ def shapes_of(family):
 
 @cache
 def fitted(name):
-    case = EXPECTED[name]
-    if not name.startswith(BY_LAPLACE):
-        return fit_case(case, DATA)
-    options = {key: case[key] for key in ("link", "weights") if key in case}
-    return md.fit(case["formula"], DATA, case["family"], method="laplace", **options)
+    return fit_case(EXPECTED[name], DATA, "laplace" if name.startswith(BY_LAPLACE) else "pql")
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -58,6 +54,16 @@ def test_pql_stops_near_the_optimum(family):
     case = EXPECTED[f"{family} mixed"]
     model = md.fit(case["formula"], DATA, family, weights=case.get("weights"), method="pql")
     assert_agrees(model, DATA[:12], case, replace(NEAR, scale=0.002))
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in EXPECTED if "mixed" in name and not name.startswith(BY_LAPLACE)]
+)
+def test_the_laplace_method_reaches_the_optimum_of_mgcv(name):
+    model, expected = fit_case(EXPECTED[name], DATA), EXPECTED[name]
+    assert model.method == "laplace"
+    assert_agrees(model, DATA[:12], expected, Tolerance(0.005, 0.001, 0.01, 0.0, 0.001))
+    assert model.reml == pytest.approx(expected["reml"], abs=1e-4)
 
 
 @pytest.mark.parametrize("name", UNPENALIZED)

@@ -103,7 +103,8 @@ def specification_of(
     job: JobSettings, series: tuple[str, ...], time: str, event_column: str | None = None
 ) -> Specification:
     options: dict[str, Any] = {"series": series, "time": time, "event_column": event_column}
-    options |= {n: getattr(job, n) for n in Specification.__dataclass_fields__ if n not in options}
+    shared = Specification.__dataclass_fields__.keys() & JobSettings.model_fields.keys()
+    options |= {name: getattr(job, name) for name in shared - options.keys()}
     spec = Specification(**options)
     if job.overlap and job.strategy == "sharded":
         raise InputError("overlap=True fits each channel as one task. Leave strategy out.")
