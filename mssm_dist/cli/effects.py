@@ -63,6 +63,10 @@ def effect_test(
         str | None, _flag("ADDRESS", "Use this Dask scheduler's workers, and start none here.")
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the CSV file.")] = False,
+    event: Annotated[
+        str | None,
+        _flag("NAME", "After --overlap, whose response.  [default: each that has the effect]"),
+    ] = None,
 ) -> None:
     """Test effects, corrected over all channels, times and contrasts.
 
@@ -75,6 +79,7 @@ def effect_test(
     rows = outcomes.rows_of(results)
     given = {
         "by": None if by is None else flags.names("--by", by),
+        "event": event,
         "over": over,
         "method": method,
         "joint": joint or None,
@@ -109,7 +114,7 @@ def _asked(
     results: "Results", terms: list[str] | None, settings: dict[str, Any]
 ) -> list["EffectSettings"]:
     from mssm_dist.jobs.effect_settings import read_effect
-    from mssm_dist.report.answers import effects_of, with_units
+    from mssm_dist.report.answers import effects_of, with_events, with_units
 
     tables = [{"term": term} for term in terms or ()]
     tables = tables or [effect.model_dump() for effect in effects_of(results)]
@@ -118,7 +123,8 @@ def _asked(
             "The job has no effects and no predictors. Name a factor or a covariate of its formula "
             "with --effect."
         )
-    return with_units([read_effect(table | settings) for table in tables], results)
+    effects = with_events([read_effect(table | settings) for table in tables], results)
+    return with_units(effects, results)
 
 
 @contextmanager
@@ -156,11 +162,12 @@ def useful_workers(results: "Results") -> int:
 def _answers(
     results: "Results", asked: Sequence["EffectSettings"], client: Any
 ) -> Iterator[tuple[str, "Answer"]]:
-    from mssm_dist.report.answers import Answer, name_of
+    from mssm_dist.report.answers import Answer, name_of, units_in_words
 
     for effect in asked:
         name = name_of(effect)
-        terminal.note(f"Testing the effect of {name}, over {effect.over}.")
+        units = units_in_words(str(effect.over), results)
+        terminal.note(f"Testing the effect of {name}, over {units}.")
         if client is not None:
             # A test on workers shows its own bars.
             yield name, Answer.of(results, effect, client)

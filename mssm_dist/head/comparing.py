@@ -129,7 +129,9 @@ def _opened(stores: Sequence[Results], channel: str) -> tuple[list[Model], bool]
     responses = {(spec.response, spec.parsed.failures, spec.weights, spec.event) for spec in specs}
     # A model drops all that one with fewer columns drops, so their counts of rows tell the rest.
     columns = [set(spec.columns) for spec in specs]
-    drop_alike = not any(m.n_dropped for m in models) or set.intersection(*columns) in columns
+    # That fails where each kind of event has its own columns.
+    are_nested = set.intersection(*columns) in columns and not any(s.overlap for s in specs)
+    drop_alike = are_nested or not any(model.n_dropped for model in models)
     return models, len(studies) == len(responses) == 1 and drop_alike
 
 

@@ -60,12 +60,15 @@ def _is_one(test: "xarray.Dataset") -> bool:
 
 def _procedure(test: "xarray.Dataset") -> str:
     attrs, times = test.attrs, np.unique(test["time"])
-    what = "The difference between the two conditions was"
+    event = f" in the response to the event {attrs['event']}" if "event" in attrs else ""
+    what = f"The difference between the two conditions{event} was"
     if "contrast" in test.coords:
         labels = "; ".join(map(str, np.atleast_1d(test["contrast"])))
-        what = f"The effect of {attrs['term']} ({labels}) was"
+        what = f"The effect of {attrs['term']} ({labels}){event} was"
         if attrs["kind"] == "means":
-            what = f"The means of {attrs['term']} ({labels}) were"
+            term = f" of {attrs['term']}" * bool(attrs["term"])
+            what = f"The means{term} ({labels}){event} were"
+    what += ", after overlap correction," * ("overlap" in attrs)
     places = [counted(len(times), "time") + f" from {_span(test, times[0], times[-1])}"]
     if "channel" in test.dims:
         is_tested = test["tested"].values
@@ -75,6 +78,8 @@ def _procedure(test: "xarray.Dataset") -> str:
     units = f"{attrs['n_units']:,} levels of {attrs['over']}"
     if attrs["over"] in ("series", "subject"):
         units = counted(attrs["n_units"], "trial" if attrs["over"] == "series" else "subject")
+    if attrs["over"] == "series" and "overlap" in attrs:
+        units = f"{counted(attrs['n_units'], 'run')} of consecutive events"
     if attrs["n_flipped"] < attrs["n_units"]:
         units += f" in {attrs['n_flipped']} blocks"
     if attrs.get("crossed"):

@@ -15,13 +15,14 @@ from mssm_dist.design.specification import Specification
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.fitted_sample import FittedSample, column_for
+from mssm_dist.model.effects.chosen_event import ChosenEvent, events_with_formulas
 from mssm_dist.model.model import Model, state_of
 from mssm_dist.model.quantities import name_and_unit
 from mssm_dist.store.results_format import HAS_MODEL
 from mssm_dist.store.results_store import ResultsStore
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
-from mssm_dist.terms.series import level_name
+from mssm_dist.terms.series import SERIES, level_name
 from mssm_dist.text import counted, one_line
 
 _STEPS = {
@@ -36,6 +37,11 @@ _CORRECTIONS = {
     "tfce": "threshold-free cluster enhancement",
     "cluster": "cluster mass",
 }
+_OVERLAP = (
+    "It corrected for overlap: each sample of the continuous recording was modelled as the sum of "
+    "the responses to all events whose windows held it, so curves are the response to one event "
+    "alone."
+)
 _LIBRARIES = {"NumPy": "numpy", "SciPy": "scipy"}
 _PER_SECOND = {"ms": 1000, "s": 1}
 _MOST_CONDITIONS = 12
@@ -69,7 +75,7 @@ def describe_methods(results: _Results, effects: Sequence[Mapping[str, Any]] | N
         *_estimation(estimate, len(table)),
         f"Of the fits, {(fitted['status'] == 'ok').sum()} of {len(fitted)} converged.",
         "The model's own bands are Bayesian intervals, conditional on the smoothing parameters.",
-        *_tests(store.origin.job.get("effects", ()) if effects is None else effects),
+        *_tests(store.origin.job.get("effects", ()) if effects is None else effects, estimate.spec),
         versions,
     ]
     return " ".join(sentences)
@@ -83,45 +89,69 @@ def _first_estimate(results: _Results, channels: Sequence[str]) -> Estimate | No
 
 
 def _data(store: ResultsStore, estimate: Estimate, fitted: pd.DataFrame) -> list[str]:
-    used = f"A fit used {_span(fitted['n_obs'], ',')} rows"
+    rows = "samples" if estimate.spec.overlap else "rows"
+    used = f"A fit used {_span(fitted['n_obs'], ',')} {rows}"
+    used += " of the recordings, each counted once" * estimate.spec.overlap
     try:
         study = store.study()
     except InputError:
         return [f"{used}. The subjects and trials cannot be counted without the study."]
     sample = FittedSample.of(study, estimate, fitted["n_obs"])
-    if (n_dropped := study.n_samples - fitted["n_obs"]).any():
+    if (n_dropped := sample.n_rows - fitted["n_obs"]).any():
         reason = "a missing value" + " or a weight of zero" * (estimate.spec.weights is not None)
-        used += f", and left out {_span(n_dropped, ',')} rows with {reason}"
-    return [*_trials(sample, study, store.origin.job), _epoch(sample, study), f"{used}."]
+        used += f", and left out {_span(n_dropped, ',')} {rows} with {reason}"
+    noun = "events" if estimate.spec.overlap else "trials"
+    found = [_total(sample, study, store.origin.job, noun)]
+    for event in (events := _events(estimate, sample)):
+        own = sample.of_event(event)
+        count = f"The event {event.label} occurred {_span(own.used.sum(), ',')} times"
+        found += [_epoch(own, study, f"{count}, and its window"), *_conditions(own, event, noun)]
+    if not events:
+        found += [*_conditions(sample, None, noun), _epoch(sample, study, "Epochs")]
+    return [*found, f"{used}."]
 
 
-def _trials(sample: FittedSample, study: Study, job: Mapping[str, Any]) -> list[str]:
+def _events(estimate: Estimate, sample: FittedSample) -> list[ChosenEvent]:
+    """Those of each formula, or else each kind, if there are few."""
+    if (own := events_with_formulas(estimate)) or (column := estimate.spec.event_column) is None:
+        return own
+    names = [level_name(name) for name in sample.trials[column].dropna().unique()]
+    return [ChosenEvent(n, column, (n,)) for n in sorted(names) if len(names) <= _MOST_CONDITIONS]
+
+
+def _total(sample: FittedSample, study: Study, job: Mapping[str, Any], noun: str) -> str:
     totals = sample.used.sum()
-    trials = f"{_span(totals, ',')} trials" + " in each channel" * (totals.nunique() > 1)
+    trials = f"{_span(totals, ',')} {noun}" + " in each channel" * (totals.nunique() > 1)
     if totals.min() < study.n_series:
         trials += f" (of {study.n_series:,} imported)"
     for role, word in (("subject", "from"), ("item", "on")):
         if (column := column_for(role, job, study)) in sample.trials:
             trials += f" {word} {counted(sample.n_levels(str(column)), role)}"
-    found = [f"The analysis used {trials}."]
-    if not sample.conditions:
-        return found
-    counts, factors = sample.counts(sample.conditions), " × ".join(sample.conditions)
+    return f"The analysis used {trials}."
+
+
+def _conditions(sample: FittedSample, event: ChosenEvent | None, noun: str) -> list[str]:
+    names = sample.conditions.get(None if event is None else event.key, [])
+    if event is not None and len(event.names) == 1:
+        names = [name for name in names if name != event.column]
+    if not names:
+        return []
+    counts, factors = sample.counts(names), " × ".join(names)
     if len(counts) > _MOST_CONDITIONS:
         each = _span(counts.to_numpy(), ",")
-        return [*found, f"Each of the {len(counts)} conditions of {factors} had {each} trials."]
+        return [f"Each of the {len(counts)} conditions of {factors} had {each} {noun}."]
     cells = [
         f"{_span(row, ',')} ({', '.join(map(level_name, levels))})"
         for cell, row in counts.iterrows()
         for levels in [cell if isinstance(cell, tuple) else [cell]]
     ]
-    return [*found, f"The conditions of {factors} had {', '.join(cells)} trials."]
+    return [f"The conditions of {factors} had {', '.join(cells)} {noun}."]
 
 
-def _epoch(sample: FittedSample, study: Study) -> str:
+def _epoch(sample: FittedSample, study: Study, subject: str) -> str:
     unit = name_and_unit(study.time, study.units)[1]
     first, last = (f"{end:.5g}".replace("-", "\N{MINUS SIGN}") for end in sample.times)
-    extent = f"Epochs ran from {first} to {last} {unit or f'in {study.time}'}"
+    extent = f"{subject} ran from {first} to {last} {unit or f'in {study.time}'}"
     if sample.step is None:
         return f"{extent}."
     if unit in _PER_SECOND:
@@ -141,6 +171,7 @@ def _model(
     family = spec.family.title
     return [
         f"The model {one_line(spec.formula)} was fitted{where}, in the family {family}{link}.",
+        *[_OVERLAP] * spec.overlap,
         *(
             f"The mean of {', '.join(members)} was fitted as the region {name}."
             for name, members in regions.items()
@@ -148,7 +179,7 @@ def _model(
     ]
 
 
-def _tests(effects: Sequence[Mapping[str, Any]]) -> list[str]:
+def _tests(effects: Sequence[Mapping[str, Any]], spec: Specification) -> list[str]:
     if not effects:
         return []
     found = [
@@ -161,6 +192,9 @@ def _tests(effects: Sequence[Mapping[str, Any]]) -> list[str]:
         by = [effect["by"]] if isinstance(effect.get("by"), str) else effect.get("by")
         within = f" by {' and '.join(by)}" if by else ""
         over = f" over {effect['over']}" if effect.get("over") else ""
+        if spec.overlap and effect.get("over") == SERIES:
+            over = " over runs of consecutive events"
+        within += f" in the response to the event {effect['event']}" if effect.get("event") else ""
         joint = " in one F test of its contrasts" * bool(effect.get("joint"))
         method = effect.get("method", "max_t")
         found.append(
@@ -176,8 +210,9 @@ def _options(spec: Specification, fitted: pd.DataFrame) -> list[str]:
     found += ["The null space of each smooth was penalized too."] * spec.select
     if spec.errors.is_serial:
         source = "estimated by REML" if spec.errors.is_estimated else "fixed"
+        where = "along the recording, anew after each gap" if spec.overlap else "within series"
         found.append(
-            f"Errors followed an {spec.errors.label} process within series, with the correlation "
+            f"Errors followed an {spec.errors.label} process {where}, with the correlation "
             f"{source} at {_span(fitted['ar1'], '.2f')}."
         )
     return found

@@ -17,12 +17,13 @@ from mssm_dist.head import methods_text
 from mssm_dist.head.evoked import as_evoked, own_times, warn_of_times
 from mssm_dist.head.multiplicity import over_channels
 from mssm_dist.head.permutation import whole_head_test
-from mssm_dist.head.stored_fits import StoredFits
+from mssm_dist.head.stored_fits import StoredFits, StoredState
 from mssm_dist.inference.by_unit.resampling import Settings
 from mssm_dist.model.display import results_html
+from mssm_dist.model.effects.chosen_event import events_in
 from mssm_dist.model.effects.effect import Effect
 from mssm_dist.model.effects.questions import Question
-from mssm_dist.model.model import FittedState, Model, state_of
+from mssm_dist.model.model import Model, state_of
 from mssm_dist.model.prediction import COLUMNS, Request, predict, warn_of_rows
 from mssm_dist.model.quantities import DIFFERENCE_IN, describe
 from mssm_dist.store import files
@@ -103,7 +104,7 @@ class Results:
         estimate = self._store.estimate(slot)
         rows = partial(self._rows, channel, estimate)
         name = channel * (EEG in estimate.spec.columns)
-        return Model(FittedState(estimate, rows, self.units, name))
+        return Model(StoredState(estimate, rows, self.units, name, study=self._store.study))
 
     def model(self) -> Model:
         """The one model of a response that has no channels.
@@ -544,6 +545,9 @@ class Results:
             {CHANNEL: list(self.channels), "row": np.arange(n_rows), "status": (CHANNEL, status)},
         )
         prefix = DIFFERENCE_IN if len(frames) > 1 else ""
+        if event := events_in(state.estimate, [as_frame(f, name) for name, f in frames.items()]):
+            for each in (head, *head.data_vars.values()):
+                each.attrs["event"] = event
         return describe(head, state, prefix, request.type, request.parameter)
 
     def _rows(self, channel: str, estimate: Estimate) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """What effects and tests need of a results store: its models, and its study's rows and signals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +23,13 @@ from mssm_dist.terms.series import SERIES
 _VALUES_AT_ONCE = 2**25
 # A factor with fewer levels is more likely a condition than a sample.
 _FEWEST_SAMPLED = 5
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StoredState(FittedState):
+    """A job's model, which can read more of its `study` than its own columns."""
+
+    study: Callable[[], Study]
 
 
 class StoredFits(Fits):

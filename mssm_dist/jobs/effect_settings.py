@@ -34,16 +34,23 @@ class EffectSettings(pydantic.BaseModel):
     joint: bool = False
     windows: dict[str, tuple[float, float]] = {}
 
-    def require_columns(self, in_formula: Collection[str], in_study: Collection[str]) -> None:
-        """Raise InputError for a name that the model, or for `over` the study, does not have."""
+    def is_in(self, in_formula: Collection[str]) -> bool:
+        """Whether a formula with these columns has all that the effect names."""
+        return not self._lacking(in_formula)
+
+    def _lacking(self, in_formula: Collection[str]) -> list[str]:
         crossed = [self.term] if self.term in in_formula else self.term.split(":")
         by = [self.by] if isinstance(self.by, str) else self.by or ()
-        for name in (*crossed, *by, *(self.at or ())):
-            if name not in in_formula and name.strip().strip("`") not in in_formula:
-                raise InputError(
-                    f"The effect {self.term!r} needs {name!r}, which the formula lacks. "
-                    + suggestion(name, in_formula)
-                )
+        names = (*crossed, *by, *(self.at or ()))
+        return [n for n in names if n not in in_formula and n.strip().strip("`") not in in_formula]
+
+    def require_columns(self, in_formula: Collection[str], in_study: Collection[str]) -> None:
+        """Raise InputError for a name that the model, or for `over` the study, does not have."""
+        for name in self._lacking(in_formula):
+            raise InputError(
+                f"The effect {self.term!r} needs {name!r}, which the formula lacks. "
+                + suggestion(name, in_formula)
+            )
         if self.over is not None and self.over not in in_study:
             raise InputError(
                 f"The effect {self.term!r} has over={self.over!r}, but the study has no such "

@@ -7,6 +7,7 @@ from mssm_dist.families import Likelihood
 from mssm_dist.head.results import Results
 from mssm_dist.jobs.run.preparation import Prepared, prepare, require_same, specification_of
 from mssm_dist.jobs.settings import JobSettings
+from mssm_dist.jobs.suggested_formula import require_suggestible
 from mssm_dist.store import files
 from mssm_dist.store.locations import is_url
 from mssm_dist.store.results_format import RESULTS, Origin
@@ -22,6 +23,7 @@ def checked_record(job: JobSettings, *, overwrite: bool) -> dict[str, Any]:
     """The job as plain data, with paths that mean the same in every process."""
     if not isinstance(overwrite, bool):
         raise InputError(f"overwrite={overwrite!r}: use True or False.")
+    require_suggestible(job)
     places = {"study": files.locate(job.study), "output": files.locate(job.output)}
     # A formula that cannot be suggested here stays empty, and the driver writes it.
     record = job.model_dump(mode="json") | places | ({} if job.formula else {"formula": ""})

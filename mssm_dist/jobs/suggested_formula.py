@@ -85,7 +85,19 @@ def formula_of(job: JobSettings) -> str | tuple[str, ...] | dict[str, str]:
     """The job's own formula, or else the one for its predictors."""
     if job.formula or job.predictors is None:
         return "" if job.formula is None else job.formula
+    require_suggestible(job)
     return suggest_formula(job.study, job.predictors, subject=job.subject, item=job.item)
+
+
+def require_suggestible(job: JobSettings) -> None:
+    """A suggested formula would give all kinds of event one response, which undoes the correction."""
+    if job.overlap and job.predictors is not None and not job.formula:
+        raise InputError(
+            "overlap=True does not take 'predictors', which cannot say whose response they change. "
+            "Give each kind of event a formula, as in formula={'stimulus': 'eeg ~ type + "
+            "s(time_ms, by=type)', 'response': 'eeg ~ s(time_ms)'}, or with --formula "
+            "'response=eeg ~ s(time_ms)'."
+        )
 
 
 def _basis_sizes(study: Study) -> tuple[int, int]:

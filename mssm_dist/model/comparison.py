@@ -53,6 +53,11 @@ def require_comparable(states: Sequence[FittedState], same_rows: bool) -> list[s
     data = [] if same_rows else [_FittedRows.of(state) for state in states]
     for (i, a), (j, b) in combinations(enumerate(models), 2):
         pair = f"Models {i} and {j}"
+        if a.spec.overlap != b.spec.overlap:
+            raise InputError(
+                f"{pair} cannot be compared: the one with overlap correction counts each sample of "
+                "the recording once, and the other once in every epoch. Give both the same `overlap`."
+            )
         if a.n_obs != b.n_obs:
             raise InputError(
                 f"{pair} were fitted to different rows: {a.n_obs:,} and {b.n_obs:,}. Drop the rows "

@@ -5,6 +5,7 @@ picture with several panels takes as many axes, or one whose place it divides.
 """
 
 from mssm_dist.plot.diagnostics import residuals
+from mssm_dist.plot.erp_image import trials
 from mssm_dist.plot.hazards import survival
 from mssm_dist.plot.head import channel_time
 from mssm_dist.plot.head_layout import layout
@@ -22,4 +23,5 @@ __all__ = [
     "surface",
     "survival",
     "term",
+    "trials",
 ]

@@ -12,6 +12,7 @@ import pandas as pd
 
 from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.model.effects.chosen_event import ChosenEvent
 from mssm_dist.model.model import FittedState
 from mssm_dist.plot.covariates import Covariates, Range
 from mssm_dist.terms.rows import expression
@@ -25,15 +26,20 @@ _LOW_MIDDLE_HIGH = (0.1, 0.5, 0.9)
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """The columns of the fixed terms of one linear predictor, or with None of all."""
+    """The columns of the fixed terms of one linear predictor, or with None of all.
+
+    With an `event`, they are those of its formula, and the `covariates` those of its rows.
+    """
 
     state: FittedState
     covariates: Covariates
     parameter: int | None = 0
+    event: ChosenEvent | None = None
 
     @cached_property
     def terms(self) -> list[Term]:
         terms = self.state.estimate.design.terms
+        terms = tuple(t for t in terms if self.event is None or t.event == self.event.key)
         return [t for t in terms if not t.random and self.parameter in (None, t.parameter)]
 
     @cached_property
@@ -93,6 +99,15 @@ class Conditions:
     def _value(self, option: str, column: str, value: object) -> object:
         if not pd.api.types.is_scalar(value) or pd.isna(value):
             raise InputError(f"{option}: give {column!r} one value, not {value!r}.")
+        if (
+            (event := self.event)
+            and column == event.column
+            and level_name(value) not in event.names
+        ):
+            raise InputError(
+                f"{option}: {value!r} is not among the events of {event.label!r}. Choose from "
+                f"{listing(event.names)}, or give another `event`."
+            )
         is_number = isinstance(value, Real) and not isinstance(value, bool)
         return float(value) if is_number else value  # type: ignore[arg-type]
 
@@ -112,6 +127,8 @@ class Conditions:
         if column not in self.factors:
             return list(dict.fromkeys(self._quantiles(column, _LOW_MIDDLE_HIGH)))
         levels = self.factors[column].levels
+        if self.event is not None and column == self.event.column:
+            levels = tuple(level for level in levels if level in self.event.names)
         if column not in self.numeric:
             return list(levels)
         return [float({"FALSE": 0, "TRUE": 1}.get(level, level)) for level in levels]
@@ -131,7 +148,15 @@ class Conditions:
         return [low + share * (high - low) for share in shares]
 
     def _range(self, column: str) -> Range:
-        for variable, ends in self.state.estimate.design.ranges.items():
+        event, design = self.event, self.state.estimate.design
+        # The model knows the ranges of each formula, but not of some of its events.
+        if (
+            event
+            and event.label != event.key
+            and (own := self.covariates.quantiles(column, (0, 1)))
+        ):
+            return own[0], own[-1]
+        for variable, ends in design.ranges_of(None if event is None else event.key).items():
             if expression(variable).column == column:
                 return ends
         if ends_in_data := self.covariates.quantiles(column, (0.0, 1.0)):
@@ -162,11 +187,12 @@ class Conditions:
             raise InputError(f"These conditions have no values of {column!r} in common.")
         return np.linspace(low, high, count)
 
+    def rows_at(self, setting: Setting, varying: Mapping[str, Floats]) -> pd.DataFrame:
+        """New data, which name their event also if the formula does not."""
+        event = {} if self.event is None else {self.event.column: self.event.names[0]}
+        return pd.DataFrame({**event, **setting, **varying})
+
 
 def variable_of(column: str) -> str:
     """A column as a formula would name it."""
     return "`" + column.replace("\\", "\\\\").replace("`", "\\`") + "`"
-
-
-def rows_at(setting: Setting, varying: Mapping[str, Floats]) -> pd.DataFrame:
-    return pd.DataFrame({**setting, **varying})

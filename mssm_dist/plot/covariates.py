@@ -10,6 +10,7 @@ from scipy import ndimage
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.design.observations import observe
 from mssm_dist.errors import InputError
+from mssm_dist.model.effects.chosen_event import ChosenEvent
 from mssm_dist.model.model import FittedState, Model, state_of
 from mssm_dist.terms.rows import Rows, combine_codes, examples
 
@@ -22,6 +23,16 @@ class Covariates:
     def __init__(self, rows: Rows | None) -> None:
         self.rows = rows
         self._cache: dict[tuple[object, ...], Any] = {}
+
+    def of_event(self, event: ChosenEvent | None) -> "Covariates":
+        """Only its own rows. Those of other events have other windows, and may lack its columns."""
+        if event is None:
+            return self
+
+        def find(rows: Rows) -> Covariates:
+            return Covariates(Rows(rows.frame[event.holds(rows.frame)]))
+
+        return self._cached(("event", event), find) or self
 
     def quantiles(self, column: str, shares: tuple[float, ...]) -> list[Any] | None:
         """The quantiles of a numeric column, or the most frequent value of any other."""

@@ -17,6 +17,7 @@ from mssm_dist.model.model import Model, state_of
 from mssm_dist.model.quantities import quantity
 from mssm_dist.plot import canvas, labels, marks
 from mssm_dist.plot.covariates import plotted_state
+from mssm_dist.terms.series import SAMPLE
 
 _MOST_POINTS, _N_BINS = 5000, 20
 
@@ -25,6 +26,8 @@ def residuals(
     model: Model, show: str | Sequence[str] | None = None, *, ax: canvas.AxesLike = None
 ) -> Figure:
     """Plot checks of the residuals, a panel for each. They need the model's data.
+
+    After overlap correction they are those of the sum of all responses, with each sample once.
 
     Parameters
     ----------
@@ -76,6 +79,9 @@ def _residuals(model: Model) -> tuple[Floats, str]:
     unit = quantity(state_of(model))[1] if spec.is_linear and spec.weights is None else None
     kind = "whitened " if model.ar1 else "" if spec.is_linear else "deviance "
     values = model.residuals("whitened" if model.ar1 else "deviance")
+    if spec.overlap:
+        samples = state_of(model).table()[SAMPLE].where(np.isfinite(values))
+        values = np.where(samples.duplicated(), np.nan, values)
     return values, labels.with_unit(f"{kind}residual", unit)
 
 
@@ -98,6 +104,8 @@ def _fitted(model: Model) -> Callable[[Axes], None]:
         fitted, name = fitted.max(axis=1), "chance of the likeliest class"
     elif model.family.has_baseline:
         fitted = np.log(fitted)
+    overlaps = state_of(model).estimate.spec.overlap
+    name, noun = (f"{name}, all events summed", "samples") if overlaps else (name, "rows")
     known = np.flatnonzero(np.isfinite(values) & np.isfinite(fitted))
     order = known[np.argsort(fitted[known], kind="stable")]
     bins = np.array_split(order, max(1, min(_N_BINS, len(order) // _N_BINS)))
@@ -110,7 +118,7 @@ def _fitted(model: Model) -> Callable[[Axes], None]:
         means = np.array([(fitted[rows].mean(), values[rows].mean()) for rows in bins])
         ax.plot(*means.T, color=canvas.COLOURS[1], linewidth=1.4)
         canvas.zero_line(ax)
-        share = f"{len(drawn):,} of {len(known):,} rows, " * (len(drawn) < len(known))
+        share = f"{len(drawn):,} of {len(known):,} {noun}, " * (len(drawn) < len(known))
         title = f"{share}with means in {len(bins)} bins"
         canvas.label_axes(ax, labels.with_unit(f"fitted {name}", unit), label, title)
 

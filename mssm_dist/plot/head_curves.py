@@ -87,7 +87,7 @@ class HeadCurves:
             values,
             significant,
             _is_region(shown, len(channels)),
-            _label_of(shown),
+            _label_of(shown.assign_attrs(event=head.attrs.get("event"))),
             time_label,
             criterion,
             is_joint,
@@ -107,7 +107,7 @@ class HeadCurves:
             label, contrasts = _label_of(values), _names(values, _CONTRAST)
             values = values.to_series()
         elif isinstance(values, pd.Series):
-            label = str(values.name or "")
+            label = _with_event(str(values.name or ""), values)
         else:
             raise InputError("values must be a Series with one number for each channel, by name.")
         if values.dtype.kind not in "fiub":
@@ -135,7 +135,7 @@ class HeadCurves:
         if not isinstance(cmap, Colormap | None) and str(cmap) not in colormaps:
             raise InputError(f"cmap={cmap!r} is no colour map. {suggestion(cmap, colormaps)}")
         chosen = colormaps.get_cmap(cmap or name).with_extremes(bad=canvas.BLANK)
-        return ScalarMappable(scale if vlim is None else _scale(vlim, scale), chosen)
+        return ScalarMappable(scale if vlim is None else scale_between(vlim, scale), chosen)
 
     def significance_note(self, mark: str, significant: Bools | None = None) -> str:
         if not self.criterion:
@@ -168,10 +168,15 @@ def _is_region(values: xarray.DataArray, n_channels: int) -> Bools:
 
 def _label_of(values: xarray.DataArray) -> str:
     name = values.attrs.get("long_name", values.name or "")
-    return labels.with_unit(str(name), values.attrs.get("units"))
+    return _with_event(labels.with_unit(str(name), values.attrs.get("units")), values)
 
 
-def _scale(vlim: Any, default: Normalize) -> Normalize:
+def _with_event(label: str, values: Any) -> str:
+    event = values.attrs.get("event")
+    return f"{label}, event{canvas.NO_BREAK_SPACE}{event}" if event else label
+
+
+def scale_between(vlim: Any, default: Normalize) -> Normalize:
     try:
         low, high = (-vlim, vlim) if np.isscalar(vlim) else vlim  # type: ignore[operator]
         ends = np.array(

@@ -3,13 +3,20 @@
 from collections.abc import Mapping
 
 from mssm_dist.formula.whole_columns import as_written
+from mssm_dist.model.effects.chosen_event import ChosenEvent
 from mssm_dist.model.quantities import name_and_unit
+from mssm_dist.model.state import FittedState
 from mssm_dist.plot.canvas import NO_BREAK_SPACE
 from mssm_dist.terms.rows import expression
 
 
 def with_unit(name: str, unit: str | None) -> str:
     return f"{name} ({unit})" if unit else name
+
+
+def source(state: FittedState, event: ChosenEvent | None) -> str:
+    """As in "Cz, event rt", as far as they are known."""
+    return ", ".join(filter(None, [state.channel, f"event {event.label}" if event else ""]))
 
 
 def column_label(column: str, units: Mapping[str, str]) -> str:

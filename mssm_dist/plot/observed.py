@@ -11,6 +11,8 @@ from matplotlib.lines import Line2D
 from mssm_dist.arrays import Floats
 from mssm_dist.design.observations import observe
 from mssm_dist.errors import InputError
+from mssm_dist.model.model import FittedState
+from mssm_dist.model.recording import RecordingFit
 from mssm_dist.plot import canvas, marks
 from mssm_dist.plot.conditions import Conditions, Setting, variable_of
 from mssm_dist.terms.series import level_name
@@ -25,8 +27,12 @@ def observed_averages(
 ) -> list[tuple[Floats, Floats]]:
     """For each cell, the values of `x` and the mean response at each, with the prior weights."""
     _require_comparable(conditions, held, cells[0], type)
-    spec = conditions.state.estimate.spec
-    data = observe(spec, conditions.state.table())
+    spec, table = conditions.state.estimate.spec, conditions.state.table()
+    if spec.overlap:
+        table = table.assign(**{spec.response.text: without_neighbours(conditions.state, table)})
+    data = observe(
+        spec, table if conditions.event is None else table[conditions.event.holds(table)]
+    )
     rows, weights = data.rows, data.weighting.weights
     weight = np.ones(len(rows)) if weights is None else weights
     along = rows.numbers(variable_of(x))
@@ -43,6 +49,12 @@ def observed_averages(
         x_means, y_means = totals[["x", "y"]].div(totals["weight"], axis=0).to_numpy().T
         found.append((x_means, y_means))
     return found
+
+
+def without_neighbours(state: FittedState, table: pd.DataFrame) -> Floats:
+    """Each row's signal, minus the fitted responses to all events but its own."""
+    recording = RecordingFit(state.estimate, table)
+    return recording.own_responses() + recording.residuals()
 
 
 def _require_comparable(conditions: Conditions, held: Setting, cell: Setting, type: str) -> None:
@@ -66,10 +78,13 @@ def _bins(values: Floats) -> Floats:
     return np.digitize(values, np.quantile(values, np.arange(1, count) / count)).astype(float)
 
 
-def draw_averages(ax: Axes, averages: Sequence[tuple[Floats, Floats]]) -> list[tuple[Artist, str]]:
+def draw_averages(
+    ax: Axes, averages: Sequence[tuple[Floats, Floats]], *, is_corrected: bool
+) -> list[tuple[Artist, str]]:
     """Gives the entry of their legend."""
     for (x, y), (dashes, colour) in zip(averages, marks.styles(), strict=False):
         ax.add_line(Line2D(x, y, color=colour, linestyle=dashes, **_LINE))  # type: ignore[arg-type]
     ax.autoscale_view()
     key = Line2D([], [], color=canvas.INK, **_LINE)  # type: ignore[arg-type]
-    return [(key, "observed average")] if averages else []
+    name = "observed average" + ", neighbours' responses removed" * is_corrected
+    return [(key, name)] if averages else []

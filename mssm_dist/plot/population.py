@@ -10,11 +10,12 @@ from matplotlib.patches import Patch
 
 from mssm_dist.errors import InputError
 from mssm_dist.inference.windows import windows
-from mssm_dist.model.model import FittedState, Model, state_of
+from mssm_dist.model.effects.chosen_event import choose_event
+from mssm_dist.model.model import Model, state_of
 from mssm_dist.model.prediction import Request, predict, warn_of_rows
 from mssm_dist.model.quantities import DIFFERENCE_IN, quantity
 from mssm_dist.plot import canvas, labels, marks
-from mssm_dist.plot.conditions import Conditions, Setting, rows_at, variable_of
+from mssm_dist.plot.conditions import Conditions, Setting, variable_of
 from mssm_dist.plot.covariates import covariates_of
 from mssm_dist.plot.effect_curves import draw_effect
 from mssm_dist.plot.observed import draw_averages, observed_averages
@@ -36,6 +37,7 @@ def curves(
     simultaneous: bool = False,
     observed: bool = False,
     ax: canvas.AxesLike = None,
+    event: str | None = None,
 ) -> Figure:
     """Plot the population's curve with its band for each condition, where it has data.
 
@@ -67,9 +69,12 @@ def curves(
         True draws bands that each cover one whole curve at once.
     observed
         True adds each condition's observed average as a thin line. It is over all rows that have
-        the curve's levels of the factors, whatever their other numeric columns.
+        the curve's levels of the factors, whatever their other numeric columns. After overlap
+        correction, the fitted responses to the neighbouring events are taken out of it.
     ax
         The Matplotlib axes to draw into. By default a new figure is made.
+    event
+        After overlap correction, the event whose response is meant: its name, or a pattern.
 
     Returns
     -------
@@ -84,14 +89,14 @@ def curves(
     >>> figure = md.plot.curves(effect.curves().sel(channel="Cz"))
     """
     if isinstance(model, xarray.Dataset):
-        given = (x, by, at, type, parameter, level, simultaneous, observed)
-        if given != (None, None, None, "link", 0, 0.95, False, False):
+        given = (x, by, at, type, parameter, level, simultaneous, observed, event)
+        if given != (None, None, None, "link", 0, 0.95, False, False, None):
             raise InputError(
                 "An effect's curves are drawn as they are, so give only `ax`. The other "
                 "arguments go with a model, such as results['Cz']."
             )
         return draw_effect(model, ax)
-    conditions, state = conditions_for(model, type, parameter), state_of(model)
+    conditions, state = conditions_for(model, type, parameter, event), state_of(model)
     x = conditions.along("x", x)
     cells = conditions.cells(by, [x])
     if len(cells) > marks.MOST_CURVES:
@@ -105,19 +110,19 @@ def curves(
     found, frames = [], []
     for cell in cells:
         steps = conditions.steps(x, marks.N_POINTS, [held | cell])
-        frames.append(rows_at(held | cell, {x: steps}))
+        frames.append(conditions.rows_at(held | cell, {x: steps}))
         values = predict(state.estimate, {"newdata": frames[-1]}, request)
         found.append(marks.Curve(", ".join(map(labels.shown, cell.values())), steps, values))
     warn_of_rows(state.estimate, frames, request)
     averages = observed_averages(conditions, x, held, cells, type) if observed else []
     (panel,) = canvas.panels(ax)
     entries, units = marks.draw_curves(panel, found) * bool(cells[0]), state.units
-    entries += draw_averages(panel, averages)
+    entries += draw_averages(panel, averages, is_corrected=state.estimate.spec.overlap)
     if entries:
         canvas.legend(panel, entries, ", ".join(labels.column_label(c, units) for c in cells[0]))
     if np.prod(panel.get_ylim()) < 0:
         canvas.zero_line(panel)
-    title = title_of(state, held, labels.band_label(level, simultaneous=simultaneous))
+    title = title_of(conditions, held, labels.band_label(level, simultaneous=simultaneous))
     label = labels.with_unit(*quantity(state, type, parameter))
     canvas.label_axes(panel, labels.column_label(x, units), label, title)
     return canvas.figure_of(panel)
@@ -135,6 +140,7 @@ def difference(
     level: float = 0.95,
     simultaneous: bool = True,
     ax: canvas.AxesLike = None,
+    event: str | None = None,
 ) -> Figure:
     """Plot the population's curve in condition `a` minus that in `b`, where both have data.
 
@@ -168,6 +174,8 @@ def difference(
         True draws bands that each cover one whole curve at once.
     ax
         The Matplotlib axes to draw into. By default a new figure is made.
+    event
+        After overlap correction, the event whose response is meant: its name, or a pattern.
 
     Returns
     -------
@@ -179,14 +187,14 @@ def difference(
     >>> results = md.open_results("results.zarr")
     >>> figure = md.plot.difference(results["Cz"], {"type": "word"}, {"type": "random"})
     """
-    conditions, state = conditions_for(model, type, parameter), state_of(model)
+    conditions, state = conditions_for(model, type, parameter, event), state_of(model)
     x = conditions.along("x", x)
     a, b = conditions.checked("a", a, [x]), conditions.checked("b", b, [x])
     if set(a) != set(b) or a == b:
         raise InputError("a and b must give the same columns different values.")
     held = conditions.held(conditions.checked("at", at, [x, *a]), [x, *a])
     steps = conditions.steps(x, marks.N_POINTS, [held | a, held | b])
-    sides = rows_at(held | a, {x: steps}), rows_at(held | b, {x: steps})
+    sides = conditions.rows_at(held | a, {x: steps}), conditions.rows_at(held | b, {x: steps})
     values = model.difference(*sides, type, (), False, parameter, level, simultaneous)
     (panel,) = canvas.panels(ax)
     marks.draw_curves(panel, [marks.Curve("", steps, values)])
@@ -201,7 +209,7 @@ def difference(
     canvas.legend(panel, entries)
     name, unit = quantity(state, type, parameter)
     label = labels.with_unit(DIFFERENCE_IN + name, unit)
-    title = title_of(state, held, contrast(a, b))
+    title = title_of(conditions, held, contrast(a, b))
     canvas.label_axes(panel, labels.column_label(x, state.units), label, title)
     return canvas.figure_of(panel)
 
@@ -216,6 +224,7 @@ def surface(
     parameter: int = 0,
     too_far: float = marks.TOO_FAR,
     ax: canvas.AxesLike = None,
+    event: str | None = None,
 ) -> Figure:
     """Plot the population's prediction over two numeric columns, where there are data.
 
@@ -244,6 +253,8 @@ def surface(
         A surface is blank (grey) beyond this distance from the data, with each axis 1 long.
     ax
         The Matplotlib axes to draw into. By default a new figure is made.
+    event
+        After overlap correction, the event whose response is meant: its name, or a pattern.
 
     Returns
     -------
@@ -255,14 +266,14 @@ def surface(
     >>> data = pd.DataFrame(np.random.default_rng(0).random((200, 3)), columns=["x", "z", "y"])
     >>> figure = md.plot.surface(md.fit("y ~ x * z", data), "x", "z")
     """
-    conditions, state = conditions_for(model, type, parameter), state_of(model)
+    conditions, state = conditions_for(model, type, parameter, event), state_of(model)
     marks.require_distance(too_far)
     x = conditions.along("x", x, besides=y)
     y = conditions.along("y", y, besides=x)
     held = conditions.held(conditions.checked("at", at, [x, y]), [x, y])
     grid = [conditions.steps(name, marks.N_SURFACE_POINTS) for name in (x, y)]
     across, up = np.meshgrid(*grid, indexing="ij")
-    rows = rows_at(held, {x: across.ravel(), y: up.ravel()})
+    rows = conditions.rows_at(held, {x: across.ravel(), y: up.ravel()})
     heights = model.predict(rows, type, (), False, parameter)["fit"].to_numpy().reshape(up.shape)
     axes = {variable_of(x): grid[0], variable_of(y): grid[1]}
     covered = conditions.covariates.covered(axes, conditions.cell_of([x, y], held), too_far)
@@ -272,25 +283,29 @@ def surface(
     is_signed = bool((heights < 0).any() and (heights > 0).any())
     marks.draw_surfaces([panel], grid, heights[None], label, is_signed=is_signed)
     names = [labels.column_label(name, state.units) for name in (x, y)]
-    title = title_of(state, held, marks.NOT_BLANKED * (covered is None))
+    title = title_of(conditions, held, marks.NOT_BLANKED * (covered is None))
     canvas.label_axes(panel, names[0], names[1], title)
     return canvas.figure_of(panel)
 
 
-def conditions_for(model: Model, type: str, parameter: int) -> Conditions:
-    covariates = covariates_of(model)
+def conditions_for(model: Model, type: str, parameter: int, event: str | None = None) -> Conditions:
+    covariates, state = covariates_of(model), state_of(model)
+    chosen = choose_event(
+        state.estimate, event, None if covariates.rows is None else covariates.rows.frame
+    )
     needs_all = type == "response" and model.family.couples_predictors
     # `predict` has the message for a parameter that does not exist.
     is_known = parameter in range(model.family.n_parameters)
-    return Conditions(
-        state_of(model), covariates, parameter if is_known and not needs_all else None
-    )
+    number = parameter if is_known and not needs_all else None
+    return Conditions(state, covariates.of_event(chosen), number, chosen)
 
 
 def contrast(a: Setting, b: Setting) -> str:
     return " − ".join(", ".join(labels.shown(side[name]) for name in a) for side in (a, b))
 
 
-def title_of(state: FittedState, held: Setting, subject: str) -> str:
-    where = held and f"at {labels.setting(held, state.units)}"
-    return ", ".join(filter(None, [state.channel, subject, where or ""]))
+def title_of(conditions: Conditions, held: Setting, subject: str) -> str:
+    if (event := conditions.event) is not None and held.get(event.column) == event.label:
+        held = {name: value for name, value in held.items() if name != event.column}
+    where = held and f"at {labels.setting(held, conditions.state.units)}"
+    return ", ".join(filter(None, [labels.source(conditions.state, event), subject, where or ""]))

@@ -1,7 +1,7 @@
 """The picture of one term: curves, surfaces, random smooths, or a value for each level."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from mssm_dist.arrays import Floats, Sparse
 from mssm_dist.errors import InputError
+from mssm_dist.model.effects.chosen_event import events_with_formulas
 from mssm_dist.model.model import FittedState, Model, state_of
 from mssm_dist.model.newdata import parts_named
 from mssm_dist.model.partial import VariableRows
@@ -74,6 +75,8 @@ def term(
     covariates, state = covariates_of(model), state_of(model)
     request = Request("link", (), True, level, 0, simultaneous)
     effect = _Effect(state, parts_named(state.estimate.design, str(label)), covariates, request)
+    own = (each for each in events_with_formulas(state.estimate) if each.key == effect.term.event)
+    effect = replace(effect, covariates=covariates.of_event(next(own, None)))
     if len(effect.term.ranging) > 1:
         marks.require_distance(too_far)
         return canvas.figure_of(_surfaces(effect, too_far, ax)[0])
@@ -138,7 +141,7 @@ class _Effect:
         return {cell: known[cell] for cell in self.cells if cell in known}
 
     def range_of(self, variable: str) -> Range:
-        return self.state.estimate.design.ranges[variable]
+        return self.state.estimate.design.ranges_of(self.term.event)[variable]
 
     def matrix(self, cells: Sequence[Cell], values: dict[str, Floats]) -> Sparse:
         """Each of `values` has equally many numbers for one cell after another."""

@@ -1,6 +1,6 @@
 """The effects that a job asks about, tested and measured, for the report and the command line."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +9,7 @@ import pandas as pd
 import xarray
 
 from mssm_dist.errors import InputError, listing
+from mssm_dist.formula import parse_formula
 from mssm_dist.formula.expression import parse_variable
 from mssm_dist.head.description import describe_test
 from mssm_dist.head.fitted_sample import column_for
@@ -22,9 +23,10 @@ from mssm_dist.terms.series import SERIES
 # Five units have 16 sign patterns, and so no p-value below 0.05.
 _FEWEST_UNITS = 6
 _OVER_TRIALS = (
-    "The units of this test are the trials, so its result holds for the subjects at hand, and not "
+    "The units of this test are {}, so its result holds for the subjects at hand, and not "
     "for their population."
 )
+_RUNS = "runs of consecutive events"
 
 
 def effects_of(results: Results) -> list[EffectSettings]:
@@ -87,11 +89,28 @@ def with_units(effects: Sequence[EffectSettings], results: Results) -> list[Effe
     return [effect if effect.over else effect.model_copy(update=usual) for effect in effects]
 
 
+def units_in_words(over: str, results: Results) -> str:
+    return _RUNS if over == SERIES and results.job.get("overlap") else over
+
+
+def with_events(effects: Sequence[EffectSettings], results: Results) -> list[EffectSettings]:
+    """An effect that names no event is asked of each one whose own formula has its columns."""
+    if not isinstance(formulas := results.job["formula"], Mapping):
+        return list(effects)
+    found = []
+    for effect in effects:
+        keys = [key for key, text in formulas.items() if effect.is_in(parse_formula(text).columns)]
+        own = [effect.model_copy(update={"event": key}) for key in keys if effect.event is None]
+        found += own or [effect]
+    return found
+
+
 def name_of(effect: EffectSettings) -> str:
-    """As in "prime by frequency, at w = 3"."""
+    """As in "prime by frequency, at w = 3, event target"."""
     by = [effect.by] if isinstance(effect.by, str) else effect.by or ()
     held = ", ".join(f"{name} = {value}" for name, value in (effect.at or {}).items())
-    return effect.term + f" by {' and '.join(by)}" * bool(by) + f", at {held}" * bool(held)
+    name = effect.term + f" by {' and '.join(by)}" * bool(by) + f", at {held}" * bool(held)
+    return name if effect.event is None else f"{name}, event {effect.event}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +131,9 @@ class Answer:
         assert asked.over is not None
         if (why_untested := _why_untestable(results, asked.over)) and needs_test:
             raise InputError(f"{why_untested} The report shows the untested effect.")
-        effect = results.effect(asked.term, by=asked.by, at=asked.at, contrasts=asked.contrasts)
+        effect = results.effect(
+            asked.term, by=asked.by, at=asked.at, contrasts=asked.contrasts, event=asked.event
+        )
         for window in asked.windows.values():
             times_in(window, effect.times, MEAN)  # It is refused before the slow test.
         if why_untested:
@@ -132,7 +153,8 @@ class Answer:
 
     @property
     def remark(self) -> str:
-        return _OVER_TRIALS * (self.test.attrs["over"] == SERIES)
+        units = _RUNS if "overlap" in self.test.attrs else "the trials"
+        return _OVER_TRIALS.format(units) * (self.test.attrs["over"] == SERIES)
 
     @property
     def clusters(self) -> pd.DataFrame:

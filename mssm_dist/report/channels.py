@@ -85,20 +85,22 @@ def _draw_population(section: ChannelSection, model: ChannelModel) -> None:
             )
         return
     for parameter in range(model.family.n_parameters):
-        default = DefaultCurves(model, parameter)
-        if default.x is not None:
-            draw = partial(
-                plot.curves, model, by=default.by, type=default.type, parameter=parameter
-            )
-            caption = "The population's curves" + f", predictor {parameter}" * bool(parameter)
-            section.draw(caption, draw)
+        caption = "The population's curves" + f", predictor {parameter}" * bool(parameter)
+        for default in DefaultCurves.of_events(model, parameter):
+            if default.x is not None:
+                draw = partial(plot.curves, model, by=default.by, type=default.type)
+                section.draw(
+                    default.named(caption), partial(draw, parameter=parameter, event=default.event)
+                )
 
 
 def _draw_terms(section: ChannelSection, model: ChannelModel) -> None:
     """The smooths, and the parametric terms only of a predictor that has no fixed smooth."""
     terms = [term for term in state_of(model).estimate.design.terms if term.variables]
-    with_smooths = {term.parameter for term in terms if term.smooth and not term.random}
-    terms = [term for term in terms if term.smooth or term.parameter not in with_smooths]
+    with_smooths = {
+        (term.parameter, term.event) for term in terms if term.smooth and not term.random
+    }
+    terms = [t for t in terms if t.smooth or (t.parameter, t.event) not in with_smooths]
     labels = [label for term in terms for label in panels_of(term)]
     for label in labels[:_MOST_TERM_PICTURES]:
         section.draw(label, partial(plot.term, model, label))

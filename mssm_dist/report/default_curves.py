@@ -5,7 +5,9 @@ from functools import cached_property
 
 import pandas as pd
 
-from mssm_dist.plot.conditions import Conditions, Setting, rows_at
+from mssm_dist.model.effects.chosen_event import events_with_formulas
+from mssm_dist.model.model import state_of
+from mssm_dist.plot.conditions import Conditions, Setting
 from mssm_dist.plot.covariates import ChannelModel
 from mssm_dist.plot.marks import round_steps
 from mssm_dist.plot.population import conditions_for
@@ -19,6 +21,16 @@ class DefaultCurves:
 
     model: ChannelModel
     parameter: int = 0
+    event: str | None = None
+
+    @classmethod
+    def of_events(cls, model: ChannelModel, parameter: int = 0) -> list["DefaultCurves"]:
+        """Those of each event that has a formula of its own, or else just one."""
+        events = events_with_formulas(state_of(model).estimate)
+        return [cls(model, parameter, each.label) for each in events] or [cls(model, parameter)]
+
+    def named(self, caption: str) -> str:
+        return caption if self.event is None else f"{caption}, event {self.event}"
 
     @property
     def type(self) -> str:
@@ -27,7 +39,7 @@ class DefaultCurves:
 
     @cached_property
     def conditions(self) -> Conditions:
-        return conditions_for(self.model, self.type, self.parameter)
+        return conditions_for(self.model, self.type, self.parameter, self.event)
 
     @property
     def x(self) -> str | None:
@@ -64,7 +76,9 @@ class DefaultCurves:
         (most,) = self.conditions.covariates.quantiles(self.x, (0.99,)) or [high]
         high = most if low < most < low + 0.9 * (high - low) else high
         steps = round_steps(low, high, _N_POINTS)
-        return pd.concat([rows_at(each, {self.x: steps}) for each in settings], ignore_index=True)
+        return pd.concat(
+            [self.conditions.rows_at(each, {self.x: steps}) for each in settings], ignore_index=True
+        )
 
     def survival_rows(self) -> pd.DataFrame:
         """A row for each survival curve: by the factor, or else by the first number."""

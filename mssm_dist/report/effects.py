@@ -99,7 +99,8 @@ def _draw_curves(
             # One model is quicker than all, but knows only its own columns.
             is_known = asked.over in (*state_of(model).estimate.spec.columns, SERIES)
             source = model if is_known else results
-            means = source.means(asked.term, by=asked.by, at=asked.at).curves(asked.over)
+            effect = source.means(asked.term, by=asked.by, at=asked.at, event=asked.event)
+            means = effect.curves(asked.over)
             one = means.assign_coords(channel=channel) if is_known else means.sel(channel=channel)
             return plot.curves(one, ax=ax)
 

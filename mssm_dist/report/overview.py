@@ -20,7 +20,7 @@ from mssm_dist.model.quantities import DIFFERENCE_IN, describe
 from mssm_dist.plot import labels
 from mssm_dist.plot.head import inches_for
 from mssm_dist.plot.population import contrast
-from mssm_dist.report.answers import usual_units
+from mssm_dist.report.answers import units_in_words, usual_units
 from mssm_dist.report.channels import ChannelSection
 from mssm_dist.report.default_curves import DefaultCurves
 from mssm_dist.report.pictures import Notice, Section
@@ -35,16 +35,24 @@ _MAPPED = {
 
 
 @dataclass
+class HeadView:
+    """One event's `default` curves at its `rows`. `differences` are from the tests' estimator."""
+
+    default: DefaultCurves
+    rows: pd.DataFrame
+    differences: list[Floats] = field(default_factory=list)
+
+
+@dataclass
 class Overview(Section):
     """`held` says at which values of the other columns the curves are.
 
-    `over` names the units if there are `differences` from the estimator of the tests.
+    `over` names the units if there are differences from the estimator of the tests.
     """
 
     tests: list[dict[str, Any]] = field(default_factory=list)
-    held: str = ""
+    held: list[str] = field(default_factory=list)
     over: str = ""
-    differences: list[Floats] = field(default_factory=list)
 
     def count_tests(self, sections: Mapping[str, ChannelSection]) -> None:
         """For each term, in how many of these channels it is significant."""
@@ -60,47 +68,47 @@ class Overview(Section):
             edf = table["edf"].groupby(level="term").median()
             self.tests = by_term.assign(edf=edf).reset_index().to_dict("records")
 
-    def estimate_differences(
-        self, default: DefaultCurves, rows: pd.DataFrame, results: Results, client: Any
-    ) -> None:
+    def estimate_differences(self, view: HeadView, results: Results, client: Any) -> None:
         """Each channel's own penalties would put false spots into the maps.
 
         A model that no test takes keeps its own differences. A channel that is left out is grey.
         """
         with suppress(InputError), warnings.catch_warnings():
             warnings.simplefilter("ignore", ModelWarning)
-            over, times = usual_units(results), rows[default.x].unique()
-            effect = results.effect(str(default.by), at=default.held, times=times)
+            over, default = usual_units(results), view.default
+            times = view.rows[default.x].unique()
+            effect = results.effect(
+                str(default.by), at=default.held, times=times, event=default.event
+            )
             if client is not None:
                 # Only a test shares this work among workers. The effect keeps it for its curves.
                 with suppress(InputError):
                     effect.test(over, n_resamples=_FEWEST_RESAMPLES, client=client)
-            self.differences = list(effect.curves(over)["fit"].to_numpy().swapaxes(0, 1))
-            self.over = over
+            view.differences = list(effect.curves(over)["fit"].to_numpy().swapaxes(0, 1))
+            self.over = units_in_words(over, results)
 
     def draw_curves(
-        self,
-        default: DefaultCurves,
-        rows: pd.DataFrame,
-        curves: Mapping[str, Floats | None],
-        results: Results,
+        self, view: HeadView, curves: Mapping[str, Floats | None], results: Results
     ) -> None:
         """The first condition, and how each other differs from it."""
+        default, rows = view.default, view.rows
         state, positions = default.conditions.state, results.positions
         nothing = np.full(len(rows), np.nan)
         values = np.array([nothing if each is None else each for each in curves.values()])
         first, *others = np.split(values, len(default.cells), axis=1)
         time, units = rows[default.x].iloc[: first.shape[1]], state.units
-        self.held = labels.setting(default.held, units)
+        self.held += [default.named(labels.setting(default.held, units))] * bool(default.held)
         base, *cells = default.cells
         maps = [(labels.setting(base, units) or "The population's curve", "", first)]
-        differences = self.differences or [own - first for own in others]
+        differences = view.differences or [own - first for own in others]
         for cell, difference in zip(cells, differences, strict=True):
             maps.append((f"{contrast(cell, base)}, not tested", DIFFERENCE_IN, difference))
         heads = {}
-        for caption, prefix, fit in maps:
+        for name, prefix, fit in maps:
+            caption = default.named(name)
             head = xarray.Dataset({"fit": (("channel", "row"), fit)}, {"channel": list(curves)})
             head = head.assign_coords(is_region=head["channel"].isin(list(results.regions)))
+            head.attrs["event"] = default.event
             heads[caption] = describe(head, state, prefix, default.type, 0)
             self.draw(caption, partial(plot.channel_time, head, time), inches_for(len(curves)))
         for caption, head in heads.items() if positions is not None else ():

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +22,11 @@ from mssm_dist.head.results import Results, store_of
 from mssm_dist.jobs.effect_settings import EffectSettings
 from mssm_dist.model.display import problems_first, totals
 from mssm_dist.model.model import state_of
-from mssm_dist.report.answers import effects_of, with_units
+from mssm_dist.report.answers import effects_of, with_events, with_units
 from mssm_dist.report.channels import ChannelRenderer, ChannelSection
 from mssm_dist.report.default_curves import DefaultCurves
 from mssm_dist.report.effects import EffectSection, effect_section
-from mssm_dist.report.overview import ALPHA, Overview
+from mssm_dist.report.overview import ALPHA, HeadView, Overview
 from mssm_dist.report.pictures import Notice, Section
 from mssm_dist.report.pool import pool_size, render_in_pool
 from mssm_dist.report.sample import Sample
@@ -75,20 +76,24 @@ class _Report:
         channels = list(self.table.index[self.table["status"].isin(HAS_MODEL)])
         if channels:
             with self.general.attempt("the effects"):
-                self.asked = with_units(effects_of(self.results), self.results)
+                self.asked = with_units(
+                    with_events(effects_of(self.results), self.results), self.results
+                )
         first = self._first_readable(channels)
         renderer, signals = self._read_study(channels)
-        default = rows = None
-        if first is not None and len(self.table) > 1:
+        views: list[HeadView] = []
+        if first is not None and len(self.table) > 1 and not self.asked:
             with self.overview.attempt("the curves of the head"):
-                default = DefaultCurves(renderer.model(first))
-                rows = None if default.x is None or self.asked else default.rows()
+                defaults = DefaultCurves.of_events(renderer.model(first))
+                views = [HeadView(each, each.rows()) for each in defaults if each.x is not None]
+        rows = pd.concat([view.rows for view in views], ignore_index=True) if views else None
         if self.asked:
             with cluster() as client:
                 self._answer_effects(progress, client)
-        elif default is not None and rows is not None and default.has_effect:
+        elif with_effect := [view for view in views if view.default.has_effect]:
             with cluster() as client:
-                self.overview.estimate_differences(default, rows, self.results, client)
+                for view in with_effect:
+                    self.overview.estimate_differences(view, self.results, client)
         progress("draw", 0, len(channels))
         sections: Iterator[ChannelSection] = map(
             renderer.section, channels, signals, [rows] * len(channels)
@@ -98,8 +103,8 @@ class _Report:
         for channel, section in zip(channels, sections, strict=True):
             self.sections[channel] = section
             progress("draw", len(self.sections), len(channels))
-        if default is not None:
-            self._draw_overview(default, rows)
+        if first is not None and len(self.table) > 1:
+            self._draw_overview(views)
 
     def _answer_effects(self, progress: Progress, client: Any) -> None:
         for asked in self.asked:
@@ -128,16 +133,18 @@ class _Report:
                 return found
         return ChannelRenderer(self.results, None), [None] * len(channels)
 
-    def _draw_overview(self, default: DefaultCurves, rows: pd.DataFrame | None) -> None:
+    def _draw_overview(self, views: list[HeadView]) -> None:
         """Only channels that are ok take part."""
         is_ok, positions = self.table["status"] == "ok", self.results.positions
         ok_sections = {name: section for name, section in self.sections.items() if is_ok[name]}
         if not ok_sections:
             return
         self.overview.count_tests(ok_sections)
-        if rows is not None:
-            curves = {name: ok_sections[name].curves if ok else None for name, ok in is_ok.items()}
-            self.overview.draw_curves(default, rows, curves, self.results)
+        curves = {name: ok_sections[name].curves if ok else None for name, ok in is_ok.items()}
+        for view, stop in zip(views, accumulate(len(view.rows) for view in views), strict=True):
+            run = slice(stop - len(view.rows), stop)
+            own = {name: None if each is None else each[run] for name, each in curves.items()}
+            self.overview.draw_curves(view, own, self.results)
         numbers = self.table[["edf", "scale", "ar1"]].where(is_ok).drop(list(self.results.regions))
         if len(numbers):
             self.overview.draw_numbers(
@@ -168,11 +175,14 @@ class _Report:
         tested = [a for a, effect in zip(self.asked, self.effects, strict=True) if effect.is_tested]
         table = self.table.assign(slot=range(len(self.table)))
         formula = self.results.job["formula"]
+        if isinstance(formula, Mapping):
+            formula = [f"{key}: {text.strip()}" for key, text in formula.items()]
         return environment.get_template("page.html").render(
             name=self.results.path.rstrip("/\\").replace("\\", "/").rpartition("/")[2],
             made=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
             formulas=[formula] if isinstance(formula, str) else formula,
             job=_settings(self.results.job),
+            overlaps=self.results.job.get("overlap", False),
             totals=totals(table),
             n_pending=int((table["status"] == "pending").sum()),
             has_ar1=table["ar1"].notna().any(),

@@ -6,20 +6,31 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mssm_dist.arrays import Floats, Ints
+from mssm_dist.arrays import Bools, Floats, Ints
 from mssm_dist.design.observations import observe
 from mssm_dist.design.specification import Specification
 from mssm_dist.store.study import Study
-from mssm_dist.store.study_format import EEG
+from mssm_dist.store.study_format import EEG, SAMPLE
 
 MOST_ROWS = 30_000
 _ROWS_AT_ONCE = 2**17
+_EVENTS_IN_RUN = 16
 
 
 def _fitted_series(study: Study, spec: Specification) -> Ints:
     """The series that have a row with all of the model's covariates, and a positive weight."""
     positions = observe(spec, study.table(spec.columns, None)).positions
     return np.unique(np.searchsorted(study.bounds, positions, side="right") - 1)
+
+
+def _shuffled(study: Study, spec: Specification) -> Ints:
+    """Overlapping events stay in runs, since a residual needs its neighbours' responses."""
+    series, random = _fitted_series(study, spec), np.random.default_rng(0)
+    if not spec.overlap:
+        return random.permutation(series)
+    series = series[np.argsort(study.first_samples[series], kind="stable")]
+    runs = np.array_split(series, -(-len(series) // _EVENTS_IN_RUN))
+    return np.concatenate([runs[number] for number in random.permutation(len(runs))])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +45,7 @@ class Sample:
     @classmethod
     def of(cls, study: Study, spec: Specification) -> "Sample":
         """The same series every time. Risk sets need all rows, so a Cox model keeps them."""
-        order = np.random.default_rng(0).permutation(_fitted_series(study, spec))
+        order = _shuffled(study, spec)
         count = np.searchsorted(np.cumsum(np.diff(study.bounds)[order]), MOST_ROWS) + 1
         chosen = order[:count] if spec.family.sums_over_rows else order
         return cls(study, spec, np.sort(chosen), len(order))
@@ -64,4 +75,12 @@ class Sample:
             start, stop = study.bounds[run[0]], study.bounds[run[-1] + 1]
             signal = study.signal(indices, slice(int(run[0]), int(run[-1]) + 1))
             pieces.append(signal[rows[(start <= rows) & (rows < stop)] - start])
-        return list(np.vstack(pieces).T)
+        values = np.vstack(pieces)
+        if self.spec.overlap:
+            values[self._lack_a_neighbour()] = np.nan
+        return list(values.T)
+
+    def _lack_a_neighbour(self) -> Bools:
+        """Which of the sampled rows lie in the window of an event that was not drawn."""
+        samples, rows = self.study.frame([SAMPLE])[SAMPLE].to_numpy(), self.rows
+        return np.isin(samples[rows], np.delete(samples, rows))

@@ -57,7 +57,8 @@ class Effect:
         self._require_terms()
 
     def __repr__(self) -> str:
-        return f"<Effect {self._attrs['term']}: {listing(self.contrasts)}; {len(self.times)} times>"
+        name = ", event ".join(self._attrs[key] for key in ("term", "event") if key in self._attrs)
+        return f"<Effect {name}: {listing(self.contrasts)}; {len(self.times)} times>"
 
     @suggests_arguments
     def curves(

@@ -28,12 +28,14 @@ def description(fits: Fits, grid: Grid, is_means: bool) -> dict[str, str]:
         "kind": "means" if is_means else "effect",
         "term": ":".join(grid.focal),
         "by": ":".join(grid.by),
+        "event": grid.event and grid.event.label,
+        "overlap": "corrected" if state.estimate.spec.overlap else None,
         "long_name": prefix + name,
         "units": " per ".join([unit, *per]) if unit else None,
         "time_column": fits.time,
         "time_units": name_and_unit(fits.time, state.units)[1],
     }
-    return {key: value for key, value in found.items() if value is not None}
+    return {key: value for key, value in found.items() if isinstance(value, str)}
 
 
 def as_dataset(
@@ -44,11 +46,12 @@ def as_dataset(
 
     dims = {3: (CHANNEL, CONTRAST, TIME), 2: (CHANNEL, TIME)}
     named = {key: attrs[key] for key in ("long_name", "units") if key in attrs}
+    event = {key: attrs[key] for key in ("event",) if key in attrs}
     clock = {"long_name": name_and_unit(contrasts.time, fits.example.units)[0]}
     # With the key "units", xarray would read times in ms back from a file as time spans.
     dataset = xarray.Dataset(
         {
-            name: (dims[values.ndim], values, named if name in COLUMNS else {})
+            name: (dims[values.ndim], values, named | event if name in COLUMNS else event)
             for name, values in variables.items()
         },
         {CONTRAST: contrasts.labels, TIME: (TIME, contrasts.times, clock)},

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Floats
-from mssm_dist.design.events import events_named
 from mssm_dist.design.observations import complete_rows
 from mssm_dist.errors import InputError, listing, suggestion
-from mssm_dist.fitting.estimate import Estimate
+from mssm_dist.model.effects.chosen_event import choose_event
 from mssm_dist.model.effects.contrasts import Contrasts, Weights
 from mssm_dist.model.effects.fits import Fits
 from mssm_dist.model.effects.predictors import Predictors
@@ -45,8 +44,11 @@ class Grid:
 
     def __init__(self, fits: Fits, question: Question) -> None:
         estimate, time, self._question = fits.example.estimate, fits.time, question
-        self.event, table = _of_event(estimate, fits.table, question)
-        self._predictors = predictors = Predictors(estimate.design, table, time, self.event)
+        table = fits.table[complete_rows(estimate.spec, fits.table)]
+        self.event = event = choose_event(estimate, question.event, table)
+        table, key = (table, None) if event is None else (table[event.holds(table)], event.key)
+        self._predictors = predictors = Predictors(estimate.design, table, time, key)
+        self._event_column = estimate.spec.event_column
         if question.is_means and question.term == estimate.spec.event_column:
             question = (
                 question if question.term in predictors.fixed else replace(question, term=None)
@@ -81,7 +83,7 @@ class Grid:
             predictors.require_cells({name: list(each[name].values) for name in checked})
         dtypes = {name: predictors.table[name].dtype for name in factors}
         labels = frozenset(term.label for term in included)
-        return Contrasts(weights, predictors.time, self._times(), dtypes, labels, self.event)
+        return Contrasts(weights, predictors.time, self._times(), dtypes, labels, predictors.event)
 
     def _names(self, given: Any, option: str) -> list[str]:
         names = [] if given is None else given if pd.api.types.is_list_like(given) else [given]
@@ -213,7 +215,7 @@ class Grid:
 
     def _times(self) -> Floats:
         predictors, given = self._predictors, self._question.times
-        time, fitted = predictors.time, np.sort(predictors.table[predictors.time].dropna().unique())
+        time, fitted = predictors.time, self._fitted_times()
         if (
             not any(time in term.columns for term in predictors.terms)
             and SERIES in predictors.table
@@ -233,32 +235,19 @@ class Grid:
         require_within("times", times, fitted, "the epoch")
         return times
 
-
-def _of_event(
-    estimate: Estimate, table: pd.DataFrame, question: Question
-) -> tuple[str | None, pd.DataFrame]:
-    """The key of the event's formula, if it has its own, and the complete rows of its epochs."""
-    spec, events, name = estimate.spec, estimate.design.events, question.event
-    table = table[complete_rows(spec, table)]
-    if name is None and events is not None and len(events.names) > 1:
-        raise InputError(
-            f"Each kind of event has a response of its own. Choose one of {listing(events.names)}, "
-            f"as in event={next(iter(events.names))!r}."
-        )
-    if name is None:
-        return None if events is None else next(iter(events.names)), table
-    if spec.event_column is None:
-        raise InputError(
-            "`event` is for fits with overlap=True. Leave it out, and choose a level of a factor "
-            f"with at={{'event': {name!r}}}."
-        )
-    names = events_named(str(name), table[spec.event_column])
-    if events is not None and name in events.names:
-        names = list(events.names[name])
-    keys = {None if events is None else events.key_of(each) for each in names}
-    if len(keys) > 1:
-        raise InputError(f"event={name!r} matches the events of several formulas. Narrow it.")
-    return keys.pop(), table[table[spec.event_column].isin(names)]
+    def _fitted_times(self) -> Floats:
+        """Events with responses of their own are compared only where all their windows reach."""
+        table, time, column = self._predictors.table, self._predictors.time, self._event_column
+        times: Floats = np.sort(table[time].dropna().unique())
+        if column is None or column not in self._predictors.fixed:
+            return times
+        ends = table.groupby(column, observed=True)[time].agg(["min", "max"])
+        ends = ends.loc[list(self._values(column).values())]
+        if ends["min"].max() > ends["max"].min():
+            raise InputError(
+                "These events' windows have no time in common. Choose one with event=."
+            )
+        return times[(ends["min"].max() <= times) & (times <= ends["max"].min())]
 
 
 def require_within(option: str, given: Floats, times: Floats, what: str) -> None:

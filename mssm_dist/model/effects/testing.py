@@ -128,6 +128,8 @@ def _attributes(
         "neighbours": "none: clusters form over time alone" if source == "none" else source,
         "crossed": ", ".join(test.of_crossed),
     }
+    if fits.example.estimate.spec.overlap:
+        attrs["overlap"] = "corrected"
     if METHODS[settings.method].has_threshold:
         attrs["threshold"] = test.threshold ** (2 if is_joint else 1)
     return attrs | ({"numerator_df": test.rank} if is_joint else {})
