@@ -90,7 +90,7 @@ def formula_of(job: JobSettings) -> str | tuple[str, ...] | dict[str, str]:
 
 
 def require_suggestible(job: JobSettings) -> None:
-    """A suggested formula would give all kinds of event one response, which undoes the correction."""
+    """A suggested formula would give all kinds of event one response, which corrects nothing."""
     if job.overlap and job.predictors is not None and not job.formula:
         raise InputError(
             "overlap=True does not take 'predictors', which cannot say whose response they change. "

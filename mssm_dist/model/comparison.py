@@ -56,7 +56,7 @@ def require_comparable(states: Sequence[FittedState], same_rows: bool) -> list[s
         if a.spec.overlap != b.spec.overlap:
             raise InputError(
                 f"{pair} cannot be compared: the one with overlap correction counts each sample of "
-                "the recording once, and the other once in every epoch. Give both the same `overlap`."
+                "the recording once, and the other once in every epoch. Correct both, or neither."
             )
         if a.n_obs != b.n_obs:
             raise InputError(
