@@ -68,7 +68,8 @@ def _procedure(test: "xarray.Dataset") -> str:
         if attrs["kind"] == "means":
             term = f" of {attrs['term']}" * bool(attrs["term"])
             what = f"The means{term} ({labels}){event} were"
-    what += ", after overlap correction," * ("overlap" in attrs)
+    if "overlap" in attrs:
+        what = f"After overlap correction, t{what[1:]}"
     places = [counted(len(times), "time") + f" from {_span(test, times[0], times[-1])}"]
     if "channel" in test.dims:
         is_tested = test["tested"].values

@@ -104,8 +104,8 @@ def _data(store: ResultsStore, estimate: Estimate, fitted: pd.DataFrame) -> list
     found = [_total(sample, study, store.origin.job, noun)]
     for event in (events := _events(estimate, sample)):
         own = sample.of_event(event)
-        count = f"The event {event.label} occurred {_span(own.used.sum(), ',')} times"
-        found += [_epoch(own, study, f"{count}, and its window"), *_conditions(own, event, noun)]
+        count = f"Of these, {_span(own.used.sum(), ',')} were the event {event.label}"
+        found += [_epoch(own, study, f"{count}, whose window"), *_conditions(own, event, noun)]
     if not events:
         found += [*_conditions(sample, None, noun), _epoch(sample, study, "Epochs")]
     return [*found, f"{used}."]

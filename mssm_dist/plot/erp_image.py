@@ -88,7 +88,7 @@ def trials(
     colours = _colours(values["observed"], vlim)
     axes, time = canvas.panels(ax, len(values), _INCHES), str(state.estimate.spec.time)
     count = f"{len(kept):,}" + f" of {is_shown.sum():,}" * bool(len(kept) < is_shown.sum())
-    upward = f"{count} trials" + f", sorted by {key.name}" * bool(key.name)
+    upward = [f"{count} trials", *[f"sorted by {key.name}"] * bool(key.name)]
     means = f"means of {image.window:,} trials" * (image.window > 1)
     detail = ", ".join(filter(None, [labels.source(state, chosen), means]))
     line = _as_times(key, name_and_unit(time, state.units)[1])
@@ -100,10 +100,9 @@ def trials(
         panel.axvline(0, color=canvas.INK, linewidth=0.6, linestyle="dotted")
         if line is not None:
             panel.plot(line[image.order], np.arange(len(kept)) + 1, color="black", linewidth=1.2)
-        canvas.label_axes(
-            panel, labels.column_label(time, state.units), upward * (panel is axes[0])
-        )
+        canvas.label_axes(panel, labels.column_label(time, state.units), "")
         canvas.title(panel, name, detail, 48)
+    axes[0].set_ylabel("\n".join(map(canvas.literal, upward)))
     canvas.colour_bar(mesh, axes, labels.with_unit(*quantity(state, "response")), extend="both")
     return canvas.figure_of(axes[0])
 
