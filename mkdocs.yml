@@ -58,6 +58,7 @@ nav:
       - Test and check a model: how-to/inference.md
       - Ask for effects and ERP measures: how-to/effects.md
       - Test the whole head: how-to/head-test.md
+      - Correct for overlap: how-to/overlap.md
       - Plot and report: how-to/plots.md
       - Model times to an event: how-to/hazards.md
       - Write a likelihood: how-to/ex-gaussian.md

@@ -10,8 +10,8 @@ from matplotlib.patches import Patch
 
 from mssm_dist.errors import InputError
 from mssm_dist.inference.windows import windows
-from mssm_dist.model.effects.chosen_event import choose_event
-from mssm_dist.model.model import Model, state_of
+from mssm_dist.model.effects.chosen_event import ChosenEvent, choose_event
+from mssm_dist.model.model import FittedState, Model, state_of
 from mssm_dist.model.prediction import Request, predict, warn_of_rows
 from mssm_dist.model.quantities import DIFFERENCE_IN, quantity
 from mssm_dist.plot import canvas, labels, marks
@@ -122,7 +122,9 @@ def curves(
         canvas.legend(panel, entries, ", ".join(labels.column_label(c, units) for c in cells[0]))
     if np.prod(panel.get_ylim()) < 0:
         canvas.zero_line(panel)
-    title = title_of(conditions, held, labels.band_label(level, simultaneous=simultaneous))
+    title = title_of(
+        state, held, labels.band_label(level, simultaneous=simultaneous), conditions.event
+    )
     label = labels.with_unit(*quantity(state, type, parameter))
     canvas.label_axes(panel, labels.column_label(x, units), label, title)
     return canvas.figure_of(panel)
@@ -209,7 +211,7 @@ def difference(
     canvas.legend(panel, entries)
     name, unit = quantity(state, type, parameter)
     label = labels.with_unit(DIFFERENCE_IN + name, unit)
-    title = title_of(conditions, held, contrast(a, b))
+    title = title_of(state, held, contrast(a, b), conditions.event)
     canvas.label_axes(panel, labels.column_label(x, state.units), label, title)
     return canvas.figure_of(panel)
 
@@ -283,7 +285,7 @@ def surface(
     is_signed = bool((heights < 0).any() and (heights > 0).any())
     marks.draw_surfaces([panel], grid, heights[None], label, is_signed=is_signed)
     names = [labels.column_label(name, state.units) for name in (x, y)]
-    title = title_of(conditions, held, marks.NOT_BLANKED * (covered is None))
+    title = title_of(state, held, marks.NOT_BLANKED * (covered is None), conditions.event)
     canvas.label_axes(panel, names[0], names[1], title)
     return canvas.figure_of(panel)
 
@@ -304,8 +306,10 @@ def contrast(a: Setting, b: Setting) -> str:
     return " − ".join(", ".join(labels.shown(side[name]) for name in a) for side in (a, b))
 
 
-def title_of(conditions: Conditions, held: Setting, subject: str) -> str:
-    if (event := conditions.event) is not None and held.get(event.column) == event.label:
+def title_of(
+    state: FittedState, held: Setting, subject: str, event: ChosenEvent | None = None
+) -> str:
+    if event is not None and held.get(event.column) == event.label:
         held = {name: value for name, value in held.items() if name != event.column}
-    where = held and f"at {labels.setting(held, conditions.state.units)}"
-    return ", ".join(filter(None, [labels.source(conditions.state, event), subject, where or ""]))
+    where = held and f"at {labels.setting(held, state.units)}"
+    return ", ".join(filter(None, [labels.source(state, event), subject, where or ""]))

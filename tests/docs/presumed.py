@@ -1,9 +1,11 @@
 """What the manual's examples take for granted, small and simulated, under the pages' names."""
 
+import mne
 import numpy as np
 import pandas as pd
 
 import mssm_dist as md
+from mssm_dist.importers.simulate_continuous import RATE, ContinuousStudy
 from tests.importers.recordings import makers
 
 CHANNELS = ["Fz", "Cz", "Pz"]
@@ -45,8 +47,20 @@ def behaviour(n):
     }
 
 
+def write_continuous(folder):
+    simulated = ContinuousStudy(subjects=6, trials=20, channels=len(CHANNELS))
+    for subject in range(simulated.subjects):
+        events, info = simulated.events_of(subject), mne.create_info(CHANNELS, RATE, "eeg")
+        stimuli = "stimulus/" + events["condition"].astype(str)
+        names = stimuli.where(events["event"] == "stimulus", "response").tolist()
+        raw = mne.io.RawArray(1e-6 * simulated.signal(subject), info, verbose="error")
+        raw.set_annotations(mne.Annotations(events["sample"] / RATE, 0, names))
+        raw.save(folder / f"sub-0{subject + 1}_raw.fif", verbose="error")
+
+
 def write_sources(folder):
     """The files that the examples import."""
+    write_continuous(folder)
     wide = samples().rename(columns={"time": "time_ms", "Fz": "FP1", "Cz": "CZ", "Pz": "CPZ"})
     wide.to_csv(folder / "epochs.csv.gz", index=False)
     long = samples().rename(columns={"trial": "epoch"}).melt(["epoch", "time"], CHANNELS)
