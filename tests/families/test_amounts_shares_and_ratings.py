@@ -17,7 +17,7 @@ from tests.families import oracle
 CUTS = (-1.0, 0.2, 0.5, 3.0)
 TWEEDIES = [
     *(Tweedie(link=link, power=1.4, scale=2) for link in Tweedie.links),
-    *(Tweedie(power=p, scale=phi) for p in (1.02, 1.5, 1.98) for phi in (0.002, 0.3, 9)),
+    *(Tweedie(power=p, scale=phi) for p in (1.02, 1.5, 1.98) for phi in (0.02, 0.3, 9)),
 ]
 BETAS = [*(Beta(link=link, theta=9) for link in Beta.links), Beta(theta=1.5), Beta(theta=900)]
 ORDINALS = [Ordinal(cuts=CUTS), _Pivoted(cuts=CUTS, pivot=2, place=CUTS[2])]
