@@ -104,7 +104,7 @@ class Sample:
         middles, halves = (breaks[1:] + breaks[:-1]) / 2, np.diff(breaks) / 2
         moments = np.zeros((degree + 1, len(middles)))
         for x, share in _batches(self.points[:, 0], shares):
-            interval = np.searchsorted(breaks[1:-1], x, side="right")
+            interval = intervals(breaks[1:-1], x)
             values = chebvander((x - middles[interval]) / halves[interval], degree).T * share
             moments += [np.bincount(interval, row, len(middles)) for row in values]
         occupied = moments[0] > 0
@@ -114,6 +114,13 @@ class Sample:
         at_nodes = chebvander((nodes - middles) / halves, degree)
         weights = np.linalg.solve(at_nodes.mT, moments.T[occupied, :, None])
         return nodes.reshape(-1, 1), weights.ravel()
+
+
+def intervals(breaks: Floats, x: Floats) -> Ints:
+    """How many of the ascending `breaks` each x has reached. Searching in order is faster."""
+    order, found = np.argsort(x), np.empty(len(x), dtype=np.intp)
+    found[order] = np.searchsorted(breaks, x[order], side="right")
+    return found
 
 
 def _batches(points: Floats, shares: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -129,6 +136,8 @@ class Basis:
     penalty: Floats
     null_space: Floats
     interpolates: bool = False
+    known_mean: tuple[Sample, Floats] | None = None
+    """The functions' mean over a sample, if the setup found it. It saves a pass over the rows."""
 
     def normalized(self) -> "Basis":
         return replace(self, penalty=self.penalty / np.abs(self.penalty).max())
@@ -150,7 +159,7 @@ class Basis:
         The constraint is absorbed by a QR decomposition: Wood (2017), Generalized Additive Models,
         section 5.4.1.
         """
-        mean = sample.mean(self.functions)[:, None]
+        mean = self._mean(sample)[:, None]
         constrained = _complement(mean)
         null_space = self.null_space
         if null_space.size:
@@ -208,6 +217,13 @@ class Basis:
         wiggly = wiggly @ rotation / np.sqrt(sizes[-1])
         functions = self.functions.times(np.hstack([wiggly, null_space]))
         return functions, np.r_[np.ones(len(sizes)), np.zeros(null_space.shape[1])]
+
+    def _mean(self, sample: Sample) -> Floats:
+        if self.known_mean is not None:
+            known, mean = self.known_mean
+            if known.points is sample.points and np.array_equal(known.counts, sample.counts):
+                return mean
+        return sample.mean(self.functions)
 
     def _null_axes(self) -> Floats:
         """Orthonormal, from the highest polynomial down. That is the choice nearest to mgcv's."""

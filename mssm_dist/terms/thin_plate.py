@@ -3,11 +3,11 @@
 Wood (2003), Journal of the Royal Statistical Society B 65, 95.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from math import comb
+from math import comb, prod
 from typing import ClassVar
 
 import numpy as np
@@ -17,10 +17,11 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.distance import cdist
 
 from mssm_dist.arrays import Floats, slices
-from mssm_dist.terms.basis import Basis, Polynomials, Sample
+from mssm_dist.terms.basis import Basis, Polynomials, Sample, intervals
 
 MAX_KNOTS = 2000
-_KERNEL_ENTRIES = 2**18
+_KERNEL_ENTRIES = 2**16
+_POINTS_IN_CACHE = 2**12
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +53,9 @@ class ThinPlate:
         x = points - self.centre
         values = _monomials(x, self.order) @ self.polynomial
         if x.shape[1] == 1:
-            return values + _KernelOnALine(x[:, 0], self.knots[:, 0], self.order)(self.radial.T).T
-        for rows in slices(len(x), _KERNEL_ENTRIES // len(self.knots)):
-            values[rows] += _kernel(x[rows], self.knots, self.order) @ self.radial
+            return values + _KernelOnALine(x[:, 0], self.knots[:, 0], self.order)(self.radial)
+        for rows, kernel in _kernel(x, self.knots, self.order):
+            values[rows] += kernel @ self.radial
         return values
 
 
@@ -66,18 +67,21 @@ class _KernelOnALine:
 
     def __init__(self, x: Floats, knots: Floats, order: int) -> None:
         power = 2 * order - 1
-        self._x, self._interval = x, np.searchsorted(knots, x)
+        self._x, self._interval = x, intervals(knots, x)
         self._factors = [_sign(order, 1) * comb(power, j) * (-knots) ** j for j in range(power + 1)]
 
     def __call__(self, radial: Floats) -> Floats:
-        """`radial` holds δ along its last axis, and the result has `x` there."""
-        values = np.zeros((*radial.shape[:-1], len(self._x)))
-        below = np.zeros((*radial.shape[:-1], radial.shape[-1] + 1))
-        for factor in self._factors:
-            np.cumsum(factor * radial, axis=-1, out=below[..., 1:])
-            values *= self._x
-            values += (2 * below - below[..., -1:]).take(self._interval, axis=-1)
-        return values
+        """`radial` holds δ along its first axis, and the result has `x` there."""
+        columns = radial.reshape(len(radial), -1)
+        below = np.zeros((len(self._factors), len(radial) + 1, columns.shape[1]))
+        np.cumsum(np.array(self._factors)[:, :, None] * columns, axis=1, out=below[:, 1:])
+        first, *others = 2 * below - below[:, -1:]
+        values = first.take(self._interval, axis=0)
+        for rows in slices(len(values), _POINTS_IN_CACHE):
+            for coefficients in others:
+                values[rows] *= self._x[rows, None]
+                values[rows] += coefficients.take(self._interval[rows], axis=0)
+        return values.reshape(len(values), *radial.shape[1:])
 
 
 def null_dimension(order: int, n_variables: int) -> int:
@@ -99,9 +103,13 @@ def thin_plate(sample: Sample, k: int, order: int, given: Floats | None = None) 
     radial = np.hstack([vectors @ constrained, np.zeros((len(knots), n_null))])
     null_space = np.eye(k)[:, k - n_null :]
     functions = ThinPlate(centre, knots, order, radial, null_space.T.copy())
-    sizes = np.sqrt(np.diag(sample.gram(functions)))
+    gram = sample.gram(functions)
+    sizes = np.sqrt(np.diag(gram))
     unit = 1 / np.where(sizes > 0, sizes, 1)
-    return Basis(functions.times(np.diag(unit)), penalty * np.outer(unit, unit), null_space)
+    # The products with the constant function are the means.
+    mean = (sample, gram[k - n_null] * unit)
+    functions, penalty = functions.times(np.diag(unit)), penalty * np.outer(unit, unit)
+    return Basis(functions, penalty, null_space, known_mean=mean)
 
 
 def choose_knots(points: Floats) -> Floats:
@@ -134,7 +142,9 @@ def _largest_eigenpairs(knots: Floats, k: int, order: int) -> tuple[Floats, Floa
 
 def _unit_kernel(knots: Floats, order: int) -> Floats:
     """The kernel among the knots, scaled so that its largest entry has size 1."""
-    kernel = _kernel(knots, knots, order)
+    kernel = np.empty((len(knots), len(knots)))
+    for rows, values in _kernel(knots, knots, order):
+        kernel[rows] = values
     kernel /= max(kernel.max(), -kernel.min())
     return kernel
 
@@ -148,15 +158,26 @@ def _unit_product(knots: Floats, order: int) -> Callable[[Floats], Floats]:
     return _KernelOnALine(line, line, order)
 
 
-def _kernel(x: Floats, knots: Floats, order: int) -> Floats:
-    """η(r) = ±r^(2m − d), times log r where d is even, up to a positive constant."""
+def _kernel(x: Floats, knots: Floats, order: int) -> Iterator[tuple[slice, Floats]]:
+    """η(r) = ±r^(2m − d), times log r where d is even, up to a positive constant.
+
+    It comes in runs of rows that fit in the cache.
+    """
     n_variables = x.shape[1]
-    squared = cdist(x, knots, "sqeuclidean")
-    values = np.sqrt(squared) if n_variables % 2 else np.log(np.maximum(squared, 1e-300))
-    for _ in range((2 * order - n_variables) // 2):
-        values *= squared
-    values *= _sign(order, n_variables)
-    return values
+    left = np.column_stack([-2 * x, np.sum(x**2, axis=1), np.ones(len(x))])
+    right = np.vstack([knots.T, np.ones(len(knots)), np.sum(knots**2, axis=1)])
+    for rows in slices(len(x), _KERNEL_ENTRIES // len(knots)):
+        if n_variables % 2:
+            squared = cdist(x[rows], knots, "sqeuclidean")
+            values = np.sqrt(squared)
+        else:
+            # A product of matrices is faster, and r² log r does not magnify its rounding near 0.
+            squared = left[rows] @ right
+            values = np.maximum(squared, 1e-300)
+            np.log(values, out=values)
+        for _ in range((2 * order - n_variables) // 2):
+            values *= squared
+        yield rows, values if _sign(order, n_variables) > 0 else np.negative(values, out=values)
 
 
 def _sign(order: int, n_variables: int) -> int:
@@ -167,5 +188,6 @@ def _sign(order: int, n_variables: int) -> int:
 def _monomials(x: Floats, order: int) -> Floats:
     """The polynomials of degree below `order`, which the penalty leaves free."""
     every = product(range(order), repeat=x.shape[1])
-    exponents = np.array([powers[::-1] for powers in every if sum(powers) < order])
-    return np.prod(x[:, None, :] ** exponents, axis=2)
+    exponents = [powers[::-1] for powers in every if sum(powers) < order]
+    terms = (prod(column**n for column, n in zip(x.T, each, strict=True)) for each in exponents)
+    return np.column_stack(list(terms))
