@@ -15,8 +15,17 @@ GROUPS = ("eeg", "gaussian", "family", "general")
 if not REFERENCE.is_dir():
     pytest.skip("the reference cases in ../shared are absent", allow_module_level=True)
 
-CASES = [c for c in json.loads((REFERENCE / "cases.json").read_text()) if c["group"] in GROUPS]
-EXPECTED = json.loads((REFERENCE / "expected.json").read_text())
+CASES, EXPECTED = [], {}
+for prefix in ("", "more_"):
+    listed = json.loads((REFERENCE / f"{prefix}cases.json").read_text())
+    CASES += [case for case in listed if prefix or case["group"] in GROUPS]
+    EXPECTED |= json.loads((REFERENCE / f"{prefix}expected.json").read_text())
+TIED = pytest.mark.xfail(
+    reason="mgcv deletes two columns of one subject, which ties the population's curve to it",
+    raises=AssertionError,
+    strict=True,
+)
+CASES = [pytest.param(c, marks=TIED) if c["name"] == "uci_re_margin" else c for c in CASES]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
