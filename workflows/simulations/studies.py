@@ -85,7 +85,7 @@ def _accuracy(simulated: Simulated, method: str) -> Record:
 def _selections(simulated: Simulated, smaller: str, n_draws: int) -> Iterator[Record]:
     family = simulated.options["family"]
     sampled = "mc" if family == "gaussian" else "importance"
-    forms = {"auto": ("none", "bound", "pql", sampled)}
+    forms = {METHODS[family][0]: ("none", "bound", "pql", sampled)}
     forms |= {"lqefs": ("pql",)} if "lqefs" in METHODS[family] else {}
     for method, corrections in forms.items():
         models = [

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 from operator import attrgetter, methodcaller
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from mssm_dist.arrays import Floats
 from mssm_dist.crossproducts.shards.collection import Shards, added
 from mssm_dist.crossproducts.shards.equations import Products, sharded_equations
 from mssm_dist.crossproducts.shards.observed import SHAPE_STEP, ObservedWorking
+from mssm_dist.families.family import RowFamily
 from mssm_dist.fitting.criterion import Criterion
 from mssm_dist.fitting.objective import EXPECTED, ShardedObjective, ShardedWorkingModel
 from mssm_dist.fitting.reml import Reml, SolvedEvaluation
@@ -136,7 +137,7 @@ class Laplace:
         raise NoModeError
 
     def _linearize(self, coef: Floats, shapes: Shapes) -> ShardedWorkingModel:
-        family = self._objective.family(shapes.values)
+        family = cast(RowFamily, self._objective.family(shapes.values))
         work: Any = partial(ObservedWorking, family=family, coef=coef)
         parts = self._shards.map(work, "cross-products")
         return ShardedWorkingModel(self._reml(parts), parts)
@@ -260,10 +261,6 @@ class _Misfit:
         shards, logs = self.objective.shards, np.log(2 * np.pi * scales)
         work = methodcaller("log_likelihoods", family, coef, scales.tolist())
         twice = -2 * shards.total(work, added, "likelihood")
-        if self.has_scale and np.isnan(twice).all():
-            # A family without a likelihood has the extended quasi-likelihood.
-            deviance = shards.total(methodcaller("deviance", family, coef), added, "deviance")
-            twice = deviance / scales + reml.n_rows * logs
         return (twice + self.penalty / scales - reml.n_unpenalized * logs) / 2
 
 
