@@ -58,7 +58,8 @@ def p_spline(knots: Floats, degree: int, differences: int) -> Basis:
     """
     k = len(knots) - degree - 1
     root = np.diff(np.eye(k), differences, axis=0)
-    null_space = np.vander(np.linspace(0, 1, k), differences, increasing=True)
+    null_space = np.vander(np.linspace(-1, 1, k), differences, increasing=True)
+    null_space[:, 1:2] += 1  # The line starts at 0, as it does in mgcv's t2().
     return Basis(Spline(knots, np.eye(k), degree, periodic=False), root.T @ root, null_space)
 
 
