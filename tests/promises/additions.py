@@ -20,6 +20,7 @@ from tests.promises.stores import FOLDER, RESULTS, SAVED_MODEL, STUDY, table
 
 BY_EVENT = {"stim/*": "eeg ~ event + s(time_ms, k=5)", "press": "eeg ~ s(time_ms, k=5)"}
 MODELS = {
+    "bases": ('Cz ~ poly(w, 2) + scale(count) + s(I(80 * x), time, bs="sos", k=6)', {}),
     "tweedie": ("I(count * w) ~ x", {"family": "tweedie"}),
     "beta": ("x ~ w", {"family": "beta"}),
     "ordinal": ("ordered(subject) ~ x", {"family": "ordinal"}),
