@@ -53,6 +53,8 @@ def cholesky_system(
 
 
 def stays_in_product_form(layout: Layout, gram: Gram, solver: str) -> bool:
+    if layout.design.correlated:
+        return False
     is_penalized = layout.design.penalties.only_diagonal[layout.assembled_columns]
     return solver != "sparse" and has_many_curves(gram.matrix, is_penalized)
 

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from mssm_dist.arrays import Floats, Ints, Sparse, slices
 from mssm_dist.design.events import Events
+from mssm_dist.linalg.covariances import Covariance
 from mssm_dist.linalg.penalties import Penalties, PenaltyBlock
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.term import Term
@@ -76,7 +77,21 @@ class Design:
             for term, start in zip(self.terms, self.starts, strict=False)
             for (offset, repeats), group in groupby(term.penalties, lambda p: (p.start, p.repeats))
         ]
-        return Penalties(tuple(blocks), self.n_coef)
+        return Penalties(tuple(blocks), self.n_coef, tuple(map(self._covariance, self.correlated)))
+
+    @cached_property
+    def correlated(self) -> list[list[int]]:
+        """The numbers of each run of terms whose effects are correlated."""
+        runs: dict[int, list[int]] = {}
+        for index, term in enumerate(self.terms):
+            if term.correlated:
+                runs.setdefault(index - term.correlated, []).append(index)
+        return list(runs.values())
+
+    def _covariance(self, terms: list[int]) -> Covariance:
+        n_levels = self.terms[terms[0]].penalties[0].repeats
+        columns = np.hstack([self.columns_of([index]).reshape(n_levels, -1) for index in terms])
+        return Covariance(columns, sum(len(term.penalties) for term in self.terms[: terms[0]]))
 
     @cached_property
     def smoothing_names(self) -> list[str]:

@@ -100,6 +100,11 @@ class Grouping:
         return prod(factor.width for factor in self._factors(self.terms[0]))
 
     @property
+    def is_correlated(self) -> bool:
+        """Correlated effects stay in the border, whose factor eliminates levels in its turn."""
+        return any(self.design.terms[index].correlated for index in self.terms)
+
+    @property
     def has_one_set_of_levels(self) -> bool:
         """The formulas of two kinds of event need not, as when the levels are series."""
         first, *others = ([f.levels for f in self._factors(index)] for index in self.terms)
@@ -176,7 +181,7 @@ def choose_layout(
     series are tried too, so that the structure is found from the covariates alone. If the
     rows are `reweighted`, their cross-products will be built in every iteration.
     """
-    groupings = groupings_of(design) if eliminate else []
+    groupings = [g for g in groupings_of(design) if eliminate and not g.is_correlated]
     if whitened and series is not None:
         # Whitening mixes neighbouring rows, which must therefore lie in one level.
         groupings = [g for g in groupings if decides(series, g.codes(rows))]

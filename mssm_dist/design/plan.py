@@ -152,6 +152,11 @@ def _design(spec: Specification, rows: Rows) -> Design:
     ranges = ranges_of(terms, rows)
     design = Design(terms, tuple(text for text, _ in offsets), tuple(k for _, k in offsets), ranges)
     design.offsets_of(rows)
+    if design.correlated and spec.method == "laplace":
+        raise InputError(
+            'method="laplace" is not supported with correlated random effects. Use "auto", or '
+            "make them independent, as in (x||g)."
+        )
     if spec.event is not None:
         events_of(spec.event, rows)
     for given in (spec.control.fixed_smoothing, spec.control.start_smoothing):
@@ -165,6 +170,8 @@ def _method_for_size(spec: Specification, design: Design, n_rows: int) -> str:
     PQL shares its work among series, and builds X'WX just once if the weights are steady. The
     Laplace method can do neither, so there it is kept to models that take a moment either way.
     """
+    if design.correlated:
+        return "pql"
     has_curves = any(m.width > 1 for term in design.terms if term.random for m in term.margins)
     most = _LAPLACE_ENTRIES if spec.weights_vary and not has_curves else _FEW_ENTRIES
     n_entries = n_rows * sum(term.n_nonzero for term in design.terms)
@@ -209,7 +216,7 @@ def _solver(spec: Specification, layout: Layout) -> str:
             f'{dense_bytes(design.n_coef) / 1e9:,.0f} GB. Use solver="auto".'
         )
     require_room_for_fixed(design)
-    if asked != "auto" or is_dense:
+    if asked != "auto" or is_dense or design.correlated:
         return "blocked" if asked == "auto" else asked
     n_wide = sum(term.n_coef for term in design.terms if is_wide(term))
     most = DENSE_GRAM if spec.method == "lqefs" else DENSE_BORDER

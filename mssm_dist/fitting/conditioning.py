@@ -31,13 +31,15 @@ class Conditioning:
     condition: float
     worst_terms: list[str]
     fits_exactly: bool
+    singular: list[tuple[list[str], int, int]]
+    """The labels, the rank and the size of each singular covariance of random effects."""
 
     @classmethod
     def of(
         cls, design: Design, reml: Reml, optimum: Optimum[SolvedEvaluation], rank: Rank
     ) -> "Conditioning":
         system, solution = reml.system, optimum.at.solution
-        border = system.border
+        border, covariances = system.border, optimum.at.covariances
         diagonal = system.diagonal()[1][: len(border)]
         diagonal = diagonal + solution.smoothing @ system.penalties.diagonals(border)
         labels, runs = zip(*((label, run) for label, _, run in design.parts()), strict=True)
@@ -50,6 +52,13 @@ class Conditioning:
             worst_terms=[labels[i] for i in np.flatnonzero(inflation >= 1e-3 * inflation.max())],
             fits_exactly=not reml.known_scale
             and system.resolution(solution) > _FEW_DIGITS * solution.residual,
+            singular=[
+                ([design.terms[index].label for index in terms], found, block.size)
+                for terms, block, found in zip(
+                    design.correlated, covariances.blocks, covariances.ranks, strict=True
+                )
+                if found < block.size
+            ],
         )
 
     def excusing_condition(self) -> "Conditioning":
@@ -106,6 +115,12 @@ def numerical_warnings(plan: Plan, conditioning: Conditioning, errors: ErrorMode
         else f"The data cannot identify some coefficients of {labels[0]!r}, so the fit holds them "
         "at zero. Look for empty cells or constant columns."
         for labels in conditioning.collinear
+    ]
+    found += [
+        f"The covariance of {listing(labels, most=50)} is singular, of rank {rank} for {size} "
+        "effects: some combination of them does not vary. The fit is valid, but the data support "
+        "fewer random effects. See variance_components()."
+        for labels, rank, size in conditioning.singular
     ]
     if conditioning.is_ill_conditioned:
         remedy = ' The fit may have lost digits: try solver="qr".' if offers_qr else ""

@@ -10,7 +10,7 @@ from mssm_dist.crossproducts.statistics import Equations
 from mssm_dist.design.control import by_name
 from mssm_dist.design.design import Design
 from mssm_dist.design.plan import Plan
-from mssm_dist.errors import InputError
+from mssm_dist.errors import InputError, listing
 from mssm_dist.fitting.rank import Rank, find_rank
 from mssm_dist.fitting.reml import Callback, Reml
 from mssm_dist.linalg.system import System
@@ -26,6 +26,13 @@ def starting_point(plan: Plan, default: Floats) -> tuple[Floats, Bools]:
     start, fixed = default, by_name(control.fixed_smoothing, names)
     for given in (by_name(control.start_smoothing, names), fixed):
         start = np.where(np.isnan(given), start, np.log(given))
+    for each in plan.design.penalties.covariances:
+        own = plan.design.penalty_map[each.numbers].argmax(axis=1)
+        if len(set(np.isnan(fixed[own]))) > 1:
+            raise InputError(
+                f"fixed_smoothing holds only some of {listing([names[n] for n in own], most=50)}, "
+                "which make up one covariance matrix. Give all of them or none."
+            )
     return start, np.isnan(fixed)
 
 

@@ -67,6 +67,7 @@ def _past_flat_stretch(
     step: CoefficientStep[At], current: At, estimated: Bools, tolerance: float
 ) -> At | None:
     """A point from which to go on, if the current one only looks like an optimum."""
+    estimated = estimated & ~current.is_correlated
     if (back := retreat(current, estimated)).any():
         return step.evaluate(current.log_smoothing + back)
     for _, trial in _trials(step, current, probes(current, estimated)):

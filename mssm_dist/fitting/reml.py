@@ -1,13 +1,14 @@
 """The REML criterion of a (working) Gaussian model, and the terms of its derivatives in log λ."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
-from mssm_dist.arrays import Floats
+from mssm_dist.arrays import Bools, Floats
+from mssm_dist.fitting.covariance_scoring import CovarianceSlopes
 from mssm_dist.linalg.system import EXACT_PRODUCTS, PenaltyDerivatives, Solution, System
 
 _FEW_COEFFICIENTS = 4000
@@ -49,10 +50,21 @@ class Evaluation:
     """log λ at which each penalty is about as large as the data's own curvature."""
     profiled_curvature: Floats
     """What profiling out φ, and any correlation, takes from twice the Hessian."""
+    covariances: CovarianceSlopes = field(default_factory=CovarianceSlopes, kw_only=True)
+    """The derivatives for correlated effects, to whose parameters the terms above do not apply."""
 
     @property
     def gradient(self) -> Floats:
-        return (self.wiggliness - self.edf) / 2
+        gradient = (self.wiggliness - self.edf) / 2
+        gradient[self.covariances.owners] = self.covariances.gradient
+        return gradient
+
+    @property
+    def is_correlated(self) -> Bools:
+        """Which parameters are those of covariances."""
+        found = np.zeros(len(self.edf), dtype=bool)
+        found[self.covariances.owners] = True
+        return found
 
 
 @dataclass(frozen=True)
@@ -104,10 +116,12 @@ class Reml:
         trace_products[penalty_map.T @ np.isnan(slopes.trace_products) @ penalty_map > 0] = np.nan
         wiggliness = slopes.wiggliness @ penalty_map / scale
         residual_df = np.inf if self.known_scale else self.n_rows - self.n_unpenalized
+        covariances = CovarianceSlopes.of(system, solution, penalty_map, scale, residual_df)
+        rounding = system.resolution(solution) / scale + 1e-13 * abs(criterion)
         return SolvedEvaluation(
             log_smoothing=log_smoothing,
             criterion=criterion,
-            rounding=system.resolution(solution) / scale + 1e-13 * abs(criterion),
+            rounding=rounding + covariances.rounding,
             scale=scale,
             ranks=penalty.traces @ penalty_map,
             edf=(penalty.traces - slopes.traces) @ penalty_map,
@@ -119,6 +133,7 @@ class Reml:
             residual_df=residual_df,
             profiled_curvature=np.outer(wiggliness, wiggliness) / residual_df,
             balancing_point=self._balancing_point,
+            covariances=covariances,
             solution=solution,
             slopes=slopes,
         )

@@ -4,6 +4,8 @@ After Wood, Pya and Säfken (2016), with the working weights held fixed. The cov
 Vᴶ = J·cov(ρ)·J', where J = dβ/dρ, and Vᴸ, from the change of a root of V. Any root would do. That
 whose derivative is −½VSₖ times itself makes Vᴸ = ¼ Σ cov(ρ)ₖₗ·VSₖVSₗV, which depends neither on
 the order of the coefficients nor on their basis.
+
+The parameters of correlated effects add to Vᴶ only, since Vᴸ has no limit at a singular covariance.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,6 +26,7 @@ _SECOND_DIFFERENCE = 0.03
 _PRIOR_PRECISION = 0.1
 _NO_FREEDOM = 1e-4
 _FLAT = 1e-9
+_NO_INFORMATION = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +41,24 @@ class Uncertainty:
     def is_infinite(self) -> Bools:
         """Where an estimated λ has shrunk all that it penalizes to nothing."""
         at = self.at
-        return self.fitted.estimated & (at.edf < _NO_FREEDOM) & (at.ranks > 2 * _NO_FREEDOM)
+        is_weight = self.fitted.estimated & ~at.is_correlated
+        return is_weight & (at.edf < _NO_FREEDOM) & (at.ranks > 2 * _NO_FREEDOM)
 
     @cached_property
     def is_free(self) -> Bools:
         """Where λ lies inside its range. One that others outweigh altogether does not."""
-        return self.fitted.estimated & (self.at.edf >= _NO_FREEDOM)
+        return self.fitted.estimated & np.where(
+            self.at.is_correlated, self._is_inside, self.at.edf >= _NO_FREEDOM
+        )
+
+    @cached_property
+    def _is_inside(self) -> Bools:
+        """The parameters that still move a covariance. At a singular one, some do not."""
+        slopes, found = self.at.covariances, np.zeros(len(self.at.edf), dtype=bool)
+        if slopes.blocks:
+            information = np.diag(slopes.chain @ slopes.information @ slopes.chain.T)
+            found[slopes.owners] = information > _NO_INFORMATION
+        return found
 
     @cached_property
     def trace_products(self) -> Floats:
@@ -55,10 +70,10 @@ class Uncertainty:
         """tr(VSᵣVS) for each penalty, from how tr(VSᵣ) changes as all λ grow together."""
         system, smoothing = self.fitted.reml.system, self.fitted.by_penalty
         slopes = system.differentiate(smoothing, exact=True)[1]
-        if not np.isnan(slopes.trace_products).any():
+        if not (np.isnan(slopes.trace_products).any() or system.penalties.covariances):
             return slopes.trace_products.sum(axis=1)
         up, down = (
-            system.differentiate(smoothing * np.exp(step), exact=False)[1].traces
+            system.differentiate(self._grown(step), exact=False)[1].traces
             for step in (_DIFFERENCE, -_DIFFERENCE)
         )
         return slopes.traces - (up - down) / (2 * _DIFFERENCE)
@@ -68,11 +83,13 @@ class Uncertainty:
         """Of minus the log restricted likelihood in ρ, with the scale profiled out."""
         at, penalty_map = self.at, self.fitted.design.penalty_map
         trace_products = at.prior_trace_products - penalty_map.T @ self.trace_products @ penalty_map
-        return (
-            np.diag(at.gradient)
-            - at.gradient_products
-            + (trace_products - at.profiled_curvature) / 2
-        )
+        hessian = np.diag(at.gradient) - at.gradient_products
+        hessian += (trace_products - at.profiled_curvature) / 2
+        for number in np.flatnonzero(self.is_free & at.is_correlated):
+            change = _DIFFERENCE * (np.arange(len(hessian)) == number)
+            up, down = (self.fitted.reml.evaluate(at.log_smoothing + s * change) for s in (1, -1))
+            hessian[number] = hessian[:, number] = (up.gradient - down.gradient) / (2 * _DIFFERENCE)
+        return hessian
 
     @cached_property
     def root(self) -> Floats:
@@ -108,18 +125,17 @@ class Uncertainty:
         penalized = sum(
             s @ fitted.design.penalties.times(fitted.by_penalty, s) for s in self.shifts
         )
-        return max(
-            float(
-                np.vdot(self.root, self.at.gradient_products @ self.root) - penalized / fitted.scale
-            ),
-            0,
-        )
+        if fitted.design.correlated:
+            whole = sum(map(fitted.posterior.precision_of, self.shifts)) / fitted.scale
+        else:
+            whole = float(np.vdot(self.root, self.at.gradient_products @ self.root))
+        return max(float(whole - penalized / fitted.scale), 0)
 
     @cached_property
     def edf_from_root(self) -> float:
         """tr(VᴸX'WX)/φ: an eighth of how Σ cov(ρ)ₖₗ·tr(VSₖVSₗ) grows as all λ grow together."""
-        root, step = self.fitted.design.penalty_map @ self.cautious_root, _SECOND_DIFFERENCE
-        up, down = (self._trace_products(self.fitted.by_penalty * np.exp(s)) for s in (step, -step))
+        root, step = self._root_by_penalty, _SECOND_DIFFERENCE
+        up, down = (self._trace_products(self._grown(s)) for s in (step, -step))
         return max(float(np.vdot(root, (up - down) @ root)) / (16 * step), 0)
 
     def variances(self, rows: Sparse) -> Floats:
@@ -141,10 +157,19 @@ class Uncertainty:
         return total
 
     def _sidesteps(self) -> Iterator[tuple[Floats, float]]:
-        for direction in (self.fitted.design.penalty_map @ self.cautious_root).T:
+        for direction in filter(np.any, self._root_by_penalty.T):
             step = _SECOND_DIFFERENCE / float(np.abs(direction).max())
             for sign in (1, -1):
                 yield self.fitted.by_penalty * (1 + sign * step * direction), step
+
+    @cached_property
+    def _root_by_penalty(self) -> Floats:
+        design = self.fitted.design
+        return design.penalty_map @ self.cautious_root * ~design.penalties.is_correlated[:, None]
+
+    def _grown(self, step: float) -> Floats:
+        """The parameters at which S is exp(step) times as large."""
+        return self.fitted.by_penalty * np.exp(step * self.fitted.design.penalties.is_weight)
 
     def _inverse_root(self, prior: float) -> Floats:
         """The symmetric root, so that equal random numbers give like draws in like models."""
@@ -164,7 +189,8 @@ class Uncertainty:
         system = self.fitted.reml.system
         slopes = system.differentiate(smoothing, exact=True)[1]
         products = slopes.trace_products.copy()
-        for number in np.flatnonzero(np.isnan(np.diag(products))):
+        apart = system.penalties.is_correlated
+        for number in np.flatnonzero(np.isnan(np.diag(products)) & ~apart):
             own = np.arange(len(smoothing)) == number
             up, down = (
                 system.differentiate(smoothing * np.exp(step * own), exact=False)[1].traces
@@ -172,4 +198,5 @@ class Uncertainty:
             )
             row = own * slopes.traces - (up - down) / (2 * _DIFFERENCE)
             products[number] = products[:, number] = row
+        products[apart] = products[:, apart] = 0
         return products

@@ -7,11 +7,12 @@ reaches λ = ∞ in a few steps.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mssm_dist.arrays import Bools, Floats
+from mssm_dist.fitting.covariance_scoring import CovarianceStep
 from mssm_dist.fitting.reml import Evaluation
 
 _HALVINGS = 8
@@ -49,6 +50,20 @@ class Update:
 
 
 def propose(at: Evaluation, estimated: Bools) -> Update:
+    """Covariances take a scoring step of their own, which is shortened along with that of λ."""
+    update = _of_weights(at, estimated & ~at.is_correlated)
+    if not (estimated & at.is_correlated).any():
+        return update
+    scoring = CovarianceStep(at.covariances, at.log_smoothing, estimated)
+    halved = (update.plain / 2**count for count in range(_HALVINGS))
+    changes = [
+        change + scoring.change(0.5**count)
+        for count, change in enumerate([*update.accelerated, *halved])
+    ]
+    return replace(update, accelerated=changes, gain=update.gain + scoring.gain)
+
+
+def _of_weights(at: Evaluation, estimated: Bools) -> Update:
     free = estimated & ~_at_bound(at)
     newton, damped, plain = np.zeros((3, len(free)))
     if not free.any():

@@ -100,7 +100,7 @@ class WorkingFit:
         if form == "product":
             matrix = replace(complement, penalty=None)
         else:
-            matrix = self._on_border.added_to(complement, -self.by_penalty)
+            matrix = self._on_border.added_to(complement, self.by_penalty, sign=-1)
         normal, levels = Quadratic(matrix, vector, residual + float(vector @ coef)), None
         if (shared := posterior.levels) is not None and posterior.level_penalty is not None:
             own = self.coef[shared.columns]

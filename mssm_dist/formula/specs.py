@@ -71,7 +71,9 @@ class SmoothSpec:
     full: bool = False
     """Whether t2() has penalties of their own for each unpenalized function of a margin."""
     slopes: tuple[Expression, ...] = field(default=(), compare=False)
-    """What stood before the bar in lme4's notation, and so must be numeric."""
+    """What stood before the bar in lme4's notation."""
+    effects: tuple[tuple[Expression, ...], ...] = ()
+    """The terms before the bar, if there are several and they are correlated. () stands for 1."""
 
     @property
     def bs(self) -> str:

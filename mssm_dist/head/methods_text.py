@@ -236,6 +236,8 @@ def _estimation(estimate: Estimate, n_channels: int) -> list[str]:
             "extended Fellner-Schall updates as in Krause, Borst and van Rij, "
             '"The Mixed-Sparse-Smooth-Model Toolbox (MSSM)".'
         )
+    if n_estimated and estimate.design.correlated:
+        found.append("The covariances of correlated random effects were found by Fisher scoring.")
     if estimate.shares_smoothing:
         found.append("All channels shared one estimate, from the sum of their REML criteria.")
     elif n_estimated and n_channels > 1:

@@ -64,7 +64,7 @@ def smooth_table(uncertainty: Uncertainty, term_edf: Floats) -> pd.DataFrame:
         if not term.smooth:
             continue
         columns = run.start + np.flatnonzero(fitted.is_kept[run])
-        if not len(columns) or (term.random and len(columns) > MOST_TESTED):
+        if not len(columns) or term.correlated or (term.random and len(columns) > MOST_TESTED):
             test = _Test(np.nan, np.nan, np.nan)
         elif design.penalties.touched[columns].all():
             held = np.union1d(fixed, columns)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mssm_dist.arrays import Bools, Floats, Ints, Sparse
+from mssm_dist.linalg.covariances import Covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +65,15 @@ class PenaltyDeterminant:
 
 @dataclass(frozen=True, eq=False)
 class Penalties:
-    """All penalties on `n_coef` coefficients, numbered block by block."""
+    """All penalties on `n_coef` coefficients, numbered block by block.
+
+    The blocks hold correlated effects as if they were independent, with an empty penalty for each
+    correlation. `covariances` add the rest of S, which is not linear in their parameters.
+    """
 
     blocks: tuple[PenaltyBlock, ...]
     n_coef: int
+    covariances: tuple[Covariance, ...] = ()
 
     def __len__(self) -> int:
         return sum(len(block.matrices) for block in self.blocks)
@@ -95,6 +101,17 @@ class Penalties:
         return np.array([block.repeats > 1 for block in self.blocks for _ in block.matrices], bool)
 
     @cached_property
+    def is_correlated(self) -> Bools:
+        """Which penalties stand for the parameters of covariances."""
+        return np.isin(np.arange(len(self)), [n for c in self.covariances for n in c.numbers])
+
+    @cached_property
+    def is_weight(self) -> Bools:
+        """False for the correlations. S grows in proportion to all others together."""
+        variances = [number for each in self.covariances for number in each.variances]
+        return ~self.is_correlated | np.isin(np.arange(len(self)), variances)
+
+    @cached_property
     def only_diagonal(self) -> Bools:
         """Which coefficients have a penalty that ties them to no other."""
         found = self.touched.copy()
@@ -118,6 +135,8 @@ class Penalties:
         for number, full in self.full(np.arange(self.n_coef)).items():
             inside = full[columns][:, columns].toarray()
             matrix += smoothing[number] * (inside - np.diag(np.diag(inside)))
+        for each in self.covariances if len(columns) else ():
+            matrix += each.repeated(each.excess(smoothing), columns).toarray()
         return matrix
 
     def diagonals(self, columns: Ints) -> Floats:
@@ -132,7 +151,7 @@ class Penalties:
         return lru_cache(maxsize=4)(self._read_diagonals)
 
     def __getstate__(self) -> dict[str, object]:
-        return {"blocks": self.blocks, "n_coef": self.n_coef}
+        return {"blocks": self.blocks, "n_coef": self.n_coef, "covariances": self.covariances}
 
     def _read_diagonals(self, key: bytes) -> Floats:
         columns = np.frombuffer(key, np.int64)
@@ -155,6 +174,8 @@ class Penalties:
                 product[run] += (
                     weight * (copies * matrix if matrix.ndim == 1 else copies @ matrix).ravel()
                 )
+        for each in self.covariances:
+            product[each.columns] += coef[each.columns] @ each.excess(smoothing)
         return product
 
     def mean_over_repeats(self, columns: Ints, values: Floats) -> Floats:
@@ -185,6 +206,7 @@ class Penalties:
             total += block.repeats * log_determinant
             traces[numbers] = block.repeats * on_diagonal.sum(axis=1)
             products[numbers, numbers] = block.repeats * shares @ shares.T
+        total += sum(each.log_excess(smoothing) for each in self.covariances)
         return PenaltyDeterminant(total, traces, products)
 
     @cached_property

@@ -12,6 +12,7 @@ import numpy as np
 
 from mssm_dist.arrays import Bools, Floats, Ints, Matrix
 from mssm_dist.linalg.cholesky import CholeskyFactor, DenseFactorizer, Factorizer
+from mssm_dist.linalg.covariances import Covariance
 from mssm_dist.linalg.latest import Latest
 from mssm_dist.linalg.levels import Elimination, Levels, LocalLevels, Quadratic
 from mssm_dist.linalg.matrices import gram_root, submatrix
@@ -39,9 +40,22 @@ class Solution:
     log_determinant: float
     factor: CholeskyFactor
 
+    def spread(self, block: Covariance, border: Ints) -> Floats:
+        """The sum over levels of H⁻¹ among one level's correlated effects."""
+        known = vars(self).setdefault("_spreads", {})
+        if block.first not in known:
+            units = [block.repeated(unit, border) for unit in block.units]
+            traces = self.factor.traces(np.empty((0, len(border))), units)
+            known[block.first] = np.tensordot(traces, block.units, 1)
+        return known[block.first]
+
 
 @dataclass(frozen=True)
 class PenaltyDerivatives:
+    """For correlated effects, the `traces` and `wiggliness` are shares of their totals: what each
+    effect adds to the earlier ones. Their products mean nothing.
+    """
+
     traces: Floats
     """tr(H⁻¹Sᵣ)."""
     wiggliness: Floats
@@ -102,16 +116,21 @@ class BorderPenalties:
     full: dict[int, Matrix]
     skipped: Bools
     """The penalties whose trace products cost too much, however few coefficients they touch."""
+    border: Ints
+    covariances: tuple[Covariance, ...]
 
     @classmethod
     def on(cls, penalties: Penalties, border: Ints, *, of_random: bool = True) -> "BorderPenalties":
         diagonals, full = penalties.diagonals(border).copy(), penalties.full(border)
         diagonals[list(full)] = 0
-        return cls(diagonals, full, penalties.is_repeated & (not of_random))
+        skipped = (penalties.is_repeated & (not of_random)) | penalties.is_correlated
+        return cls(diagonals, full, skipped, border, penalties.covariances)
 
-    def added_to(self, matrix: Matrix, smoothing: Floats) -> Matrix:
-        total = plus_diagonal(matrix, smoothing @ self.diagonals)
-        return sum((smoothing[number] * full for number, full in self.full.items()), total)
+    def added_to(self, matrix: Matrix, smoothing: Floats, *, sign: int = 1) -> Matrix:
+        total = plus_diagonal(matrix, sign * smoothing @ self.diagonals)
+        for each in self.covariances:
+            total = total + each.repeated(sign * each.excess(smoothing), self.border)
+        return sum((sign * smoothing[n] * full for n, full in self.full.items()), total)
 
     def slopes(
         self, solution: Solution, eliminated: dict[int, Quadratic], latest: Latest, *, exact: bool
@@ -137,8 +156,16 @@ class BorderPenalties:
             return traces, self._small_trace_products(solution)
 
         traces, products = latest.get(smoothing, ("traces", exact), of_matrices)
+        traces = traces.copy()
+        for each in self.covariances:
+            inverse = each.inverse_root(smoothing)
+            whitened = coef[np.searchsorted(self.border, each.columns)] @ inverse.T
+            wiggliness[each.variances] = np.sum(whitened**2, axis=0)
+            traces[each.variances] = np.diag(
+                inverse @ solution.spread(each, self.border) @ inverse.T
+            )
         return PenaltyDerivatives(
-            traces.copy(), wiggliness, gradients @ factor.solve(gradients.T), products.copy()
+            traces, wiggliness, gradients @ factor.solve(gradients.T), products.copy()
         )
 
     def _small_trace_products(self, solution: Solution) -> Floats:

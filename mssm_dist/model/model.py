@@ -543,7 +543,9 @@ class Model:
         Returns
         -------
         pandas.DataFrame
-            `sd`, `lower` and `upper`, for each smoothing parameter and the scale.
+            `sd`, `lower` and `upper`, for each smoothing parameter and the scale. Correlated
+            random effects add a row `cor(a, b)` for each pair, with its value in the column
+            `correlation`. A singular covariance has no intervals.
 
         Examples
         --------

@@ -138,7 +138,14 @@ def _notes(estimate: Estimate, smooth: pd.DataFrame) -> list[str]:
             "L-qEFS approximates the Hessian, so intervals, edf and p-values are approximate."
         )
     for label, term, run in estimate.design.parts():
-        if term.random and (size := run.stop - run.start) > MOST_TESTED:
+        if term.correlated == 1:
+            notes.append(
+                f"{label} and the effects that are correlated with it are not tested. See "
+                "variance_components(), or use compare() on fits with and without them."
+            )
+        elif term.correlated:
+            continue
+        elif term.random and (size := run.stop - run.start) > MOST_TESTED:
             notes.append(
                 f"{label} is not tested: it has {size:,} coefficients, and the test of a random "
                 f"term takes up to {MOST_TESTED:,}. Use compare() on fits with and without it."

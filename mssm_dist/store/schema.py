@@ -78,6 +78,7 @@ class Term(Record):
     random: bool
     parameter: int
     event: str | None = None
+    correlated: int = 0
 
 
 class Events(Record):

@@ -10,6 +10,7 @@ from mssm_dist.errors import InputError
 from mssm_dist.formula import Expression, Formula, MarginSpec, SmoothSpec
 from mssm_dist.formula.whole_columns import as_written
 from mssm_dist.terms.catalogue import BASES, MOST_CODES
+from mssm_dist.terms.correlated import correlated_terms, is_correlated
 from mssm_dist.terms.parametric import is_factor, parametric_terms, require_named_levels
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.smooths import smooth_terms
@@ -33,12 +34,19 @@ def build_terms(
     for parameter, formula in enumerate(with_scaling(each, rows) for each in formulas):
         coded = replace(formula, intercept=True) if has_baseline else formula
         terms = parametric_terms(coded, rows)[has_baseline:]
-        terms += _with_unique_labels(smooth_terms(formula.smooths, rows, select=select))
+        terms += _with_unique_labels(_smooths(formula.smooths, rows, select=select))
         if not terms:
             remedy = "Add a term." if has_baseline else "Add an intercept or a term."
             raise InputError(f"The formula {formula.text!r} has no terms. {remedy}")
         found += [_of_parameter(term, parameter) if parameter else term for term in terms]
     return tuple(map(labelled_as_written, found))
+
+
+def _smooths(specs: Sequence[SmoothSpec], rows: Rows, *, select: bool) -> list[Term]:
+    """In the order of the formula."""
+    apart = {spec: correlated_terms(spec, rows) for spec in specs if is_correlated(spec, rows)}
+    others = iter(smooth_terms([spec for spec in specs if spec not in apart], rows, select=select))
+    return [term for spec in specs for term in apart.get(spec) or [next(others)]]
 
 
 def _refuse_shared_ids(formulas: Sequence[Formula]) -> None:

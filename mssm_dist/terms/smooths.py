@@ -245,13 +245,6 @@ def _constrained_penalty(constraint: Sparse, diagonal: Floats) -> Floats:
 
 
 def _random_effect(inputs: _SmoothInputs) -> _Smooth:
-    for slope in inputs.spec.slopes:
-        if inputs.rows.is_factor(slope.text):
-            raise InputError(
-                f"{slope.label!r} is a factor, and a factor before the bar asks for correlated "
-                "random effects, which are not supported. For one variance over all its levels, "
-                f"move it behind the bar, as in (1|g:{slope.text})."
-            )
     factors = inputs.factors(random=True)[::-1]
     widths = [factor.width for factor in factors]
     margins = tuple(linear_margin(variable) for variable in inputs.numeric(0))

@@ -100,6 +100,8 @@ class Term:
     random: bool = False
     parameter: int = 0
     event: str | None = None
+    correlated: int = 0
+    """Its place, from 1 on, in a run of terms whose effects are correlated. Otherwise 0."""
 
     @property
     def variables(self) -> tuple[str, ...]:

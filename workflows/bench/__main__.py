@@ -15,6 +15,7 @@ from workflows.bench import (
     html_report,
     inference,
     likelihoods,
+    maximal,
     overlap,
     quasi_newton,
     report,
@@ -27,6 +28,7 @@ from workflows.bench.report import Outcome
 
 CASES = cases.CASES | generalized.CASES | likelihoods.CASES | quasi_newton.CASES | tables.CASES
 CASES |= inference.CASES | html_report.CASES | small.CASES | crossed.CASES | overlap.CASES
+CASES |= maximal.CASES
 RECORDS = ROOT / "build" / "bench"
 
 

@@ -51,6 +51,7 @@ class Fit:
     cpu_seconds: float
     edf: float | None = None
     n_iter: int | None = None
+    reml: float | None = None
 
 
 @dataclass(frozen=True)
@@ -140,8 +141,8 @@ class Bench:
             raise UnavailableError(f"R lacks the package {package}")
 
     def fit_r(self, function: str, table: Path, *arguments: object) -> Fit:
-        """`function` is "lmer", "gam" or "bam"."""
-        self.require_r("lme4" if function == "lmer" else "mgcv")
+        """`function` is "lmer", "glmer" (binomial), "gam" or "bam"."""
+        self.require_r("lme4" if function.endswith("lmer") else "mgcv")
         return _timed("Rscript", PROGRAMS / "fit_r.R", function, table, *arguments)
 
     def n_trials(self, times: float) -> int:

@@ -39,7 +39,7 @@ def channel(bench: Bench) -> list[Figure]:
     ours, peer = bench.fit_ours(table, formula=PAPERS_MODEL), bench.fit_mssm(table)
     gap, edfs = 100 * abs(ours.edf / peer.edf - 1), f"{ours.edf:.2f} against {peer.edf:.2f}"
     return [
-        _speed(ours, peer, "mssm", at_least=300),
+        speed(ours, peer, "mssm", at_least=300),
         Figure("edf's distance from mssm's", gap, "%", edfs, at_most=0.5),
     ]
 
@@ -64,7 +64,7 @@ def insteval(bench: Bench) -> list[Figure]:
     """Three crossed random intercepts on the InstEval ratings, against lme4, on one core."""
     table, case = bench.reference_case("insteval_crossed", tiny_by="d")
     peer = bench.fit_r("lmer", table, case["lme4_formula"])
-    return [_speed(bench.fit_ours(table, formula=case["formula"]), peer, "lme4", at_least=3)]
+    return [speed(bench.fit_ours(table, formula=case["formula"]), peer, "lme4", at_least=3)]
 
 
 def lcf(bench: Bench) -> list[Figure]:
@@ -72,7 +72,7 @@ def lcf(bench: Bench) -> list[Figure]:
     table, case = bench.reference_case("lcf_crossed_ar1", tiny_by="Item")
     peer = bench.fit_r("bam", table, case["formula"], case["ar1"], *case["series"])
     options = {name: case[name] for name in ("formula", "ar1", "series", "time")}
-    return [_speed(bench.fit_ours(table, **options), peer, "bam", at_least=3)]
+    return [speed(bench.fit_ours(table, **options), peer, "bam", at_least=3)]
 
 
 def shards(bench: Bench) -> list[Figure]:
@@ -144,7 +144,7 @@ def peak_memory(run: JobRun | ClusterRun, *, at_most: float | None = None) -> Fi
     return Figure("peak memory, all processes", run.usage.peak_bytes / 1e9, "GB", at_most=at_most)
 
 
-def _speed(ours: Fit, peer: Fit, name: str, *, at_least: float) -> Figure:
+def speed(ours: Fit, peer: Fit, name: str, *, at_least: float) -> Figure:
     """In CPU time, which on one core is the wall time less what other programs took."""
     times = f"{ours.cpu_seconds:.2f} s against {peer.cpu_seconds:.2f} s"
     if peer.n_iter:

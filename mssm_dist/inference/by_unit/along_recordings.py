@@ -86,7 +86,7 @@ class RecordingScorer:
         sums = _UnitSums(np.arange(design.n_coef), at, self, estimate, signal)
         diagonals = design.penalties.diagonals(sums.columns)
         penalty, (roles, crossed) = design.penalty_map @ estimate.smoothing @ diagonals, self._roles
-        fit = ChannelFit(design, roles, estimate.coef, penalty, sums, crossed)
+        fit = ChannelFit(design, roles, estimate.coef, penalty, sums, crossed, estimate.smoothing)
         return sandwich(fit, self._contrast, blocks, len(units))
 
     @cached_property

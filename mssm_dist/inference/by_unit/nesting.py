@@ -53,7 +53,8 @@ class Nesting:
             if names and not varying & set(names)
             if self._cells(names).max() + 1 == len(self.first_rows)
         ]
-        grouping = max(of_series, key=lambda each: each.n_coef, default=None)
+        independent = [each for each in of_series if not each.is_correlated]
+        grouping = max(independent, key=lambda each: each.n_coef, default=None)
         return Layout(self.design, grouping, varying, shared=grouping is not None)
 
     def roles(self, units: Ints) -> list[Role]:
@@ -83,7 +84,9 @@ class Nesting:
     def _role(self, term: Term, units: Ints) -> Role:
         if not (term.random and term.penalties):
             return Role.FIXED
-        steady = [factor for factor in term.factors if not self._varies(factor.variable)]
+        # Correlated terms share one role, which their grouping factor decides.
+        factors = [factor for factor in term.factors if factor.random or not term.correlated]
+        steady = [factor for factor in factors if not self._varies(factor.variable)]
         if decides(self._cells(tuple(factor.variable for factor in steady)), units):
             return Role.NESTED
         n_levels = max((factor.width for factor in term.factors if factor.random), default=1)

@@ -47,7 +47,10 @@ class Sums(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class ChannelFit:
-    """A fitted channel. `penalty` is the diagonal of S, and `roles` follow the design's terms."""
+    """A fitted channel. `roles` follow the design's terms, and `smoothing` its names.
+
+    `penalty` is the diagonal of S, with correlated effects taken as independent.
+    """
 
     design: Design
     roles: Sequence[Role]
@@ -55,6 +58,7 @@ class ChannelFit:
     penalty: Floats
     sums: Sums
     crossed: Sequence[CrossedFactor]
+    smoothing: Floats
 
     def columns_with(self, role: Role) -> Bools:
         """Which columns of `sums` belong to terms with this role."""
@@ -134,15 +138,19 @@ class _UnpenalizedSystem:
         self.penalty = fit.penalty[columns] * is_random
         terms = np.searchsorted(fit.design.starts, columns, side="right")
         factorize = BorderFactorizer(fit.design, columns)
-        if not has_many_curves(matrix, np.ones(len(columns), dtype=bool)):
+        if fit.design.correlated or not has_many_curves(matrix, np.ones(len(columns), dtype=bool)):
             matrix = factorize.in_best_form(assembled(matrix))
         diagonal = np.abs(matrix.diagonal())
         typical = np.bincount(terms, diagonal)[terms] / np.bincount(terms)[terms]
         self._sizes = np.maximum(diagonal, _LEAST_DIAGONAL * np.where(typical > 0, typical, 1))
         self.ridge = _RIDGE * self._sizes * ~(is_random & (self.penalty > 0))
-        added = self.penalty + self.ridge
+        matrix = plus_diagonal(matrix, self.penalty + self.ridge)
+        for block in fit.design.penalties.covariances:
+            excess = block.excess(fit.design.penalty_map @ fit.smoothing)
+            if is_random[np.searchsorted(columns, block.columns[0, 0])]:
+                matrix = matrix + block.repeated(excess, columns)
         try:
-            self.factor = factorize(plus_diagonal(matrix, added))
+            self.factor = factorize(matrix)
         except linalg.LinAlgError as error:
             raise InputError(
                 "Without its penalties this model is too near to singular. Lower k, or leave out "

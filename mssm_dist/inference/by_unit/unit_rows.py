@@ -149,7 +149,7 @@ class _UnitRows:
         coef = coefficients_in(design, estimate.design, estimate.coef)
         sums = self._sums(estimate, signal, coef, penalty).of_series(kept)
         crossed = [each._replace(codes=each.codes[kept]) for each in self._crossed]
-        fit = ChannelFit(design, self._roles, coef, penalty, sums, crossed)
+        fit = ChannelFit(design, self._roles, coef, penalty, sums, crossed, estimate.smoothing)
         blocks = self._units.blocks[self._series[kept]]
         return sandwich(fit, self._contrast, blocks, self._units.n_blocks)
 

@@ -16,7 +16,7 @@ def main(path: str, options: str) -> None:
     times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
     if not model.converged:
         sys.exit("The fit did not converge.")
-    print(json.dumps(times | {"edf": model.edf, "n_iter": model.n_iter}))
+    print(json.dumps(times | {"edf": model.edf, "n_iter": model.n_iter, "reml": model.reml}))
 
 
 if __name__ == "__main__":

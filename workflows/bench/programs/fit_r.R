@@ -1,10 +1,10 @@
-# Time lmer, gam by REML, or bam(discrete = TRUE).
+# Time lmer, a binomial glmer, gam by REML, or bam(discrete = TRUE).
 # Usage: Rscript fit_r.R FUNCTION TABLE FORMULA
 #        Rscript fit_r.R bam TABLE FORMULA RHO SERIES_KEY...
 # The second has AR(1) errors, on a table whose series are each in time order.
 arguments <- commandArgs(TRUE)
 peer <- arguments[1]
-suppressMessages(library(if (peer == "lmer") "lme4" else "mgcv", character.only = TRUE))
+suppressMessages(library(if (endsWith(peer, "lmer")) "lme4" else "mgcv", character.only = TRUE))
 table <- read.csv(arguments[2], stringsAsFactors = TRUE)
 formula <- as.formula(arguments[3])
 
@@ -14,9 +14,11 @@ if (length(arguments) > 3) {
   times <- system.time(bam(formula, data = table, discrete = TRUE, rho = rho, AR.start = starts))
 } else {
   times <- system.time(switch(peer,
-    lmer = lmer(formula, table),
+    lmer = model <- lmer(formula, table),
+    glmer = glmer(formula, table, binomial),
     gam = gam(formula, data = table, method = "REML"),
     bam = bam(formula, data = table, discrete = TRUE)))
 }
 cpu <- times[["user.self"]] + times[["sys.self"]]
-cat(sprintf('{"seconds": %f, "cpu_seconds": %f}\n', times[["elapsed"]], cpu))
+reml <- if (peer == "lmer") sprintf("%f", REMLcrit(model) / 2) else "null"
+cat(sprintf('{"seconds": %f, "cpu_seconds": %f, "reml": %s}\n', times[["elapsed"]], cpu, reml))
