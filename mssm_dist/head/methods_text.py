@@ -104,7 +104,7 @@ def _data(store: ResultsStore, estimate: Estimate, fitted: pd.DataFrame) -> list
     found = [_total(sample, study, store.origin.job, noun)]
     for event in (events := _events(estimate, sample)):
         own = sample.of_event(event)
-        count = f"Of these, {_span(own.used.sum(), ',')} were the event {event.label}"
+        count = f"It had {_span(own.used.sum(), ',')} of the event {event.label}"
         found += [_epoch(own, study, f"{count}, whose window"), *_conditions(own, event, noun)]
     if not events:
         found += [*_conditions(sample, None, noun), _epoch(sample, study, "Epochs")]

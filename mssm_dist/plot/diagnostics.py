@@ -126,7 +126,11 @@ def _fitted(model: Model) -> Callable[[Axes], None]:
 
 
 def _autocorrelation(model: Model) -> Callable[[Axes], None]:
-    lags = autocorrelation(state_of(model).estimate, state_of(model).table(), model.residuals)
+    estimate, table = state_of(model).estimate, state_of(model).table()
+    if estimate.spec.overlap:
+        # A complete row is unused too, if it lies in the window of an event that lacks a covariate.
+        table = table.assign(eeg=table["eeg"].where(np.isfinite(model.residuals())))
+    lags = autocorrelation(estimate, table, model.residuals)
     if not lags.notna().any(axis=None):
         raise InputError(
             "There is no autocorrelation without series of several rows. Fit with `series` and a "

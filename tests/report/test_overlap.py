@@ -1,16 +1,18 @@
 """Pictures, texts and the report of fits with overlap correction."""
 
 import html
-import shutil
 
 import matplotlib.pyplot as plt
+import mne
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mssm_dist as md
+from mssm_dist.head.methods_text import describe_methods
 from mssm_dist.head.results import store_of
+from mssm_dist.jobs.submission import checked_record
 from mssm_dist.model.model import state_of
 from mssm_dist.report.channels import ChannelRenderer
 from mssm_dist.report.sample import Sample
@@ -166,16 +168,26 @@ def test_terms_differences_and_residuals(results, rows):
     assert len(md.plot.residuals(model, "fitted").axes[0].lines[0].get_xdata()) == model.n_obs
 
 
-def test_a_surface_spans_its_own_events_rows(fit, rows):
-    formula = BY_EVENT | {"press": "eeg ~ te(time_ms, onset_ms, k=3)"}
-    model = fit("surface.zarr", formula, overlap=True)["Pz"]
-    onsets = rows.onset_ms[rows.event == "press"]
-    for figure in (
-        md.plot.surface(model, event="press"),
-        md.plot.term(model, model.term_edf.index[-1]),
-    ):
-        assert figure.axes[0].get_xlim() == (-200, 200)
-        assert figure.axes[0].get_ylim() == (onsets.min(), onsets.max())
+def test_an_event_that_lacks_a_covariate_leaves_the_others_to_draw(client, tmp_path):
+    raw = recording(1, 20)
+    marks = raw.annotations
+    extras = [
+        {"w": n / 7} if name != "press" and n else {} for n, name in enumerate(marks.description)
+    ]
+    raw.set_annotations(mne.Annotations(marks.onset, 0, marks.description, extras=extras))
+    formula = BY_EVENT | {"stim/*": "eeg ~ te(time_ms, w, k=3)"}
+    study, output = imported([raw], tmp_path), tmp_path / "fits.zarr"
+    job = md.Job(study=study, output=output, formula=formula, channels="Cz", overlap=True)
+    model = job.run(client=client).model()
+    assert md.plot.trials(model, "w", event="stim/*").axes[0].get_ylabel().startswith("19 of 20")
+    lags = md.plot.residuals(model, "autocorrelation").axes[0].lines[0].get_ydata()
+    left = pd.Series(model.residuals())
+    previous = left.groupby(state_of(model).table().series, observed=True).shift()
+    assert lags[0] == pytest.approx(left.corr(previous), abs=0.03)
+    known = [each["w"] for each in extras if each]
+    term = model.term_edf.index[1]
+    for figure in (md.plot.surface(model, event="stim/*"), md.plot.term(model, term)):
+        assert_allclose(figure.axes[0].axis(), (-100, 600, min(known), max(known)))
 
 
 def test_events_are_compared_only_where_both_have_a_window(one):
@@ -205,11 +217,11 @@ def test_the_methods_count_events_and_samples(results, one, rows):
     samples = rows.groupby("place")[["Pz", "Cz"]].first()
     used, lost = samples.count(), samples.isna().sum()
     text = results.describe_methods()
-    assert "60 were the event press, whose window ran from −200 to 200 ms, at 50 Hz" in text
+    assert "60 of the event press, whose window ran from −200 to 200 ms, at 50 Hz" in text
     assert f"used {used.Pz:,} to {used.Cz:,} samples of the recordings" in text
     assert f"left out {lost.Cz} to {lost.Pz} samples" in text
     assert "AR(1) process along the recording" in text
-    assert "30 were the event stim/a, whose window ran from −100 to 600" in one.describe_methods()
+    assert "30 of the event stim/a, whose window ran from −100 to 600" in one.describe_methods()
 
 
 def test_the_sampled_residuals_are_those_of_the_whole_recording(results, rows, monkeypatch):
@@ -244,13 +256,11 @@ def test_the_command_line_finds_the_event_of_an_effect(results, run):
     assert "press:s(time_ms)" in run("summary", results.path).out
 
 
-def test_a_submitted_job_keeps_its_formulas(study, results, client, tmp_path):
-    shutil.copytree(results.path, tmp_path / "fits.zarr")
+def test_a_job_with_formulas_by_event_can_be_submitted_and_described(results):
     effects = [{"term": "event", "event": "stim/*", "over": "series"}]
-    job = md.Job(**results.job | {"output": tmp_path / "fits.zarr", "effects": effects})
-    handle = job.submit(client)
-    assert "event stim/* was tested over runs of" in handle.wait().describe_methods()
-    assert handle.status()["formula"].endswith("; press: eeg ~ s(time_ms, k=6)")
+    record = checked_record(md.Job(**results.job | {"effects": effects}), overwrite=False)
+    assert record["formula"] == BY_EVENT
+    assert "event stim/* was tested over runs of" in describe_methods(results, record["effects"])
 
 
 def test_only_corrected_fits_are_compared_with_corrected_ones(results, one, ordinary):
