@@ -152,11 +152,6 @@ def _design(spec: Specification, rows: Rows) -> Design:
     ranges = ranges_of(terms, rows)
     design = Design(terms, tuple(text for text, _ in offsets), tuple(k for _, k in offsets), ranges)
     design.offsets_of(rows)
-    if design.correlated and spec.method == "laplace":
-        raise InputError(
-            'method="laplace" is not supported with correlated random effects. Use "auto", or '
-            "make them independent, as in (x||g)."
-        )
     if spec.event is not None:
         events_of(spec.event, rows)
     for given in (spec.control.fixed_smoothing, spec.control.start_smoothing):
@@ -170,8 +165,6 @@ def _method_for_size(spec: Specification, design: Design, n_rows: int) -> str:
     PQL shares its work among series, and builds X'WX just once if the weights are steady. The
     Laplace method can do neither, so there it is kept to models that take a moment either way.
     """
-    if design.correlated:
-        return "pql"
     has_curves = any(m.width > 1 for term in design.terms if term.random for m in term.margins)
     most = _LAPLACE_ENTRIES if spec.weights_vary and not has_curves else _FEW_ENTRIES
     n_entries = n_rows * sum(term.n_nonzero for term in design.terms)

@@ -80,6 +80,15 @@ class CovarianceSlopes:
     def __truediv__(self, count: int) -> "CovarianceSlopes":
         return replace(self, **{n: getattr(self, n) / count for n in _SUMMED})
 
+    def with_pull(self, v: Floats, coef: Floats, smoothing: Floats) -> "CovarianceSlopes":
+        """With −v'(dS)β/2 added to the gradient, as the change of the working weights adds it."""
+        pulls = [_none()]
+        for block in self.blocks:
+            inverse = block.inverse_root(smoothing)
+            products = v[block.columns].T @ coef[block.columns]
+            pulls.append(_entries(block, inverse @ products @ inverse.T))
+        return replace(self, observed=self.observed - np.concatenate(pulls))
+
     @property
     def gradient(self) -> Floats:
         """In the logarithms of the `owners`."""

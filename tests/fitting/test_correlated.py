@@ -148,8 +148,6 @@ def test_a_saved_model_and_fixed_smoothing_give_the_same_fit(model, tmp_path):
 
 
 def test_what_is_not_supported_is_refused():
-    with pytest.raises(md.InputError, match="not supported with correlated"):
-        md.fit("n ~ (x | g)", DATA, family="poisson", method="laplace")
     with pytest.raises(md.InputError, match="all of them or none"):
         md.fit(FORMULA, DATA, control=md.Control(fixed_smoothing={"s(g)": 1.0}))
     with pytest.raises(md.InputError, match="25 correlated effects"):

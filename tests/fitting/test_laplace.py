@@ -89,6 +89,17 @@ def test_layouts_and_solvers_reach_the_same_optimum_with_negative_weights():
         assert_allclose(rows @ (found.coef - expected.coef) / se, 0, atol=0.01)
 
 
+def test_the_gradient_in_a_covariance_of_random_effects_is_that_of_differences():
+    problem = Problem.of("y ~ s(x, k=5) + (x | group)", binary(200, 25), family=Binomial())
+    evaluate = evaluator(problem, np.zeros(problem.plan.design.n_coef))
+    point = np.array([0.3, -0.5, 0.6, 0.2])
+    differences = [
+        (evaluate(point + step).criterion - evaluate(point - step).criterion) / 2e-3
+        for step in 1e-3 * np.eye(len(point))
+    ]
+    assert_allclose(evaluate(point).gradient, differences, atol=2e-4)
+
+
 def binary(n_rows, n_groups):
     rng = np.random.default_rng(0)
     x, group = rng.uniform(size=n_rows), np.arange(n_rows) % n_groups

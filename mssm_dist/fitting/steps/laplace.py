@@ -156,14 +156,16 @@ class Laplace:
         at = replace(reml, known_scale=scale).evaluate(log_smoothing)
         log_ratio = at.solution.log_determinant - penalties.determinant(smoothing).log_determinant
         criterion = misfit + (log_ratio + weights.last_step) / 2
-        changes = (smoothing * column for column in reml.penalty_map.T)
-        missed = np.array([weights.v @ penalties.times(each, mode.coef) for each in changes])
+        changes, linear = reml.penalty_map.T * smoothing, replace(penalties, covariances=())
+        missed = np.array([weights.v @ linear.times(each, mode.coef) for each in changes])
+        missed[at.is_correlated] = 0
         gradient, hessian = fit.in_shapes(scale)
         residual_df = reml.n_rows - reml.n_unpenalized if fit.has_scale else np.inf
         exact = replace(
             at,
             criterion=criterion,
-            rounding=1e-12 * (abs(criterion) + reml.n_rows),
+            rounding=1e-12 * (abs(criterion) + reml.n_rows) + at.covariances.rounding,
+            covariances=at.covariances.with_pull(weights.v, mode.coef, smoothing),
             edf=np.maximum(at.edf, 0) + np.maximum(missed, 0),
             wiggliness=at.wiggliness - np.minimum(at.edf, 0) - np.minimum(missed, 0),
             residual_df=residual_df,
