@@ -71,7 +71,7 @@ class Checks:
 
 def check(estimate: Estimate, table: pd.DataFrame, residuals: Callable[[str], Floats]) -> Checks:
     """`residuals` gives those of one kind, for all rows of the table."""
-    family, observed = estimate.family, observe(estimate.spec, table)
+    family, observed = estimate.family, _with_residuals(estimate, table, residuals)
     kinds = _raw_and_whitened(estimate, observed, residuals)
     white, lags = (
         kinds.get("whitened", kinds["raw"]),
@@ -96,10 +96,20 @@ def autocorrelation(
     estimate: Estimate, table: pd.DataFrame, residuals: Callable[[str], Floats]
 ) -> pd.DataFrame:
     """The residuals' autocorrelation by lag, as in `check` but without the other checks."""
-    observed = observe(estimate.spec, table)
+    observed = _with_residuals(estimate, table, residuals)
     return _autocorrelation_by_lag(
         estimate, observed, _raw_and_whitened(estimate, observed, residuals)
     )
+
+
+def _with_residuals(
+    estimate: Estimate, table: pd.DataFrame, residuals: Callable[[str], Floats]
+) -> Observations:
+    """A complete row has no residual if it overlaps an event that lacks a covariate."""
+    if (spec := estimate.spec).overlap:
+        signal = table[spec.response.text].where(np.isfinite(residuals("pearson")))
+        table = table.assign(**{spec.response.text: signal})
+    return observe(spec, table)
 
 
 def _raw_and_whitened(

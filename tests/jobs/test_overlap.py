@@ -300,3 +300,16 @@ def test_without_any_overlap_crossed_items_give_the_ordinary_errors(fit, tmp_pat
     by_event = fit(study, {"stim/*": formula, "press": PLAIN["press"]}, channels="Cz")
     test = by_event.effect("event", event="stim/*").test(over="subject")
     assert test.attrs["crossed"] == "stim/*:item"
+
+
+def test_an_event_that_lacks_a_covariate_takes_its_window_out_of_the_fit(fit, tmp_path):
+    raw = recording(12, delays=(5, 21), tail=40)
+    events, codes = mne.events_from_annotations(raw, verbose=False)
+    w = np.where(np.arange(len(events)) == 8, np.nan, np.cos(np.arange(len(events))))
+    options = {"baseline": None, "metadata": pd.DataFrame({"w": w}), "verbose": False}
+    md.import_study(mne.Epochs(raw, events, codes, 0, 0.6, **options), tmp_path / "cut.zarr")
+    model = fit(tmp_path / "cut.zarr", ONE + " + w", ar1=0.5, channels="Cz")["Cz"]
+    assert model.n_obs == len(np.unique(events[:, :1] + np.arange(31))) - 31
+    checks = model.check().table.set_index("check")
+    assert abs(checks.value["autocorrelation"]) < 0.2
+    assert checks.detail["basis size"].str.contains("leftover").all()
