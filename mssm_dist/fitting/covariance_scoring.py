@@ -21,7 +21,7 @@ from mssm_dist.linalg.system import Solution, System
 
 NO_SHARE = 1e-6
 """A direction of which the data determine no more than this counts as having no variance."""
-_UNREADABLE = 1e-8
+_UNREADABLE, _UNDETERMINED = 1e-8, 1e-12
 # Of the information that balanced data would give, so that a step is bounded on a ridge.
 _LEAST_INFORMATION = 0.05
 _MOST_PROJECTIONS = 300
@@ -170,7 +170,14 @@ class CovarianceStep:
             for shares, (_, vectors) in zip(self._shares, slopes.shares, strict=True)
         ]
         to_units = linalg.block_diag(*map(_change_of_units, slopes.blocks, self._frames))
-        gradient = self._is_free * (to_units @ (slopes.expected - slopes.observed)) / 2
+        # The data say nothing of a combination of effects whose columns cancel. It stays as it is.
+        self._moves = self._is_free & np.concatenate(
+            [
+                np.abs(values)[np.array(block.pairs)].min(axis=0) > _UNDETERMINED
+                for block, (values, _) in zip(slopes.blocks, slopes.shares, strict=True)
+            ]
+        )
+        gradient = self._moves * (to_units @ (slopes.expected - slopes.observed)) / 2
         values, vectors = np.linalg.eigh(to_units @ slopes.information @ to_units.T)
         information = vectors * np.maximum(values, _LEAST_INFORMATION) @ vectors.T
         self._step = self._minimum(gradient, information)
@@ -211,7 +218,7 @@ class CovarianceStep:
             values, vectors = np.linalg.eigh(room + self._in_block(index, step))
             inside = vectors * np.maximum(values, 0) @ vectors.T
             parts.append(np.sqrt(block.n_levels) * _entries(block, inside - room))
-        return self._is_free * np.concatenate(parts)
+        return self._moves * np.concatenate(parts)
 
 
 def _change_of_units(block: Covariance, frame: Floats) -> Floats:

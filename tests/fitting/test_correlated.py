@@ -108,6 +108,12 @@ def test_a_polynomial_before_the_bar_spans_its_powers():
     assert_allclose(found.fitted(), powers.fitted(), atol=5e-3)
 
 
+def test_an_effect_that_repeats_another_changes_nothing():
+    twice, once = (md.fit(f"y ~ ({x} | g)", DATA) for x in ("x + I(2 * x)", "x"))
+    assert twice.converged
+    assert twice.reml == pytest.approx(once.reml, abs=1e-4)
+
+
 def test_many_levels_are_eliminated():
     model = md.fit("y ~ s(t) + (f + x | g)", simulated(2000, 8))
     assert isinstance(state_of(model).estimate.posterior.factor, BlockFactor)
