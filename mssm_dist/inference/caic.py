@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from mssm_dist.arrays import Floats
+from mssm_dist.errors import InputError
 from mssm_dist.fitting.reml import SolvedEvaluation
 from mssm_dist.fitting.uncertainty import Uncertainty
 
@@ -18,6 +19,8 @@ Refit: TypeAlias = Callable[[Floats], tuple[float, Floats]]
 # A term that is shrunk to nothing changes the fit by less than convergence does. This token price
 # lets the simpler of two such models win, and not whichever rounding favours.
 _PRICE_OF_INFINITY = 0.01
+# atanh of a correlation beyond which a draw would only lose digits.
+_NEARLY_PERFECT = 4.0
 
 
 def corrected_edf(
@@ -58,9 +61,21 @@ def _draws(uncertainty: Uncertainty, n_draws: int, seed: int) -> Iterator[Solved
     n_pairs = max((n_draws + 1) // 2, root.shape[1])
     normal = np.random.default_rng(seed).standard_normal((root.shape[1], n_pairs))
     normal = np.linalg.solve(np.linalg.cholesky(normal @ normal.T / n_pairs), normal)
+    centre, design = uncertainty.at.log_smoothing, uncertainty.fitted.design
+    is_weight = design.penalties.is_weight @ design.penalty_map > 0
+    limit = np.where(is_weight, np.inf, np.maximum(np.abs(centre), _NEARLY_PERFECT))
     for change in (root @ normal).T:
         for sign in (1, -1):
-            yield uncertainty.fitted.reml.evaluate(uncertainty.at.log_smoothing + sign * change)
+            try:
+                at = uncertainty.fitted.reml.evaluate(
+                    np.clip(centre + sign * change, -limit, limit)
+                )
+            except np.linalg.LinAlgError as error:
+                raise InputError(
+                    "The model is singular at some draws of its smoothing parameters. Use "
+                    'correction="pql".'
+                ) from error
+            yield at
 
 
 def _edf_gain(uncertainty: Uncertainty, at: SolvedEvaluation) -> float:

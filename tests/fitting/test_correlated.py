@@ -130,6 +130,7 @@ def test_a_singular_covariance_converges_and_is_reported():
     assert model.converged
     assert row.correlation == pytest.approx(-1, abs=1e-4)
     assert np.isnan(row.lower)
+    assert model.edf < model.caic("mc").edf < model.caic("bound").edf + 1
 
 
 def test_each_linear_predictor_can_have_correlated_effects():
