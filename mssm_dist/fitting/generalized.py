@@ -19,11 +19,11 @@ from mssm_dist.fitting.criterion import Criterion, singular, starting_point
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.fitting.final_estimate import final_estimate
+from mssm_dist.fitting.laplace import Laplace, NoModeError
 from mssm_dist.fitting.objective import EXPECTED, AnyShard, ShardedObjective, working_parts
 from mssm_dist.fitting.rank import Rank
 from mssm_dist.fitting.reml import Callback, Reml, SolvedEvaluation
 from mssm_dist.fitting.separation import boundary_warnings
-from mssm_dist.fitting.steps.laplace import Laplace, NoModeError
 from mssm_dist.fitting.steps.pirls import Pirls
 from mssm_dist.fitting.steps.quasi_newton import QuasiNewton
 from mssm_dist.fitting.steps.shapes import Shapes

@@ -12,8 +12,8 @@ from mssm_dist.crossproducts.shards.partition import local_shards
 from mssm_dist.design.response_summary import ResponseSummary
 from mssm_dist.families import Binomial, Gamma, InverseGaussian, ScaledT
 from mssm_dist.fitting.criterion import Criterion
+from mssm_dist.fitting.laplace import Laplace
 from mssm_dist.fitting.objective import EXPECTED, ShardedObjective, working_parts
-from mssm_dist.fitting.steps.laplace import Laplace
 from mssm_dist.fitting.steps.shapes import Shapes
 from tests.families import oracle
 from tests.fitting.test_pirls import LAYOUTS, SMOOTHS, TRIALS, fit_in_layout, fixed, frame_of

@@ -20,15 +20,20 @@ for prefix in ("", "more_"):
     listed = json.loads((REFERENCE / f"{prefix}cases.json").read_text())
     CASES += [case for case in listed if prefix or case["group"] in GROUPS]
     EXPECTED |= json.loads((REFERENCE / f"{prefix}expected.json").read_text())
-TIED = pytest.mark.xfail(
-    reason="mgcv deletes two columns of one subject, which ties the population's curve to it",
-    raises=AssertionError,
-    strict=True,
-)
-CASES = [pytest.param(c, marks=TIED) if c["name"] == "uci_re_margin" else c for c in CASES]
+# Other tests hold these two to what mgcv and lme4 give once the cause is removed.
+DIFFERENT = {
+    "uci_re_margin": "mgcv deletes two columns of one subject, and ties the population to it",
+    "lexdec_maximal": "lmer stopped at a variance of 0, where its criterion is not least",
+}
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+def marked(case):
+    reason = DIFFERENT.get(case["name"])
+    marks = pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True) if reason else ()
+    return pytest.param(case, marks=marks, id=case["name"])
+
+
+@pytest.mark.parametrize("case", [marked(case) for case in CASES])
 def test_fit_to_public_data_agrees_with_the_reference(case):
     data = pd.read_csv(REFERENCE / case["data"], keep_default_na=False, na_values=["", "NA"])
     data = with_ordered(data, case.get("ordered", ()))

@@ -21,6 +21,7 @@ from tests.promises.stores import FOLDER, RESULTS, SAVED_MODEL, STUDY, table
 BY_EVENT = {"stim/*": "eeg ~ event + s(time_ms, k=5)", "press": "eeg ~ s(time_ms, k=5)"}
 MODELS = {
     "bases": ('Cz ~ poly(w, 2) + scale(count) + s(I(80 * x), time, bs="sos", k=6)', {}),
+    "correlated": ("Cz ~ x + (x | trial)", {}),
     "tweedie": ("I(count * w) ~ x", {"family": "tweedie"}),
     "beta": ("x ~ w", {"family": "beta"}),
     "ordinal": ("ordered(subject) ~ x", {"family": "ordinal"}),
@@ -53,17 +54,13 @@ def write(suffix):
             study=study, output=folder / "results.zarr", formula=BY_EVENT, overlap=True, ar1=0.5
         )
         models = {"overlap": job.run(workers=1)["Pz"], **_with_random_curves()}
-        models |= {label: md.fit(text, rows(), **more) for label, (text, more) in MODELS.items()}
+        models |= {label: md.fit(text, table(), **more) for label, (text, more) in MODELS.items()}
         (folder / "models").mkdir()
         for label, model in models.items():
             md.save(model, folder / "models" / f"{label}.zarr")
         expected = {label: values.tolist() for label, values in readings(folder).items()}
         (folder / "expected.json").write_text(json.dumps(expected))
         shutil.make_archive(FOLDER / name, "zip", folder)
-
-
-def rows():
-    return table()
 
 
 def _with_random_curves():
