@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 FOLDER = "mssm-dist-demo"
 
-_SUBJECTS, _ITEMS, _CHANNELS, _DRAWN = 20, 100, 10, 6
+_SUBJECTS, _ITEMS, _CHANNELS, _DRAWN = 20, 48, 10, 6
 # Every second sample is enough for these slow waves, and halves the wait.
 _EVERY = 2
 

@@ -14,7 +14,6 @@ from mssm_dist.design.error_model import ErrorModel
 from mssm_dist.design.layout import Layout
 from mssm_dist.design.weighting import Weighting
 from mssm_dist.linalg.coupling import times_by_grid
-from mssm_dist.linalg.kernels import compiled
 from mssm_dist.linalg.matrices import inverse_roots
 from mssm_dist.linalg.product_matrix import ProductMatrix
 from mssm_dist.linalg.tiling import Tiling
@@ -47,22 +46,28 @@ class SeriesSums:
 
     def by_series(self, coefs: list[Floats], vectors: Floats) -> list[Floats]:
         """Each series' V'X'W(y − Xβ), shape (n_series, n_vectors), for each β of `coefs`."""
+        from mssm_dist.crossproducts import series_loops
+
         tiling, raw = self.tiling, self.transform @ vectors
         fits = (tiling.spread(self.transform @ coef) for coef in coefs)
         residuals = np.array([self.products - self._times_kernels(fit) for fit in fits])
         scores = np.zeros((len(coefs), len(self.products), vectors.shape[1]))
-        _add_by_series(tiling.constants.data, residuals, raw, scores, *self._indices())
+        series_loops.add_by_series(tiling.constants.data, residuals, raw, scores, *self._indices())
         return list(scores)
 
     def by_unit(
         self, units: Ints, n_units: int, coef: Floats, vectors: Floats
     ) -> tuple[Floats, Floats]:
         """Each unit's X'W(y − Xβ) and X'WXV, with the units on the second axis."""
+        from mssm_dist.crossproducts import series_loops
+
         raw = np.ascontiguousarray(self.transform @ np.column_stack([-coef, vectors]))
         sums = np.zeros((len(raw), n_units, raw.shape[1]))
         owners = (np.asarray(each, dtype=np.int64) for each in (self.tiling.grid, units))
         constants = self.tiling.constants.data
-        _add_by_unit(constants, self.kernels, self.products, raw, sums, *self._indices(), *owners)
+        series_loops.add_by_unit(
+            constants, self.kernels, self.products, raw, sums, *self._indices(), *owners
+        )
         sums = (self.transform.T @ sums.reshape(len(raw), -1)).reshape(-1, *sums.shape[1:])
         return sums[:, :, 0], sums[:, :, 1:]
 
@@ -122,59 +127,3 @@ class BySeries(SeriesChunk):
             products = products[:, size:] - explained
         kernels, products = np.ascontiguousarray(kernels), np.ascontiguousarray(products)
         return SeriesSums(columns.assembled, tiling, columns.transform, kernels, products)
-
-
-@compiled
-def _add_by_unit(
-    constants: Floats,
-    kernels: Floats,
-    products: Floats,
-    vectors: Floats,
-    sums: Floats,
-    starts: Ints,
-    which: Ints,
-    places: Ints,
-    grid: Ints,
-    units: Ints,
-) -> None:
-    """Add Pⱼ'KₚPⱼV to the unit of each series j, and Pⱼ'tⱼ to the first column of that.
-
-    A row of `places` has a constant's first raw column, its first column of T, and their number.
-    """
-    n_vectors = vectors.shape[1]
-    in_time = np.empty((kernels.shape[1], n_vectors))
-    for j in range(len(grid)):
-        in_time[:] = 0.0
-        for entry in range(starts[j], starts[j + 1]):
-            column, time, count = places[which[entry]]
-            for a in range(count):
-                for v in range(n_vectors):
-                    in_time[time + a, v] += constants[entry] * vectors[column + a, v]
-        weighted = kernels[grid[j]] @ in_time
-        weighted[:, 0] += products[j]
-        for entry in range(starts[j], starts[j + 1]):
-            column, time, count = places[which[entry]]
-            for a in range(count):
-                for v in range(n_vectors):
-                    sums[column + a, units[j], v] += constants[entry] * weighted[time + a, v]
-
-
-@compiled
-def _add_by_series(
-    constants: Floats,
-    residuals: Floats,
-    vectors: Floats,
-    scores: Floats,
-    starts: Ints,
-    which: Ints,
-    places: Ints,
-) -> None:
-    """Add V'Pⱼ'uⱼ to `scores[k, j]`, for each uⱼ = `residuals[k, j]`."""
-    for k in range(len(residuals)):
-        for j in range(len(starts) - 1):
-            for entry in range(starts[j], starts[j + 1]):
-                column, time, count = places[which[entry]]
-                for a in range(count):
-                    weight = constants[entry] * residuals[k, j, time + a]
-                    for v in range(vectors.shape[1]):
-                        scores[k, j, v] += weight * vectors[column + a, v]

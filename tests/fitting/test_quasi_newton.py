@@ -118,7 +118,7 @@ def test_error_in_the_papers_first_simulation_is_within_a_tenth_of_newtons(famil
 def test_more_levels_than_the_memory_holds_keep_their_own_standard_errors(data, likelihood):
     formula, control = f"count ~ x + {LEVELS}", md.Control(memory=5)
     found = md.fit(formula, data, likelihood, control=control)
-    assert_near(found, md.fit(formula, data, "poisson"), data)
+    assert_near(found, md.fit(formula, data, "poisson", method="pql"), data)
 
 
 @pytest.mark.skipif(not TABLES.is_dir(), reason="the tables in ../shared are absent")

@@ -97,4 +97,6 @@ def test_the_examples_are_valid_jobs():
     examples = list((Path(__file__).parents[2] / "workflows").glob("*.toml"))
     assert examples
     for example in examples:
-        assert parse_formula(md.Job.from_file(example).formula).response.column == "eeg"
+        formula = md.Job.from_file(example).formula
+        for text in formula.values() if isinstance(formula, dict) else [formula]:
+            assert parse_formula(text).response.column == "eeg"

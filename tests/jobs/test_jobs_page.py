@@ -1,7 +1,7 @@
-from mssm_dist.jobs.cluster.progress import Progress
+from mssm_dist.jobs.cluster.progress import WAITING, Progress
 from mssm_dist.jobs.run.status_publisher import TimeLeft
 from mssm_dist.jobs.scheduler.jobs_page import render
-from mssm_dist.jobs.status import WAITING, JobStatus
+from mssm_dist.jobs.status import JobStatus
 
 MARKUP = '"><script>x</script>'
 
