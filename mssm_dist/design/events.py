@@ -1,6 +1,6 @@
 """The kinds of event in a model of overlapping responses, each with a formula of its own."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -47,6 +47,11 @@ def events_named(key: str, column: pd.Series) -> list[str]:
     return found
 
 
+def keys_for(name: str, keys: Collection[str]) -> list[str]:
+    """The key that is the event's own name, or else all patterns that match it."""
+    return [name] if name in keys else [key for key in keys if fnmatchcase(name, key)]
+
+
 def match_events(keys: Sequence[str], column: pd.Series, *, strict: bool = True) -> Events:
     """Give each event the key that names it, or else the one pattern that matches it.
 
@@ -57,7 +62,7 @@ def match_events(keys: Sequence[str], column: pd.Series, *, strict: bool = True)
     for key in keys if strict else ():
         events_named(key, column)
     for name in known:
-        found = [name] if name in keys else [key for key in keys if fnmatchcase(name, key)]
+        found = keys_for(name, keys)
         if not found:
             raise InputError(
                 f"The event {name!r} has no formula, but its response adds to the others. Give it "

@@ -16,10 +16,8 @@ from mssm_dist.store.study_format import EEG
 from mssm_dist.terms.rows import expression
 from mssm_dist.terms.series import SAMPLE, SERIES
 
-_USUAL_NAMES = {
-    "subject": ("subject", "participant", "subj", "subject_id", "participant_id"),
-    "item": ("item",),
-}
+SUBJECT_COLUMNS = ("subject", "participant", "subj", "subject_id", "participant_id")
+_USUAL_NAMES = {"subject": SUBJECT_COLUMNS, "item": ("item",)}
 
 
 def column_for(role: str, job: Mapping[str, Any], study: Study) -> str | None:

@@ -11,6 +11,7 @@ from mssm_dist.arrays import Ints
 from mssm_dist.errors import InputError, listing, suggestion
 from mssm_dist.formula import Expression
 from mssm_dist.formula.expression import column_variable, parse_variable
+from mssm_dist.head.fitted_sample import SUBJECT_COLUMNS
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
 from mssm_dist.terms.catalogue import MOST_CODES
@@ -18,7 +19,6 @@ from mssm_dist.terms.parametric import require_named_levels
 from mssm_dist.terms.rows import Rows, combine_codes, decides, examples
 from mssm_dist.terms.series import SERIES
 
-_SUBJECT_COLUMNS = ("subject", "participant", "subj", "subject_id", "participant_id")
 _MOST_CELLS = 64
 
 
@@ -97,7 +97,7 @@ class TrialDesign:
 
 
 def _subject_column(study: Study) -> str | None:
-    found = (c for name in _SUBJECT_COLUMNS for c in study.columns if c.casefold() == name)
+    found = (c for name in SUBJECT_COLUMNS for c in study.columns if c.casefold() == name)
     return next(found, None)
 
 

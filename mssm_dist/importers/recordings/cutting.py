@@ -1,7 +1,7 @@
 """Cut a continuous recording into an epoch for each event that the option `epochs` names."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mssm_dist.arrays import Floats, Ints
+from mssm_dist.design.events import keys_for
 from mssm_dist.errors import InputError, listing
 from mssm_dist.importers.recordings.continuous import ContinuousRecording
 from mssm_dist.importers.recordings.pieces import PieceReader
@@ -104,10 +105,8 @@ class Cutting:
         return {event: self.windows[key] for event, key in keys.items() if key is not None}
 
 
-def _key_of(event: str, keys: Iterable[str]) -> str | None:
-    if event in keys:
-        return event
-    matching = [key for key in keys if fnmatchcase(event, key)]
+def _key_of(event: str, keys: Collection[str]) -> str | None:
+    matching = keys_for(event, keys)
     if len(matching) > 1:
         raise InputError(
             f"The event {event!r} matches the patterns {listing(matching)} of epochs (--epochs). "
