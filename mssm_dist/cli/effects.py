@@ -42,7 +42,7 @@ def effect_test(
         _flag("COLUMN", "The independent units.  [default: subject, or series if under six]"),
     ] = None,
     method: Annotated[
-        str | None, _flag("NAME", "max_t, tfce or cluster.  [default: max_t]")
+        str | None, _flag("NAME", "max_t, tfce, cluster or excess_mass.  [default: max_t]")
     ] = None,
     joint: Annotated[bool, Option("--joint", help="One F test of all contrasts.")] = False,
     window: Annotated[

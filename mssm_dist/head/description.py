@@ -5,17 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mssm_dist.errors import InputError
+from mssm_dist.inference.by_unit.methods import METHODS
 from mssm_dist.inference.windows import windows
 from mssm_dist.text import counted
 
 if TYPE_CHECKING:
     import xarray
 
-_METHODS = {
-    "max_t": "the maximum statistic",
-    "tfce": "threshold-free cluster enhancement",
-    "cluster": "cluster mass",
-}
 _MOST_LISTED = 5
 
 
@@ -41,7 +37,10 @@ def describe_test(test: "xarray.Dataset") -> str:
     >>> md.describe_test(effect.test(joint=True))
     'The effect of type (random - pseudoword; word - pseudoword) was tested jointly at 3 ...'
     """
-    if "p_corrected" not in getattr(test, "data_vars", ()) or "method" not in test.attrs:
+    if (
+        "p_corrected" not in getattr(test, "data_vars", ())
+        or test.attrs.get("method") not in METHODS
+    ):
         raise InputError("describe_test() takes what an effect's test() returns.")
     test = test.expand_dims("channel") if test["p_corrected"].ndim and _is_one(test) else test
     parts = {"": test}
@@ -88,7 +87,7 @@ def _procedure(test: "xarray.Dataset") -> str:
     resamples = f"{attrs['n_resamples']:,} resamples"
     if attrs["resamples"].startswith("all"):
         resamples = f"all {attrs['n_resamples'] + 1:,} sign patterns"
-    method = _METHODS.get(attrs["method"], attrs["method"])
+    method = METHODS[attrs["method"]].words
     if "threshold" in attrs:
         method += f" above {_symbol(test)} = {attrs['threshold']:.2f}"
     jointly = "jointly " if _symbol(test) == "F" else ""

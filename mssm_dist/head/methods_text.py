@@ -15,6 +15,7 @@ from mssm_dist.design.specification import Specification
 from mssm_dist.errors import InputError
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.head.fitted_sample import FittedSample, column_for
+from mssm_dist.inference.by_unit.methods import METHODS
 from mssm_dist.model.effects.chosen_event import ChosenEvent, events_with_formulas
 from mssm_dist.model.model import Model, state_of
 from mssm_dist.model.quantities import name_and_unit
@@ -31,11 +32,6 @@ _STEPS = {
     "pirls": "penalized iteratively reweighted least squares",
     "newton": "Newton's method",
     "lqefs": "a limited-memory quasi-Newton method (L-qEFS), whose Hessian is approximate",
-}
-_CORRECTIONS = {
-    "max_t": "the maximum statistic",
-    "tfce": "threshold-free cluster enhancement",
-    "cluster": "cluster mass",
 }
 _OVERLAP = (
     "It corrected for overlap: each sample of the continuous recording was modelled as the sum of "
@@ -199,7 +195,7 @@ def _tests(effects: Sequence[Mapping[str, Any]], spec: Specification) -> list[st
         method = effect.get("method", "max_t")
         found.append(
             f"The effect of {effect['term']}{within} was tested{over}{joint}, and corrected by "
-            f"{_CORRECTIONS.get(method, method)}."
+            f"{METHODS[method].words}."
         )
     return found
 

@@ -419,8 +419,9 @@ class Results:
         over
             The independent units: a column that is constant within series, or "series".
         method
-            "max_t", "tfce" (Smith and Nichols 2009) or "cluster" (Maris and Oostenveld 2007). Only
-            "max_t" supports claims about single channels and times.
+            "max_t", "tfce" (Smith and Nichols 2009), "cluster" (Maris and Oostenveld 2007) or
+            "excess_mass" (Bullmore et al. 1999). Only "max_t" supports claims about single channels
+            and times.
         n_resamples
             The number of random sign patterns. If there are no more than that, all are used.
         seed
@@ -431,7 +432,7 @@ class Results:
             A dense or sparse matrix in the order of `channels`, or MNE's pair of matrix and names.
             By default neighbours come from the study's positions. False leaves only time.
         threshold
-            The t at which clusters form for "cluster". By default, that of a two-sided 5 % test.
+            The t at which the last two form clusters. By default, that of a two-sided 5 % test.
         client
             A Dask client, whose workers then share the work. The result is the same.
 

@@ -6,7 +6,9 @@ from typing import Any, Literal
 import numpy as np
 import pydantic
 
+from mssm_dist.arguments import choose
 from mssm_dist.errors import InputError, listing, suggestion
+from mssm_dist.inference.by_unit.methods import METHODS
 
 _WANTED = {
     "term": "should be text such as 'prime' or 'prime:frequency'",
@@ -30,7 +32,7 @@ class EffectSettings(pydantic.BaseModel):
     contrasts: Literal["pairwise"] | dict[str, dict[str, float]] | None = None
     event: str | None = None
     over: str | None = None
-    method: Literal["max_t", "tfce", "cluster"] = "max_t"
+    method: str = "max_t"
     joint: bool = False
     windows: dict[str, tuple[float, float]] = {}
 
@@ -79,6 +81,7 @@ def read_effect(table: object) -> EffectSettings:
         key = str(problem["loc"][0])
         wanted = _WANTED.get(key, problem["msg"].removeprefix("Input "))
         raise InputError(f"{key!r} {wanted}, not {table[key]!r}.") from None
+    choose("method", effect.method, tuple(METHODS))
     if backward := [name for name, (start, end) in effect.windows.items() if start > end]:
         raise InputError(f"the window {listing(backward)} ends before it starts. Swap its times.")
     return effect

@@ -12,6 +12,7 @@ from matplotlib.colors import Colormap, Normalize
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.errors import InputError, suggestion
+from mssm_dist.inference.by_unit.methods import METHODS
 from mssm_dist.inference.windows import times_of_curve
 from mssm_dist.model.quantities import DIFFERENCE_IN, name_and_unit
 from mssm_dist.plot import canvas, labels, marks
@@ -19,7 +20,6 @@ from mssm_dist.plot import canvas, labels, marks
 Limits = float | tuple[float | None, float | None] | None
 
 _CHANNEL, _CONTRAST = "channel", "contrast"
-_METHODS = {"max_t": "max t", "tfce": "TFCE", "cluster": "cluster mass"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class HeadCurves:
             alpha = round(1 - head.attrs.get("level", 0.95), 12)
             significant = arranged(head["p_corrected"]) <= alpha
             method = head.attrs.get("method", "")
-            test = _METHODS.get(method, method)
+            test = METHODS[method].label if method in METHODS else method
             if is_joint:
                 test = "joint F" + f", {test}" * (method != "max_t")
             criterion = labels.with_unit(f"corrected p ≤ {alpha:g}", test)

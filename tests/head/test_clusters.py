@@ -7,6 +7,7 @@ from scipy import ndimage, sparse
 
 import mssm_dist as md
 from mssm_dist.inference.by_unit.clusters import Graph
+from mssm_dist.inference.by_unit.methods import METHODS
 from mssm_dist.inference.by_unit.neighbours import Axis, channel_neighbours, point_neighbours
 from mssm_dist.inference.by_unit.sign_flips import sign_patterns
 
@@ -30,6 +31,13 @@ def summed_over_clusters(amounts, height):
 def test_masses_are_those_of_an_images_components():
     expected = summed_over_clusters(np.abs(VALUES), 1.0)
     np.testing.assert_allclose(image_graph().masses(VALUES.ravel(), 1.0), expected)
+
+
+def test_the_excess_mass_is_the_integral_of_a_single_peaks_extent_above_the_threshold():
+    peak = np.outer(np.arange(6) == 2, np.maximum(6 - np.abs(np.arange(20) - 9), 0)).ravel()
+    found = METHODS["excess_mass"].score(image_graph(), -1.0 * peak, 2.0)
+    extents = [np.sum(peak > height) for height in range(2, 6)]
+    np.testing.assert_allclose(found, sum(extents) * (peak > 2))
 
 
 def test_tfce_is_the_integral_over_all_thresholds():

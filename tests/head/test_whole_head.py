@@ -52,7 +52,7 @@ def results(tmp_path_factory, client):
     return fitted(tmp_path_factory.mktemp("head"), client, frame, ar1="estimate")
 
 
-@pytest.mark.parametrize("method", ["max_t", "tfce", "cluster"])
+@pytest.mark.parametrize("method", ["max_t", "tfce", "cluster", "excess_mass"])
 def test_a_planted_effect_is_found_where_it_is(results, method):
     found = results.test_difference(A, B, method=method)
     table = md.windows(found)

@@ -11,7 +11,8 @@ from numpy.random import Generator
 
 UCI_CHANNELS = ["FZ", "CZ", "PZ", "OZ"]
 MUSE_CHANNELS = ["TP9", "AF7", "AF8", "TP10"]
-_UCI_TRIALS, _MUSE_TRIALS = 4, 240
+LCF_CHANNELS = ["Fz", "Cz", "Pz", "Oz"]
+_UCI_TRIALS, _MUSE_TRIALS, _MUSE_LIMIT = 4, 240, 100
 _N_TIMES, _N_CHANNELS, _N_ITEMS = 16, 3, 30
 
 
@@ -22,10 +23,13 @@ class Sample:
     table: pd.DataFrame
     signal: np.ndarray
 
-    def with_effect(self, size: float) -> "Sample":
-        """A bump in condition "a", in the middle of the epoch, at all channels but the first."""
+    def with_effect(self, size: float, width: float) -> "Sample":
+        """A bump in condition "a", in the middle of the epoch, at all channels but the first.
+
+        Its standard deviation is the share `width` of the epoch.
+        """
         time = self.table["time"].to_numpy()
-        bump = np.exp(-0.5 * ((time - time.mean()) / (0.1 * np.ptp(time))) ** 2)
+        bump = np.exp(-0.5 * ((time - time.mean()) / (width * np.ptp(time))) ** 2)
         effect = size * bump * (self.table["condition"] == "a").to_numpy()
         gains = np.arange(self.signal.shape[1]) > 0
         return replace(self, signal=self.signal + np.outer(effect, gains))
@@ -48,7 +52,7 @@ class Case:
     effect: float = 0.0
     term: str = "condition"
     joint: bool = False
-    threshold: float | None = None
+    width: float = 0.1
 
 
 def _formula(k: int, *factors: str, fixed: str = "condition") -> str:
@@ -84,13 +88,15 @@ def _as_sample(frame: pd.DataFrame, keys: list[str], channels: list[str]) -> Sam
     return Sample(table, frame[channels].to_numpy(dtype=float))
 
 
-def _uci(relabel: Callable[..., Sample], amount: float, effect: float, folder: Path) -> Case:
+def _uci(
+    relabel: Callable[..., Sample], amount: float, effect: float, folder: Path, formula: str = ""
+) -> Case:
     frame = pd.read_csv(folder / "uci_small_wide.csv.gz")
     frame = frame[frame.groupby(["subject", "time_ms"]).cumcount() < _UCI_TRIALS]
     draw = partial(
         relabel, _as_sample(frame, ["subject", "epoch"], UCI_CHANNELS), "subject", amount
     )
-    return Case(draw, _formula(16, "subject", "series"), effect=effect)
+    return Case(draw, formula or _formula(16, "subject", "series"), effect=effect)
 
 
 def _muse(relabel: Callable[..., Sample], amount: float, over: str, folder: Path) -> Case:
@@ -102,6 +108,23 @@ def _muse(relabel: Callable[..., Sample], amount: float, over: str, folder: Path
     return Case(
         partial(relabel, sample, "recording", amount), _formula(12, "recording", "series"), over
     )
+
+
+def _muse_within(folder: Path) -> Case:
+    """All trials that have no artefact, of recordings that differ much in their number."""
+    frame = pd.read_csv(folder / "muse_n170_wide.csv.gz")
+    trials = frame.groupby(["recording", "trial"])[MUSE_CHANNELS]
+    frame = frame[(trials.transform("max") - trials.transform("min")).max(axis=1) < _MUSE_LIMIT]
+    sample = _as_sample(frame, ["recording", "trial"], MUSE_CHANNELS)
+    draw = partial(_within, sample, "recording", 0.5)
+    return Case(draw, _formula(16, "recording", "series"), "recording", effect=0.45)
+
+
+def _lcf_within(folder: Path) -> Case:
+    frame = pd.read_csv(folder / "lcf_words_wide.csv.gz")
+    frame = frame.rename(columns={"Subject": "subject", "Time": "time_ms"})
+    draw = partial(_within, _as_sample(frame, ["subject", "Item"], LCF_CHANNELS), "subject", 0.5)
+    return Case(draw, _formula(16, "subject", "series"), effect=0.6)
 
 
 def _curves(random: Generator, codes: np.ndarray) -> np.ndarray:
@@ -206,6 +229,11 @@ def counts(random: Generator) -> Sample:
 
 
 _NESTED = _formula(10, "subject", "series")
+# What suggest_formula writes for the UCI data.
+_SUGGESTED = (
+    'eeg ~ condition + s(time, by=condition, k=40) + s(time, subject, bs="fs", m=1, k=10) + '
+    's(time, subject, by=condition, bs="fs", m=1, k=10, id=1) + s(time, series, bs="fs", m=1, k=10)'
+)
 SIMULATED = {
     "groups_14_6": Case(partial(groups, 14, 6, 2.0), _NESTED),
     "groups_4_4": Case(partial(groups, 4, 4, 1.0), _NESTED),
@@ -230,6 +258,9 @@ ON_EEG: dict[str, Callable[[Path], Case]] = {
     "uci_10_10": partial(_uci, _swapped, 10, 8.0),
     "uci_14_6": partial(_uci, _swapped, 6, 0.0),
     "uci_within": partial(_uci, _within, 0.5, 5.0),
+    "uci_suggested": partial(_uci, _within, 0.5, 5.0, formula=_SUGGESTED),
+    "lcf_within": _lcf_within,
+    "muse_within": _muse_within,
     "muse_trials": partial(_muse, _within, 0.3, "series"),
     "muse_between": partial(_muse, _between, 6, "recording"),
 }

@@ -2,8 +2,8 @@
 
     python -m workflows.simulations.head_test [CASE ...] --data FOLDER
 
-FOLDER holds `uci_small_wide.csv.gz` and `muse_n170_wide.csv.gz`. Without it only the simulations
-run. All three methods use the same data sets and the same signs.
+FOLDER holds `uci_small_wide.csv.gz`, `lcf_words_wide.csv.gz` and `muse_n170_wide.csv.gz`. Without
+it only the simulations run. All methods use the same data sets and the same signs.
 """
 
 import argparse
@@ -63,7 +63,7 @@ class Tester:
         for slot, (state, values) in enumerate(zip(states, signal.T, strict=True)):
             found, sets = self.scorer(state.estimate, {"eeg": values}), self.contrasts.points.T
             scores[slot] = UnitScores.of_sets(found, sets) if joint else UnitScores.of_rows(found)
-        settings = Settings(case.over, "cluster", N_RESAMPLES, seed, threshold=case.threshold)
+        settings = Settings(case.over, "cluster", N_RESAMPLES, seed)
         n_points = len(self._axis.values)
         test = SignFlipTest(scores, n_points, self._neighbours, settings, is_joint=joint)
         return {
@@ -72,17 +72,17 @@ class Tester:
         }
 
 
-def mne_alarm(sample: Sample, seed: int) -> bool:
-    """MNE's cluster test on subject averages, with its default threshold."""
+def mne_alarm(sample: Sample, over: str, seed: int) -> bool:
+    """MNE's cluster test on the units' averages, with its default threshold."""
     from mne import stats
 
-    keys = [sample.table[name] for name in ("condition", "subject", "time")]
+    keys = [sample.table[name] for name in ("condition", over, "time")]
     means = pd.DataFrame(sample.signal).groupby(keys, observed=True).mean()
     shape = -1, sample.table["time"].nunique(), sample.signal.shape[1]
     a, b = (means.loc[condition].to_numpy().reshape(shape) for condition in "ab")
     adjacency = sparse.coo_array(_in_a_row(shape[2]))
     options = {"n_permutations": N_RESAMPLES + 1, "adjacency": adjacency, "verbose": "error"}
-    if len(a) + len(b) > sample.table["subject"].nunique():
+    if len(a) + len(b) > sample.table[over].nunique():
         p = stats.spatio_temporal_cluster_1samp_test(a - b, rng=seed, **options)[2]
     else:
         p = stats.spatio_temporal_cluster_test([a, b], rng=seed, **options)[2]
@@ -95,7 +95,7 @@ def outcomes(
     """Between refits, a data set is tested at the smoothing parameters of an earlier one."""
     for seed in range(n_data_sets):
         sample = case.draw(np.random.default_rng(seed))
-        sample = sample.with_effect(case.effect) if planted else sample
+        sample = sample.with_effect(case.effect, case.width) if planted else sample
         if seed % refit_every == 0 or case.family != "gaussian":
             states, tester = fit_channels(case, sample), None
         if tester is None or not tester.table.equals(sample.table):
@@ -106,7 +106,7 @@ def outcomes(
         except md.InputError:
             yield {"refused": True}
             continue
-        yield found | ({"MNE": mne_alarm(sample, seed)} if planted else {})
+        yield found | ({"MNE": mne_alarm(sample, case.over, seed)} if planted else {})
 
 
 def _in_a_row(n_channels: int) -> np.ndarray:
@@ -120,7 +120,7 @@ def main() -> None:
     parser.add_argument("--data-sets", type=int, default=1000, metavar="N")
     parser.add_argument("--refit-every", type=int, default=1, metavar="N", help="for speed")
     parser.add_argument("--power", action="store_true", help="plant an effect, and run MNE too")
-    parser.add_argument("--threshold", type=float, help="of our clusters; MNE keeps its own")
+    parser.add_argument("--width", type=float, default=0.1, help="of that effect, in epochs")
     arguments = parser.parse_args()
     cases = dict(SIMULATED)
     if arguments.data:
@@ -130,7 +130,7 @@ def main() -> None:
         parser.error(f"With these options there is no case {min(unknown)!r}: {', '.join(cases)}.")
     for name in arguments.cases or cases:
         start, counts = time.process_time(), (arguments.data_sets, arguments.refit_every)
-        case = replace(cases[name], threshold=arguments.threshold)
+        case = replace(cases[name], width=arguments.width)
         found = pd.DataFrame(outcomes(case, *counts, planted=arguments.power))
         n_refused = found.pop("refused").count() if "refused" in found else 0
         shares = ", ".join(f"{key} {100 * value:.1f} %" for key, value in found.mean().items())

@@ -25,13 +25,10 @@ class Graph:
         beyond = np.flatnonzero(np.abs(values) > threshold)
         return cluster_loops.roots(values, beyond, self.starts, self.others)
 
-    def masses(self, values: Floats, threshold: float) -> Floats:
-        """Cluster mass: the sum of absolute values over each point's cluster, or 0.
-
-        Maris and Oostenveld (2007), Journal of Neuroscience Methods 164, 177.
-        """
+    def masses(self, values: Floats, threshold: float, base: float = 0.0) -> Floats:
+        """Cluster mass: the sum of the heights above `base` over each point's cluster, or 0."""
         roots = self.clusters(values, threshold) + 1
-        return np.where(roots, np.bincount(roots, np.abs(values))[roots], 0.0)
+        return np.where(roots, np.bincount(roots, np.abs(values) - base)[roots], 0.0)
 
     def enhanced(self, values: Floats) -> Floats:
         """Threshold-free cluster enhancement: Smith and Nichols (2009), NeuroImage 44, 83.

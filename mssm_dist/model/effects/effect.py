@@ -118,8 +118,9 @@ class Effect:
         over
             The independent units: a column that is constant within series, or "series".
         method
-            "max_t", "tfce" (Smith and Nichols 2009) or "cluster" (Maris and Oostenveld 2007). Only
-            "max_t" supports claims about single channels and times.
+            "max_t", "tfce" (Smith and Nichols 2009), "cluster" (Maris and Oostenveld 2007) or
+            "excess_mass" (Bullmore et al. 1999). Only "max_t" supports claims about single channels
+            and times.
         joint
             True tests all contrasts together, with one F for each channel and time.
         n_resamples
@@ -133,7 +134,7 @@ class Effect:
             of matrix and names. By default neighbours come from the study's positions. False leaves
             only time.
         threshold
-            The t or F at which clusters form for "cluster". By default, that of a 5 % test.
+            The t or F at which the last two form clusters. By default, that of a 5 % test.
         client
             A Dask client, whose workers then share the work on a results store, with a progress
             bar. The result is the same.
