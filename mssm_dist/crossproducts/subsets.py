@@ -29,6 +29,9 @@ def of_series(plan: Plan, whole: Statistics, series: Ints) -> tuple[Plan, Statis
     has_same_bases = first.matrix.tiling.n_grids == 1 and smoothed <= (layout.varying or set())
     if not has_same_bases and len(series) < _MANY_SERIES:
         return None
+    # Side conditions fall on the levels with the fewest rows.
+    if any(term.random and term.constraint is not None for term in plan.design.terms):
+        return None
     tiling, grids = first.matrix.tiling.of_series(series)
     has_rows = np.zeros(plan.design.n_coef, dtype=bool)
     is_filled = np.bincount(tiling.constants.indices, minlength=tiling.constants.shape[1]) > 0

@@ -111,8 +111,7 @@ class Design:
     def constant_of(self, parameter: int) -> slice | None:
         """Unpenalized coefficients whose columns add up to 1 in this linear predictor."""
         for _, term, run in self.parts():
-            varies = term.smooth or term.margins or any(f.skips_first for f in term.factors)
-            if term.parameter == parameter and not varies and not self.overlaps:
+            if term.parameter == parameter and term.is_constant and not self.overlaps:
                 return run
         return None
 

@@ -22,6 +22,7 @@ from mssm_dist.formula import Formula
 from mssm_dist.terms.build import build_terms, data_warnings, of_event
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SAMPLE, SERIES, level_name
+from mssm_dist.terms.side_conditions import side_condition_warnings
 from mssm_dist.terms.term import Term
 
 _MOST_KINDS = 12
@@ -46,6 +47,7 @@ def overlap_plan(spec: Specification, table: pd.DataFrame) -> Plan:
         ranges[str(key)] = ranges_of(own, rows)
     events = events and replace(events, ranges=ranges)
     design = Design(tuple(terms), ranges=_widest(ranges), overlaps=True, events=events)
+    warnings += side_condition_warnings(terms)
     require_room_for_fixed(design)
     for given in (spec.control.fixed_smoothing, spec.control.start_smoothing):
         by_name(given, design.smoothing_names)

@@ -18,6 +18,7 @@ from mssm_dist.memory import dense_bytes, require_memory
 from mssm_dist.terms.build import build_terms, data_warnings
 from mssm_dist.terms.rows import Rows
 from mssm_dist.terms.series import SERIES
+from mssm_dist.terms.side_conditions import side_condition_warnings
 from mssm_dist.terms.term import Term
 
 MAX_QR_COEFFICIENTS = 5000
@@ -129,8 +130,9 @@ def make_plan(
         has_gaps=gaps is not None and bool(gaps.max() > 1),
         has_own_grids=layout.shared and differ,
         keeps_product_form=layout.varying is not None and not differ,
-        warnings=tuple(
-            dict.fromkeys(w for each in spec.formulas for w in data_warnings(each, rows))
+        warnings=(
+            *dict.fromkeys(w for each in spec.formulas for w in data_warnings(each, rows)),
+            *side_condition_warnings(layout.design.terms),
         ),
         classes=classes_of(spec, rows),
     )

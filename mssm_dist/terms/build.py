@@ -34,7 +34,9 @@ def build_terms(
     for parameter, formula in enumerate(with_scaling(each, rows) for each in formulas):
         coded = replace(formula, intercept=True) if has_baseline else formula
         terms = parametric_terms(coded, rows)[has_baseline:]
-        terms += _with_unique_labels(_smooths(formula.smooths, rows, select=select))
+        has_constant = any(term.is_constant for term in terms)
+        smooths = _smooths(formula.smooths, rows, select=select, has_constant=has_constant)
+        terms += _with_unique_labels(smooths)
         if not terms:
             remedy = "Add a term." if has_baseline else "Add an intercept or a term."
             raise InputError(f"The formula {formula.text!r} has no terms. {remedy}")
@@ -42,10 +44,13 @@ def build_terms(
     return tuple(map(labelled_as_written, found))
 
 
-def _smooths(specs: Sequence[SmoothSpec], rows: Rows, *, select: bool) -> list[Term]:
+def _smooths(
+    specs: Sequence[SmoothSpec], rows: Rows, *, select: bool, has_constant: bool
+) -> list[Term]:
     """In the order of the formula."""
     apart = {spec: correlated_terms(spec, rows) for spec in specs if is_correlated(spec, rows)}
-    others = iter(smooth_terms([spec for spec in specs if spec not in apart], rows, select=select))
+    rest = [spec for spec in specs if spec not in apart]
+    others = iter(smooth_terms(rest, rows, select=select, has_constant=has_constant))
     return [term for spec in specs for term in apart.get(spec) or [next(others)]]
 
 

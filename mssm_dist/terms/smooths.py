@@ -17,6 +17,7 @@ from mssm_dist.terms.basis import Basis, Functions, Sample
 from mssm_dist.terms.catalogue import basis_size, make_basis
 from mssm_dist.terms.parametric import linear_margin, make_factor, require_term_fits
 from mssm_dist.terms.rows import Rows
+from mssm_dist.terms.side_conditions import with_side_conditions
 from mssm_dist.terms.tensors import component_penalties, margin_penalties
 from mssm_dist.terms.term import Factor, Margin, Penalty, Term, row_kronecker
 
@@ -109,9 +110,13 @@ class _SmoothInputs:
         return len(self.rows.points((by.text,)).values) == 1
 
 
-def smooth_terms(specs: Sequence[SmoothSpec], rows: Rows, *, select: bool) -> list[Term]:
+def smooth_terms(
+    specs: Sequence[SmoothSpec], rows: Rows, *, select: bool, has_constant: bool
+) -> list[Term]:
+    """`has_constant` says whether the parametric terms can add up to 1."""
     builders = {"re": _random_effect, "fs": _random_smooth, "sz": _sum_to_zero_smooth}
-    terms = []
+    terms: list[Term] = []
+    random_tensors = {}
     for spec in specs:
         inputs = _SmoothInputs(spec, _linked(spec, specs, rows), rows)
         if spec.bs in ("fs", "sz"):
@@ -119,7 +124,15 @@ def smooth_terms(specs: Sequence[SmoothSpec], rows: Rows, *, select: bool) -> li
         is_penalized_by_level = inputs.is_random and not spec.margins[0].fx
         require_term_fits(spec.label, inputs.widths(), random=is_penalized_by_level)
         build = builders.get(spec.bs, _single if spec.kind == "s" else _tensor)
+        if spec.is_random and spec.kind in ("te", "ti") and spec.by is None:
+            random_tensors[len(terms)] = inputs
         terms.append(_with_by(inputs, build(inputs), select=select))
+    for place, inputs in random_tensors.items():
+        if smooth := [i for i, margin in enumerate(inputs.spec.margins) if margin.bs != "re"]:
+            functions = _marginal_basis(inputs, smooth[0]).functions
+            terms[place] = with_side_conditions(
+                terms[place], functions, terms, rows, has_constant=has_constant
+            )
     return terms
 
 
@@ -192,12 +205,16 @@ def _tensor(inputs: _SmoothInputs) -> _Smooth:
 
 def _marginal(inputs: _SmoothInputs, index: int) -> tuple[Functions, Floats]:
     """The functions of one margin of a tensor product, and their diagonal penalty."""
+    if inputs.spec.kind == "t2":
+        return inputs.basis(index).split(inputs.sample(index))
+    return _marginal_basis(inputs, index).diagonalized()
+
+
+def _marginal_basis(inputs: _SmoothInputs, index: int) -> Basis:
     spec, basis, sample = inputs.spec, inputs.basis(index), inputs.sample(index)
-    if spec.kind == "t2":
-        return basis.split(sample)
     if spec.kind == "ti":
         basis = basis.centred(_centring_sample(inputs, sample))
-    return (basis.as_values(sample).normalized() if spec.np else basis).diagonalized()
+    return basis.as_values(sample).normalized() if spec.np else basis
 
 
 def _random_margins(inputs: _SmoothInputs) -> tuple[Factor, ...]:

@@ -122,8 +122,15 @@ class Term:
 
     @property
     def grouped_by(self) -> tuple[str, ...]:
-        """The random factors, in one order for all terms."""
+        """The random factors whose levels are all alike, in one order for all terms."""
+        if self.constraint is not None:
+            return ()
         return tuple(sorted(factor.variable for factor in self.factors if factor.random))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether its columns are unpenalized, and add up to 1."""
+        return not (self.smooth or self.margins or any(f.skips_first for f in self.factors))
 
     @property
     def labels(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Fits to public data against mgcv's and lme4's, where the shared reference folder is present."""
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 
 import pandas as pd
@@ -20,11 +21,9 @@ for prefix in ("", "more_"):
     listed = json.loads((REFERENCE / f"{prefix}cases.json").read_text())
     CASES += [case for case in listed if prefix or case["group"] in GROUPS]
     EXPECTED |= json.loads((REFERENCE / f"{prefix}expected.json").read_text())
-# Other tests hold these two to what mgcv and lme4 give once the cause is removed.
-DIFFERENT = {
-    "uci_re_margin": "mgcv deletes two columns of one subject, and ties the population to it",
-    "lexdec_maximal": "lmer stopped at a variance of 0, where its criterion is not least",
-}
+# test_correlated.py holds this model to the stored fit at the covariances where lmer stopped.
+DIFFERENT = {"lexdec_maximal": "lmer stopped at a variance of 0, where its criterion is not least"}
+WARNINGS = {"uci_re_margin": "ties the population's curve"}
 
 
 def marked(case):
@@ -37,8 +36,9 @@ def marked(case):
 def test_fit_to_public_data_agrees_with_the_reference(case):
     data = pd.read_csv(REFERENCE / case["data"], keep_default_na=False, na_values=["", "NA"])
     data = with_ordered(data, case.get("ordered", ()))
-    expected = EXPECTED[case["name"]]
-    model = fit_case(case, data)
+    expected, words = EXPECTED[case["name"]], WARNINGS.get(case["name"])
+    with pytest.warns(md.ModelWarning, match=words) if words else nullcontext():
+        model = fit_case(case, data)
     match = "laplace" if case["group"] == "family" else case["match"]
     assert_agrees(model, data.iloc[expected["rows"]], expected, TOLERANCES[match])
     if case["match"] == "exact" and "edf_corrected" in expected:

@@ -1,7 +1,7 @@
 """Every basis and option against stored mgcv fits, which `expect.R` rebuilds from `cases.json`.
 
-Half of the new rows lie beyond the range of the data. Beside a margin "re", a smooth is written
-as s(I(x)), so that mgcv does not see the shared variable and deletes no columns.
+Half of the new rows lie beyond the range of the data. Beside a margin "re", s(I(x)) hides the
+shared variable, so that no side condition is set.
 """
 
 import json

@@ -26,7 +26,7 @@ def test_a_point_constraint_moves_only_the_intercept(data, smooth):
 
 
 def test_a_random_margin_gives_one_fit_by_every_solver_and_the_population_for_a_new_level(data):
-    formula = 'y ~ s(x, k=6) + te(x, factor(g), bs=c("cr","re"))'
+    formula = 'y ~ s(I(x), k=6) + te(x, factor(g), bs=c("cr","re"))'
     model = md.fit(formula, data)
     for solver in ("sparse", "qr"):
         assert_allclose(md.fit(formula, data, solver=solver).fitted(), model.fitted(), atol=1e-3)

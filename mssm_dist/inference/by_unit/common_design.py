@@ -63,4 +63,4 @@ def coefficients_in(common: Design, own: Design, coef: Floats) -> Floats:
 
 
 def _widens(term: Term, factor: Factor) -> bool:
-    return factor.random and bool(term.penalties)
+    return factor.random and bool(term.penalties and term.grouped_by)
