@@ -15,6 +15,7 @@ from mssm_dist.linalg.curves_factor import CurvesFactor
 from mssm_dist.linalg.matrices import dense
 from mssm_dist.linalg.product_matrix import form_of
 from mssm_dist.linalg.sparse_cholesky import SparseCholesky
+from mssm_dist.linalg.system import EXACT_PRODUCTS
 from mssm_dist.memory import dense_bytes, require_memory
 
 _BYTES_PER_COUPLING_ENTRY = 48
@@ -69,6 +70,9 @@ class BorderFactorizer:
     @cached_property
     def _candidates(self) -> list[tuple[Grouping, Ints]]:
         border = self._border
+        # A dense factor gives all trace products, which save more iterations than it costs.
+        if len(border) <= EXACT_PRODUCTS and not self._design.correlated:
+            return []
         return [
             (grouping, np.searchsorted(border, grouping.columns))
             for grouping in sorted(groupings_of(self._design), key=lambda each: -each.n_coef)
