@@ -19,6 +19,7 @@ from mssm_dist.linalg.system import EXACT_PRODUCTS
 from mssm_dist.memory import dense_bytes, require_memory
 
 _BYTES_PER_COUPLING_ENTRY = 48
+_FEW_CORRELATED = 250
 
 
 class BorderFactorizer:
@@ -55,7 +56,9 @@ class BorderFactorizer:
             ) from None
 
     def in_best_form(self, matrix: Matrix) -> Matrix:
-        """An assembled matrix, which stays sparse only where its factor can use that."""
+        """An assembled matrix, which is sparse only where its factor can use that."""
+        if self._design.correlated and matrix.shape[0] > _FEW_CORRELATED:
+            matrix = sparse.csr_array(matrix)
         stays = self._is_large(matrix) or self._blocks(matrix)
         return sparse.csr_array(matrix) if stays else dense(matrix)
 

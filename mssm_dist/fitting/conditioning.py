@@ -10,6 +10,7 @@ from mssm_dist.design.plan import Plan
 from mssm_dist.errors import listing
 from mssm_dist.fitting.correlation_search import LARGEST_CORRELATION
 from mssm_dist.fitting.efs import Optimum
+from mssm_dist.fitting.level_grams import LevelGrams
 from mssm_dist.fitting.rank import Rank
 from mssm_dist.fitting.reml import Reml, SolvedEvaluation
 from mssm_dist.terms.parametric import INTERCEPT
@@ -33,6 +34,8 @@ class Conditioning:
     fits_exactly: bool
     singular: list[tuple[list[str], int, int]]
     """The labels, the rank and the size of each singular covariance of random effects."""
+    unidentified: list[list[str]]
+    """The labels of each covariance that the design does not determine."""
 
     @classmethod
     def of(
@@ -44,6 +47,8 @@ class Conditioning:
         diagonal = diagonal + solution.smoothing @ system.penalties.diagonals(border)
         labels, runs = zip(*((label, run) for label, _, run in design.parts()), strict=True)
         inside = np.array([(border >= run.start) & (border < run.stop) for run in runs])
+        correlated = [[design.terms[index].label for index in run] for run in design.correlated]
+        known = [LevelGrams.of(system, block).is_identified for block in covariances.blocks]
         inflation = solution.factor.traces(inside * diagonal, [])
         return cls(
             rank=rank,
@@ -53,12 +58,13 @@ class Conditioning:
             fits_exactly=not reml.known_scale
             and system.resolution(solution) > _FEW_DIGITS * solution.residual,
             singular=[
-                ([design.terms[index].label for index in terms], found, block.size)
-                for terms, block, found in zip(
-                    design.correlated, covariances.blocks, covariances.ranks, strict=True
+                (labels, found, block.size)
+                for labels, block, found, is_known in zip(
+                    correlated, covariances.blocks, covariances.ranks, known, strict=True
                 )
-                if found < block.size
+                if found < block.size and is_known
             ],
+            unidentified=[each for each, ok in zip(correlated, known, strict=True) if not ok],
         )
 
     def excusing_condition(self) -> "Conditioning":
@@ -121,6 +127,12 @@ def numerical_warnings(plan: Plan, conditioning: Conditioning, errors: ErrorMode
         "effects: some combination of them does not vary. The fit is valid, but the data support "
         "fewer random effects. See variance_components()."
         for labels, rank, size in conditioning.singular
+    ]
+    found += [
+        f"The design does not determine the covariance of {listing(labels, most=50)}, so its "
+        "variances and correlations are one choice among many that fit alike. Remove each random "
+        "slope whose variable is constant within the levels, or follows from the others."
+        for labels in conditioning.unidentified
     ]
     if conditioning.is_ill_conditioned:
         remedy = ' The fit may have lost digits: try solver="qr".' if offers_qr else ""

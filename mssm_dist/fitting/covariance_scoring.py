@@ -19,8 +19,7 @@ from mssm_dist.arrays import Bools, Floats, Ints
 from mssm_dist.linalg.covariances import Covariance
 from mssm_dist.linalg.system import Solution, System
 
-NO_SHARE = 1e-6
-"""A direction of which the data determine no more than this counts as having no variance."""
+_LEAST_SHARES = 1e-6, 3e-3
 _UNREADABLE, _UNDETERMINED = 1e-8, 1e-12
 # Of the information that balanced data would give, so that a step is bounded on a ridge.
 _LEAST_INFORMATION = 0.05
@@ -49,6 +48,8 @@ class CovarianceSlopes:
     """Σuu'/φ."""
     information: Floats = field(default_factory=_none)
     rounding: float = 0.0
+    least_shares: Sequence[float] = ()
+    """A direction of which the data determine no more than this counts as having no variance."""
 
     @classmethod
     def of(
@@ -72,6 +73,7 @@ class CovarianceSlopes:
             observed=np.concatenate([_entries(part.block, part.u.T @ part.u) for part in parts]),
             information=twice / 2,
             rounding=sum(part.rounding() for part in parts),
+            least_shares=[part.least_share() for part in parts],
         )
 
     def __add__(self, other: "CovarianceSlopes") -> "CovarianceSlopes":
@@ -110,7 +112,8 @@ class CovarianceSlopes:
 
     @property
     def ranks(self) -> list[int]:
-        return [int(np.sum(values > 10 * NO_SHARE)) for values, _ in self.shares]
+        pairs = zip(self.shares, self.least_shares, strict=True)
+        return [int(np.sum(values > 3 * least)) for (values, _), least in pairs]
 
 
 _SUMMED = ("expected", "observed", "information", "rounding")
@@ -153,6 +156,15 @@ class _Whitened:
         """Near a singular covariance the penalty's large entries cancel."""
         squares = np.sum(self._effects**2, axis=0) + np.diag(self._spread)
         return float(1e-15 * np.sum(self._inverse**2, axis=0) @ squares)
+
+    def least_share(self) -> float:
+        """Where that rounding, which grows as 1/share, equals what a smaller share could gain.
+
+        It rises above its floor for the slope of a covariate that lies far from 0.
+        """
+        n_levels = self.block.n_levels
+        share = np.linalg.eigvalsh(_matrix(self.block, self.expected))[0] / n_levels
+        return float(np.clip(np.sqrt(self.rounding() * abs(share)), *_LEAST_SHARES))
 
 
 class CovarianceStep:
@@ -214,7 +226,7 @@ class CovarianceStep:
         """The nearest step that leaves each direction its least variance."""
         parts = []
         for index, block in enumerate(self._slopes.blocks):
-            room = np.diag(np.maximum(self._shares[index] - NO_SHARE, 0))
+            room = np.diag(np.maximum(self._shares[index] - self._slopes.least_shares[index], 0))
             values, vectors = np.linalg.eigh(room + self._in_block(index, step))
             inside = vectors * np.maximum(values, 0) @ vectors.T
             parts.append(np.sqrt(block.n_levels) * _entries(block, inside - room))

@@ -70,6 +70,14 @@ class Criterion:
                 f"The model has {design.n_coef - design.penalties.rank} unpenalized coefficients, "
                 f"but only {plan.n_rows} rows are complete. Use fewer terms, or more rows."
             )
+        for run, block in zip(design.correlated, design.penalties.covariances, strict=True):
+            if plan.spec.family.has_scale and plan.n_rows <= block.columns.size:
+                labels = listing((design.terms[index].label for index in run), most=50)
+                raise InputError(
+                    f"{labels} have {block.columns.size:,} random effects for {plan.n_rows:,} "
+                    "rows, so their variances cannot be told from the residual one. Remove the "
+                    "last slope, or fit single trials in place of their averages."
+                )
         return criterion
 
     @property

@@ -9,6 +9,7 @@ import numpy as np
 
 from mssm_dist.arrays import Bools, Floats
 from mssm_dist.fitting.covariance_scoring import CovarianceSlopes
+from mssm_dist.fitting.level_grams import LevelGrams
 from mssm_dist.linalg.system import EXACT_PRODUCTS, PenaltyDerivatives, Solution, System
 
 _FEW_COEFFICIENTS = 4000
@@ -150,8 +151,16 @@ class Reml:
         return float((twice - self.n_unpenalized * np.log(2 * np.pi * scale)) / 2 - log_likelihood)
 
     def start(self) -> Floats:
-        """log λ at which each penalty is typically as large as the data's own curvature."""
-        return self._balancing_point.copy()
+        """log λ at which each penalty is typically as large as the data's own curvature.
+
+        For correlated effects that holds in every direction, so a shift of a covariate changes
+        neither the start nor any later step.
+        """
+        start = self._balancing_point.copy()
+        for block in self.system.penalties.covariances:
+            if (root := LevelGrams.of(self.system, block).whitening) is not None:
+                start[self.penalty_map[block.numbers].argmax(axis=1)] = block.parameters_of(root)
+        return start
 
     @property
     def _pays_to_be_exact(self) -> bool:

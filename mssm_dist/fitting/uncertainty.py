@@ -18,6 +18,7 @@ from mssm_dist.arrays import Bools, Floats, Sparse
 from mssm_dist.fitting.reml import SolvedEvaluation
 from mssm_dist.fitting.working_fit import WorkingFit
 from mssm_dist.linalg.posterior import Posterior
+from mssm_dist.linalg.system import Solution
 
 _DIFFERENCE = 1e-3
 _SECOND_DIFFERENCE = 0.03
@@ -110,13 +111,24 @@ class Uncertainty:
     @cached_property
     def shifts(self) -> Floats:
         """JR, with a row for each column of R, so that Vᴶ = shifts'·shifts."""
-        system, fitted = self.fitted.reml.system, self.fitted
-        slopes = np.zeros((self.is_free.sum(), fitted.design.n_coef))
-        for row, number in zip(slopes, np.flatnonzero(self.is_free), strict=True):
-            change = _DIFFERENCE * fitted.design.penalty_map[:, number]
-            up, down = (system.solve(fitted.by_penalty * np.exp(s * change)) for s in (1, -1))
-            row[:] = (system.coefficients(up) - system.coefficients(down)) / (2 * _DIFFERENCE)
-        return self.root[self.is_free].T @ slopes
+        return self._along_root(self.fitted.reml.system.coefficients, self.fitted.design.n_coef)
+
+    def satterthwaite_df(self, rows: Sparse) -> Floats:
+        """The degrees of freedom of the variance of x'β for each row x, as in lmerTest.
+
+        They are 2/var(log x'Vx), by the delta method: Giesbrecht and Burns (1985), Biometrics 41,
+        477.
+        """
+        fitted = self.fitted
+
+        def log_variances(solution: Solution) -> Floats:
+            variances = fitted.reml.system.posterior(solution).variances(rows)
+            scale = solution.residual if fitted.has_scale else 1.0
+            return np.log(np.maximum(scale * variances, np.finfo(float).tiny))
+
+        spread = np.sum(self._along_root(log_variances, rows.shape[0]) ** 2, axis=0)
+        with np.errstate(divide="ignore"):
+            return 2 / (spread + 2 / self.at.residual_df)
 
     @cached_property
     def edf_from_shifts(self) -> float:
@@ -146,6 +158,16 @@ class Uncertainty:
     def covariance(self, rows: Sparse) -> Floats:
         shifted = rows @ self.shifts.T / np.sqrt(self.fitted.scale)
         return shifted @ shifted.T + self._with_root(lambda posterior: posterior.covariance(rows))
+
+    def _along_root(self, function: Callable[[Solution], Floats], size: int) -> Floats:
+        """The derivative of `size` values along each column of R."""
+        system, fitted = self.fitted.reml.system, self.fitted
+        slopes = np.zeros((self.is_free.sum(), size))
+        for row, number in zip(slopes, np.flatnonzero(self.is_free), strict=True):
+            change = _DIFFERENCE * fitted.design.penalty_map[:, number]
+            up, down = (system.solve(fitted.by_penalty * np.exp(s * change)) for s in (1, -1))
+            row[:] = (function(up) - function(down)) / (2 * _DIFFERENCE)
+        return self.root[self.is_free].T @ slopes
 
     def _with_root(self, form: Callable[[Posterior], Floats]) -> Floats:
         """A linear function of V + Vᴸ. Along S + εSₖ, the second derivative of V is 2VSₖVSₖV."""

@@ -36,18 +36,27 @@ class _Block(NamedTuple):
         return _Block(columns, _covariance(fitted, columns), penalty)
 
 
-def parametric_table(fitted: WorkingFit) -> pd.DataFrame:
-    """Wald tests. A coefficient that the data cannot identify is NaN throughout."""
-    design = fitted.design
+def parametric_table(uncertainty: Uncertainty) -> pd.DataFrame:
+    """Wald tests. A coefficient that the data cannot identify is NaN throughout.
+
+    They have mgcv's degrees of freedom. Beside correlated effects, which mgcv lacks, each has its
+    own `df`, since a slope that varies among few subjects is known from those few.
+    """
+    fitted, design = uncertainty.fitted, uncertainty.fitted.design
     terms = [index for index, term in enumerate(design.terms) if not term.smooth]
     columns = design.columns_of(terms)
     units = sparse.eye_array(design.n_coef, format="csr")[columns]
     known = np.where(fitted.is_kept[columns], 1.0, np.nan)
     estimate = known * fitted.coef[columns]
     se = known * np.sqrt(fitted.scale * fitted.posterior.variances(units))
-    p_value = tails.chi_square_tail((estimate / se) ** 2, 1, fitted.residual_df)
+    table, df = {"estimate": estimate, "se": se}, np.full(len(se), fitted.residual_df)
+    if design.correlated:
+        df = table["df"] = known * uncertainty.satterthwaite_df(units)
+    table["statistic"] = statistic = estimate / se
+    table["p_value"] = np.array(
+        [tails.chi_square_tail(t**2, 1, each) for t, each in zip(statistic, df, strict=True)]
+    )
     names = pd.Index([name for index in terms for name in design.terms[index].parts], dtype=object)
-    table = {"estimate": estimate, "se": se, "statistic": estimate / se, "p_value": p_value}
     return pd.DataFrame(table, index=names)
 
 

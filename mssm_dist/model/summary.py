@@ -23,6 +23,7 @@ class Summary:
     ----------
     parametric
         By coefficient: `estimate`, `se`, `statistic` (t, or z for a known scale) and `p_value`.
+        With correlated random effects it also has Satterthwaite's `df`.
     smooth
         By smooth or random term: `edf`, `ref_df`, `statistic` (F, or χ² for a known scale) and
         `p_value`. All but `edf` are NaN for a term that is not tested, and the text says why.
@@ -60,17 +61,16 @@ class Summary:
 def summarize(estimate: Estimate) -> Summary:
     uncertainty = estimate.uncertainty
     with one_blas_thread():
-        parametric = parametric_table(uncertainty.fitted)
+        parametric = parametric_table(uncertainty)
         smooth = smooth_table(uncertainty, estimate.term_edf)
     wald, whole = ("t", "F") if estimate.family.has_scale else ("z", "Chi.sq")
+    headings = ["Estimate", "Std. Error", f"{wald} value", f"Pr(>|{wald}|)"]
+    if "df" in parametric:
+        headings[2:] = "df", "t value", "Pr(>|t|)"
     sections = [
         f"Family: {_family(estimate)}",
         f"Formula:\n{one_line(estimate.spec.formula)}",
-        _section(
-            "Parametric coefficients:",
-            parametric,
-            ("Estimate", "Std. Error", f"{wald} value", f"Pr(>|{wald}|)"),
-        ),
+        _section("Parametric coefficients:", parametric, headings),
         _section(
             "Approximate significance of smooth terms:", smooth, ("edf", "Ref.df", whole, "p-value")
         ),
@@ -127,6 +127,8 @@ def _figures(estimate: Estimate) -> str:
     if (errors := estimate.errors).is_serial:
         first.append(f"{errors.label} = {errors.correlation:.4g}")
     scale = estimate.reported_scale
+    if not estimate.spec.is_linear:
+        first.append(f"Method = {estimate.spec.method}")
     last = f"-REML = {estimate.reml:.7g}  Scale est. = {scale:.5g}  n = {estimate.n_obs}"
     return "\n".join(filter(None, ["  ".join(first), last]))
 
@@ -140,8 +142,9 @@ def _notes(estimate: Estimate, smooth: pd.DataFrame) -> list[str]:
     for label, term, run in estimate.design.parts():
         if term.correlated == 1:
             notes.append(
-                f"{label} and the effects that are correlated with it are not tested. See "
-                "variance_components(), or use compare() on fits with and without them."
+                f"{label} and the effects that are correlated with it are not tested, and each has "
+                "only the edf that it adds to the earlier ones. See variance_components(), or use "
+                "compare() on fits with and without them."
             )
         elif term.correlated:
             continue

@@ -30,6 +30,8 @@ def adaptive(
     if centring is not None:
         # B-splines add up to 1, so a constant is subtracted from each coefficient.
         columns = (columns - centring.mean(splines) @ columns)[:, :-1]
+    # REML depends on the length of the unpenalized coefficient vectors, which is 1 in mgcv.
+    columns[:, k - 2 :] /= np.linalg.norm(columns[:, k - 2 :], axis=0)
     free = np.zeros(columns.shape[1] - (k - 2))
     return splines.times(columns), [np.r_[each, free] for each in _weights(k, n_penalties).T]
 

@@ -1,9 +1,12 @@
 """Correlated random effects against dense algebra and finite differences."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import mssm_dist as md
 from mssm_dist.linalg.block_factor import BlockFactor
@@ -109,7 +112,8 @@ def test_a_polynomial_before_the_bar_spans_its_powers():
 
 
 def test_an_effect_that_repeats_another_changes_nothing():
-    twice, once = (md.fit(f"y ~ ({x} | g)", DATA) for x in ("x + I(2 * x)", "x"))
+    with pytest.warns(md.ModelWarning, match="does not determine"):
+        twice, once = (md.fit(f"y ~ ({x} | g)", DATA) for x in ("x + I(2 * x)", "x"))
     assert twice.converged
     assert twice.reml == pytest.approx(once.reml, abs=1e-4)
 
@@ -159,3 +163,40 @@ def test_what_is_not_supported_is_refused():
         md.fit(FORMULA, DATA, control=md.Control(fixed_smoothing={"s(g)": 1.0}))
     with pytest.raises(md.InputError, match="25 correlated effects"):
         md.fit("y ~ (g | h)", DATA)
+
+
+def test_a_slope_in_a_balanced_design_gets_the_paired_t_test():
+    rng, g, c = np.random.default_rng(0), np.arange(8).repeat(20), np.tile([0, 1], 80)
+    y = rng.normal(size=8)[g] + rng.normal(0.5, 1, 8)[g] * c + rng.normal(size=160)
+    summary = md.fit("y ~ c + (c | g)", pd.DataFrame({"y": y, "c": c, "g": g})).summary()
+    paired = stats.ttest_1samp((y * (2 * c - 1)).reshape(8, -1).mean(axis=1), 0)
+    found = summary.parametric.loc["c", ["df", "statistic", "p_value"]]
+    assert_allclose(found, [7, paired.statistic, paired.pvalue], rtol=2e-3)
+    assert re.search(r"Std. Error +df +t value", str(summary))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("shift", [20, 100])
+def test_a_shift_of_the_covariate_leaves_the_fit_as_it_is(seed, shift):
+    """Without intercepts of their own, the levels' covariance is often singular."""
+    rng, g = np.random.default_rng(seed), np.arange(12).repeat(8)
+    x = rng.normal(size=96)
+    data = pd.DataFrame({"g": g, "x": x, "y": rng.normal(rng.normal(0, 3, 12)[g] * x)})
+    centred, shifted = (
+        md.fit("y ~ x + (x | g)", each) for each in (data, data.assign(x=x + shift))
+    )
+    assert shifted.converged
+    assert shifted.reml == pytest.approx(centred.reml, abs=0.01)
+    first, second = (each.summary().parametric.loc["x"] for each in (centred, shifted))
+    assert_allclose(second[["estimate", "se"]], first[["estimate", "se"]], atol=0.01 * first.se)
+
+
+def test_as_many_random_effects_as_rows_are_refused():
+    means = DATA.groupby(["g", "f"], as_index=False)["y"].mean()
+    with pytest.raises(md.InputError, match="50 random effects for 50 rows"):
+        md.fit("y ~ f + (f | g)", means)
+
+
+def test_a_slope_that_is_constant_within_levels_is_reported():
+    with pytest.warns(md.ModelWarning, match=r"does not determine the covariance of 's\(g\)'"):
+        md.fit("y ~ half + (half | g)", DATA.assign(half=DATA.g < "g0012"))

@@ -57,6 +57,7 @@ def random_design(seed, *, equal_lengths):
 def small_counts_as_large(monkeypatch):
     monkeypatch.setattr("mssm_dist.linalg.curves_factor.FEWEST_CURVE_COEFFICIENTS", 1)
     monkeypatch.setattr("mssm_dist.linalg.product_matrix.DENSE_GRAM", 0)
+    monkeypatch.setattr("mssm_dist.crossproducts.border.EXACT_PRODUCTS", 0)
 
 
 def fitted(seed, *, equal_lengths, trial_curves=True, **options):

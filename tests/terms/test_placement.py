@@ -52,3 +52,8 @@ def test_a_random_margin_gives_one_fit_by_every_solver_and_the_population_for_a_
 def test_a_basis_that_does_not_suit_the_data_is_refused(data, smooth, words):
     with pytest.raises(md.InputError, match=words):
         md.fit(f"y ~ {smooth}", data)
+
+
+def test_an_adaptive_smooth_with_one_penalty_has_the_reml_of_a_p_spline(data):
+    adaptive, plain = (md.fit(f"y ~ s(x, k=15, {bs})", data) for bs in ("bs='ad', m=1", "bs='ps'"))
+    assert adaptive.reml == pytest.approx(plain.reml, abs=1e-4)
