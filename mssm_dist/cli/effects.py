@@ -88,14 +88,15 @@ def effect_test(
     asked = _asked(results, effect, {key: v for key, v in given.items() if v is not None})
     if csv is not None:
         require_place(csv, overwrite=overwrite)
+    answers: list[tuple[str, Answer]] = []
     with cluster_for(results, workers, worker_memory, scheduler) as client:
-        answers = list(_answers(results, asked, client))
-    for remark in filter(None, {answer.remark for _, answer in answers}):
-        terminal.note(remark)
-    for place, (name, answer) in enumerate(answers):
-        if csv != "-":
-            terminal.result("\n" * bool(place) + f"The effect of {name}\n")
-            _print(answer)
+        for name, answer in _answers(results, asked, client):
+            if answer.remark and all(answer.remark != each.remark for _, each in answers):
+                terminal.note(answer.remark)
+            if csv != "-":
+                terminal.result("\n" * bool(answers) + f"The effect of {name}\n")
+                _print(answer)
+            answers.append((name, answer))
     if csv is not None:
         write_csv(_table(answers), csv, overwrite=overwrite)
     raise outcomes.exit_for(rows)

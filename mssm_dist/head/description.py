@@ -60,6 +60,7 @@ def _is_one(test: "xarray.Dataset") -> bool:
 def _procedure(test: "xarray.Dataset") -> str:
     attrs, times = test.attrs, np.unique(test["time"])
     event = f" in the response to the event {attrs['event']}" if "event" in attrs else ""
+    event = f" at {attrs['at']}{event}" if "at" in attrs else event
     what = f"The difference between the two conditions{event} was"
     if "contrast" in test.coords:
         labels = "; ".join(map(str, np.atleast_1d(test["contrast"])))
@@ -91,12 +92,31 @@ def _procedure(test: "xarray.Dataset") -> str:
     if "threshold" in attrs:
         method += f" above {_symbol(test)} = {attrs['threshold']:.2f}"
     jointly = "jointly " if _symbol(test) == "F" else ""
-    left_out = f" Not tested: {attrs['left_out']}." if attrs.get("left_out") else ""
     return (
         f"{what} tested {jointly}at {' and '.join(places)}, by flipping "
         f"the signs of {units} ({resamples}). The family-wise error rate was held at "
-        f"{100 * (1 - attrs['level']):g} % with {method}.{left_out}"
+        f"{100 * (1 - attrs['level']):g} % with {method}.{_omissions(test)}"
     )
+
+
+def _omissions(test: "xarray.Dataset") -> str:
+    """What the test left out, and what a selection from it hides."""
+    statistic, names = test["statistic"], [test.attrs.get("left_out", "")]
+    if "channel" in test.dims:
+        statistic = statistic.isel(channel=np.atleast_1d(test["tested"]))
+    if "contrast" in statistic.dims:
+        has_any = statistic.notnull().any([dim for dim in statistic.dims if dim != "contrast"])
+        names += map(str, statistic["contrast"].values[~has_any.values])
+        statistic = statistic.isel(contrast=has_any.values)
+    text = f" Not tested: {'; '.join(filter(None, names))}." * any(names)
+    if (n_tested := int(statistic.count())) < statistic.size and "row" not in test.dims:
+        text += f" Only {n_tested:,} of {statistic.size:,} points had the data for a test."
+    if n_tested < test.attrs.get("n_points", 0):
+        text += (
+            " This is a selection from a larger test, and its p-values are corrected for that "
+            f"test's {test.attrs['n_points']:,} points."
+        )
+    return text
 
 
 def _findings(test: "xarray.Dataset") -> str:

@@ -45,7 +45,9 @@ def as_evoked(
     info = mne.create_info(names, 1000 / step, "eeg")
     info["bads"] = [name for name, row in zip(names, data, strict=True) if np.isnan(row).all()]
     scale = 1e-6 if values.name in COLUMNS else 1.0
-    comment = str(values[_CONTRAST].item() if _CONTRAST in values.coords else values.name)
+    comment = " of ".join(map(str, filter(None, [values.name, values.attrs.get("term")])))
+    comment = str(values[_CONTRAST].item()) if _CONTRAST in values.coords else comment
+    comment += f", at {values.attrs['at']}" if "at" in values.attrs else ""
     evoked = mne.EvokedArray(data * scale, info, comment=comment, verbose="error")
     # The constructor would round the first time to a multiple of the step.
     evoked.shift_time(first / 1000, relative=False)

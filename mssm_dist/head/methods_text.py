@@ -38,6 +38,13 @@ _OVERLAP = (
     "the responses to all events whose windows held it, so curves are the response to one event "
     "alone."
 )
+_TESTS = (
+    "Effects were estimated without the penalties of the fixed smooths, with standard errors from "
+    "the spread among independent units. Units with more trials had more weight, as far as the "
+    "random terms allowed. Effects were tested by flipping the signs of the units' scores "
+    "(Hemerik, Goeman and Finos 2020), with the family-wise error over channels, times and "
+    "contrasts held to 5 % for each effect."
+)
 _LIBRARIES = {"NumPy": "numpy", "SciPy": "scipy"}
 _PER_SECOND = {"ms": 1000, "s": 1}
 _MOST_CONDITIONS = 12
@@ -64,6 +71,8 @@ def describe_methods(results: _Results, effects: Sequence[Mapping[str, Any]] | N
     )
     if (estimate := _first_estimate(results, list(fitted.index))) is None:
         return f"No model of {one_line(store.origin.job['formula'])} can be reported. {versions}"
+    job = store.origin.job
+    effects = job.get("effects", ()) if effects is None else effects
     sentences = [
         *_data(store, estimate, fitted),
         *_model(estimate.spec, table, store.regions),
@@ -71,7 +80,8 @@ def describe_methods(results: _Results, effects: Sequence[Mapping[str, Any]] | N
         *_estimation(estimate, len(table)),
         f"Of the fits, {(fitted['status'] == 'ok').sum()} of {len(fitted)} converged.",
         "The model's own bands are Bayesian intervals, conditional on the smoothing parameters.",
-        *_tests(store.origin.job.get("effects", ()) if effects is None else effects, estimate.spec),
+        *[_TESTS] * bool(effects or job.get("predictors")),
+        *_tests(effects, estimate.spec),
         versions,
     ]
     return " ".join(sentences)
@@ -176,17 +186,12 @@ def _model(
 
 
 def _tests(effects: Sequence[Mapping[str, Any]], spec: Specification) -> list[str]:
-    if not effects:
-        return []
-    found = [
-        "Effects were estimated without the penalties of the fixed smooths, with standard errors "
-        "from the spread among independent units. They were tested by flipping the signs of the "
-        "units' scores (Hemerik, Goeman and Finos 2020), with the family-wise error over "
-        "channels, times and contrasts held to 5 % for each effect."
-    ]
+    found = []
     for effect in effects:
         by = [effect["by"]] if isinstance(effect.get("by"), str) else effect.get("by")
         within = f" by {' and '.join(by)}" if by else ""
+        held = ", ".join(f"{name} = {value}" for name, value in (effect.get("at") or {}).items())
+        within += f" at {held}" * bool(held)
         over = f" over {effect['over']}" if effect.get("over") else ""
         if spec.overlap and effect.get("over") == SERIES:
             over = " over runs of consecutive events"

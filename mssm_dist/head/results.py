@@ -464,7 +464,7 @@ class Results:
         Returns
         -------
         str
-            The paragraph. Its tests are those of the job's `effects`.
+            The paragraph. It describes the test if the job has `effects` or `predictors`.
 
         Examples
         --------

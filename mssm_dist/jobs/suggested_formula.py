@@ -43,6 +43,7 @@ def suggest_formula(
     predictors : str or list of str
         Columns that describe a trial, or functions of them such as "log(w)". A column of two
         numbers, or of up to six whole ones, is taken as a factor, unless given as "I(length)".
+        "w:prime" gives the covariate w a slope of its own in each level of prime.
     subject : str, optional
         The column of the subjects. By default it is one named subject, participant, subj,
         subject_id or participant_id, in any case. Without one, all trials are of one subject.
@@ -123,7 +124,12 @@ def _fixed_terms(design: TrialDesign, time: str, k: int) -> Iterator[str]:
     else:
         yield f"s({time}, k={k})"
     for covariate in design.covariates:
-        yield f"s({time}, by={_centred(design, covariate)}, k={k})"
+        by = f"by={_centred(design, covariate)}"
+        if factors := design.moderators.get(covariate):
+            # With a numeric `by`, "sz" gives each level a whole curve of its own.
+            yield f's({time}, {_conditions(design, factors)}, {by}, bs="sz", k={k})'
+        else:
+            yield f"s({time}, {by}, k={k})"
 
 
 def _random_terms(design: TrialDesign, time: str, k: int) -> Iterator[str]:

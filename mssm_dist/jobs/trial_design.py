@@ -1,6 +1,6 @@
 """A study's experimental design: its factors and covariates, and its subjects and items."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import prod
@@ -31,6 +31,8 @@ class TrialDesign:
     covariates: tuple[str, ...]
     groups: tuple[str, ...]
     """The factors of the subjects and the items, where the study has them."""
+    moderators: Mapping[str, tuple[str, ...]]
+    """For a covariate, the factors on which its slope depends."""
 
     @classmethod
     def of(
@@ -39,7 +41,12 @@ class TrialDesign:
         """Raises InputError if the predictors' effects cannot all be estimated."""
         named = {"subject": _subject_column(study) if subject is None else subject, "item": item}
         groups = [_column(study, role, name) for role, name in named.items() if name is not None]
-        variables = [_predictor(study, name) for name in predictors]
+        crossings = [parts for name in predictors if len(parts := _parts(study, name)) > 1]
+        variables = [
+            _predictor(study, name) for name in predictors if len(_parts(study, name)) == 1
+        ]
+        crossed = [[_predictor(study, name) for name in parts] for parts in crossings]
+        variables += dict.fromkeys(v for each in crossed for v in each if v not in variables)
         _require_distinct([*variables, *groups])
         trials = _trials(study, [name for each in (*variables, *groups) for name in each.columns])
         for variable in variables:
@@ -49,6 +56,7 @@ class TrialDesign:
             tuple(_as_factor(each, trials) for each in variables if _is_factor(each, trials)),
             tuple(each.text for each in variables if not _is_factor(each, trials)),
             tuple(_as_factor(each, trials) for each in groups),
+            _moderators(crossed, trials),
         )
         design._require_full_crossing()
         design._require_separable_covariates()
@@ -124,6 +132,30 @@ def _predictor(study: Study, text: str) -> Expression:
     for name in variable.columns:
         _column(study, "predictors", name)
     return variable
+
+
+def _parts(study: Study, text: str) -> list[str]:
+    """Those of an interaction such as w:prime."""
+    is_whole = text in study.columns or any(quote in text for quote in "\"'`")
+    return [text] if is_whole else [part.strip() for part in text.split(":")]
+
+
+def _moderators(
+    crossed: Sequence[Sequence[Expression]], trials: Rows
+) -> dict[str, tuple[str, ...]]:
+    """Factors are crossed with each other in any case."""
+    found: dict[str, tuple[str, ...]] = {}
+    for variables in crossed:
+        covariates = [each.text for each in variables if not _is_factor(each, trials)]
+        factors = [_as_factor(each, trials) for each in variables if _is_factor(each, trials)]
+        if len(covariates) > 1:
+            raise InputError(
+                f"predictors: no formula is suggested for an interaction of {listing(covariates)}. "
+                f"Write it yourself, with ti(time, {', '.join(covariates)})."
+            )
+        for covariate in covariates:
+            found[covariate] = tuple(dict.fromkeys([*found.get(covariate, ()), *factors]))
+    return found
 
 
 def _require_distinct(variables: Sequence[Expression]) -> None:

@@ -87,7 +87,7 @@ class HeadCurves:
             values,
             significant,
             _is_region(shown, len(channels)),
-            _label_of(shown.assign_attrs(event=head.attrs.get("event"))),
+            _label_of(shown.assign_attrs({key: head.attrs.get(key) for key in ("at", "event")})),
             time_label,
             criterion,
             is_joint,
@@ -107,7 +107,7 @@ class HeadCurves:
             label, contrasts = _label_of(values), _names(values, _CONTRAST)
             values = values.to_series()
         elif isinstance(values, pd.Series):
-            label = _with_event(str(values.name or ""), values)
+            label = _with_context(str(values.name or ""), values)
         else:
             raise InputError("values must be a Series with one number for each channel, by name.")
         if values.dtype.kind not in "fiub":
@@ -168,12 +168,14 @@ def _is_region(values: xarray.DataArray, n_channels: int) -> Bools:
 
 def _label_of(values: xarray.DataArray) -> str:
     name = values.attrs.get("long_name", values.name or "")
-    return _with_event(labels.with_unit(str(name), values.attrs.get("units")), values)
+    return _with_context(labels.with_unit(str(name), values.attrs.get("units")), values)
 
 
-def _with_event(label: str, values: Any) -> str:
-    event = values.attrs.get("event")
-    return f"{label}, event{canvas.NO_BREAK_SPACE}{event}" if event else label
+def _with_context(label: str, values: Any) -> str:
+    found = ((key, values.attrs.get(key)) for key in ("at", "event"))
+    parts = (f"{key}{canvas.NO_BREAK_SPACE}{text}" for key, text in found if text)
+    unbroken = " = ".replace(" ", canvas.NO_BREAK_SPACE)
+    return ", ".join([label, *(part.replace(" = ", unbroken) for part in parts)])
 
 
 def scale_between(vlim: Any, default: Normalize) -> Normalize:

@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from mssm_dist.arrays import Floats
 from mssm_dist.errors import InputError
 from mssm_dist.inference.windows import windows
 from mssm_dist.model.effects.chosen_event import ChosenEvent, choose_event
@@ -38,6 +40,7 @@ def curves(
     observed: bool = False,
     ax: canvas.AxesLike = None,
     event: str | None = None,
+    over: str | None = None,
 ) -> Figure:
     """Plot the population's curve with its band for each condition, where it has data.
 
@@ -75,6 +78,9 @@ def curves(
         The Matplotlib axes to draw into. By default a new figure is made.
     event
         After overlap correction, the event whose response is meant: its name, or a pattern.
+    over
+        The independent units, such as "subject". The curves and bands are then those of
+        `Effect.curves`, whose differences a test reports. They run along the time.
 
     Returns
     -------
@@ -89,8 +95,8 @@ def curves(
     >>> figure = md.plot.curves(effect.curves().sel(channel="Cz"))
     """
     if isinstance(model, xarray.Dataset):
-        given = (x, by, at, type, parameter, level, simultaneous, observed, event)
-        if given != (None, None, None, "link", 0, 0.95, False, False, None):
+        given = (x, by, at, type, parameter, level, simultaneous, observed, event, over)
+        if given != (None, None, None, "link", 0, 0.95, False, False, None, None):
             raise InputError(
                 "An effect's curves are drawn as they are, so give only `ax`. The other "
                 "arguments go with a model, such as results['Cz']."
@@ -111,7 +117,10 @@ def curves(
     for cell in cells:
         steps = conditions.steps(x, marks.N_POINTS, [held | cell])
         frames.append(conditions.rows_at(held | cell, {x: steps}))
-        values = predict(state.estimate, {"newdata": frames[-1]}, request)
+        if over is None:
+            values = predict(state.estimate, {"newdata": frames[-1]}, request)
+        else:
+            values = _among_units(model, conditions, held | cell, {x: steps}, request, over)
         found.append(marks.Curve(", ".join(map(labels.shown, cell.values())), steps, values))
     warn_of_rows(state.estimate, frames, request)
     averages = observed_averages(conditions, x, held, cells, type) if observed else []
@@ -122,12 +131,31 @@ def curves(
         canvas.legend(panel, entries, ", ".join(labels.column_label(c, units) for c in cells[0]))
     if np.prod(panel.get_ylim()) < 0:
         canvas.zero_line(panel)
-    title = title_of(
-        state, held, labels.band_label(level, simultaneous=simultaneous), conditions.event
-    )
+    band = labels.band_label(level, simultaneous=simultaneous) + f" over {over}" * bool(over)
+    title = title_of(state, held, band, conditions.event)
     label = labels.with_unit(*quantity(state, type, parameter))
     canvas.label_axes(panel, labels.column_label(x, units), label, title)
     return canvas.figure_of(panel)
+
+
+def _among_units(
+    model: Model,
+    conditions: Conditions,
+    setting: Setting,
+    steps: Mapping[str, Floats],
+    request: Request,
+    over: str,
+) -> pd.DataFrame:
+    spec, event = conditions.state.estimate.spec, conditions.event
+    is_linear = request.type == "link" or spec.family.link_name(0) == "identity"
+    if spec.time not in steps or not is_linear:
+        raise InputError(
+            "With `over`, curves run along the model's `time`, on the scale of the link. Leave out "
+            "x and type, or else over."
+        )
+    at = {name: value for name, value in setting.items() if not (event and name == event.column)}
+    means = model.means(at=at, times=steps[str(spec.time)], event=event.label if event else None)
+    return means.curves(over, request.level, request.simultaneous).to_dataframe()
 
 
 def difference(

@@ -30,7 +30,7 @@ _RUNS = "runs of consecutive events"
 
 
 def effects_of(results: Results) -> list[EffectSettings]:
-    """The job's `effects`, or else the main effect of each of its `predictors`."""
+    """The job's `effects`, or else the effect of each of its `predictors`."""
     if tables := results.job.get("effects"):
         return [read_effect(table) for table in tables]
     columns = (name for each in results.job.get("predictors") or () for name in _columns(each))
@@ -38,8 +38,10 @@ def effects_of(results: Results) -> list[EffectSettings]:
 
 
 def _columns(predictor: str) -> tuple[str, ...]:
-    """A predictor is a column, or a call such as log(w)."""
+    """A predictor is a column, a call such as log(w), or an interaction of those."""
     with suppress(InputError):
+        if "(" in predictor and ":" in predictor:
+            return (":".join(name for part in predictor.split(":") for name in _columns(part)),)
         if "(" in predictor:
             return tuple(parse_variable(predictor).columns)
     return (predictor,)

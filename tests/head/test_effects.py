@@ -80,3 +80,18 @@ def test_finding_nothing_is_described_and_a_failed_channel_is_nan(results):
     assert "Nothing was significant" in md.describe_test(found)
     means = effect.measure("mean", (0, 10), over="subject")
     assert means["estimate"].isna().tolist() == [False, False, True, False, False]
+
+
+def test_words_on_a_selection_say_what_its_p_values_are_corrected_for(test):
+    assert "selection" not in md.describe_test(test)
+    text = md.describe_test(test.sel(channel="Cz", time=slice(40, 90)))
+    assert f"corrected for that test's {test['statistic'].count().item()} points" in text
+
+
+def test_words_name_what_could_not_be_tested(test):
+    untested = test.assign_coords(contrast=["c - a"]).where(False)
+    both = xarray.concat([test, untested], "contrast")
+    assert "Not tested: flat; c - a." in md.describe_test(both)
+    early = test.assign(statistic=test["statistic"].where(test["time"] > 0))
+    size = 4 * test.sizes["time"]
+    assert f"Only {size - 4} of {size} points" in md.describe_test(early)

@@ -158,3 +158,14 @@ def test_a_region_is_the_mean_of_its_members_and_missing_with_any(design, make_j
 def test_bad_keys_are_refused(design, make_job, client, settings, message):
     with pytest.raises(md.InputError, match=message):
         make_job(design, formula=FORMULA, **settings).run(client=client)
+
+
+def test_an_interaction_gives_a_covariate_a_slope_in_each_condition(design, terms):
+    design = design.assign(Cz=design.Cz + np.where(design.prime == "related", 2, -1) * design.w)
+    suggested = terms(design, ["w:prime"])
+    assert suggested == terms(design, ["w", "prime", "prime : w"])
+    model = fit_alone(design, "Cz", "eeg ~ " + " + ".join(suggested))
+    slopes = model.effect("w", by="prime").measure("mean", (0, 220), over="subject")
+    assert_allclose(slopes["estimate"], [2, -1], atol=0.1)
+    with pytest.raises(md.InputError, match=r"ti\(time, w, item\)"):
+        terms(design, ["w:item"])

@@ -207,3 +207,10 @@ def test_terms_and_the_model_matrix_add_up_to_the_prediction(model, frame):
     variances = np.sum(fixed @ covariance.to_numpy() * fixed, axis=1)
     np.testing.assert_allclose(np.sqrt(variances), expected["se"])
     assert model.vcov("s(subject)").shape == (9, 9)
+
+
+def test_an_effect_at_one_level_says_so_in_words_and_pictures(frame):
+    test = md.fit(SMOOTH, frame, **OPTIONS).effect("a", at={"b": frame["b"].iloc[0]}).test()
+    held = f"at b = {frame['b'].iloc[0]}"
+    assert f"{held} was tested" in md.describe_test(test)
+    assert held in " ".join(md.plot.curves(test).axes[0].get_ylabel().split())

@@ -160,3 +160,14 @@ def test_observed_averages_are_those_of_the_rows_with_the_curves_levels():
     np.testing.assert_allclose(ax.lines[3].get_xydata(), expected.reset_index())
     with pytest.raises(md.InputError, match="single values of 'w'"):
         md.plot.curves(model, by="w", observed=True)
+
+
+def test_curves_over_units_are_the_unpenalized_means_with_their_errors():
+    trials = pd.DataFrame({"trial": range(20), "a": ["x", "y"] * 10})
+    rows = trials.merge(pd.DataFrame({"time": TIMES}), how="cross")
+    rows["y"] = np.random.default_rng(0).normal(size=len(rows))
+    model = md.fit('y ~ a + s(time, by=a, bs="cr", k=5)', rows, series="trial", time="time")
+    (ax,) = md.plot.curves(model, by="a", observed=True, over="series").axes
+    averages = rows.query("a == 'y'").groupby("time").y.mean()
+    np.testing.assert_allclose(ax.lines[1].get_ydata()[[0, -1]], averages.iloc[[0, -1]], atol=1e-6)
+    assert "over series" in ax.get_title()

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+
+import mssm_dist as md
 
 UCI_CHANNELS = ["FZ", "CZ", "PZ", "OZ"]
 MUSE_CHANNELS = ["TP9", "AF7", "AF8", "TP10"]
@@ -53,6 +56,7 @@ class Case:
     term: str = "condition"
     joint: bool = False
     width: float = 0.1
+    ar1: str | None = None
 
 
 def _formula(k: int, *factors: str, fixed: str = "condition") -> str:
@@ -88,15 +92,13 @@ def _as_sample(frame: pd.DataFrame, keys: list[str], channels: list[str]) -> Sam
     return Sample(table, frame[channels].to_numpy(dtype=float))
 
 
-def _uci(
-    relabel: Callable[..., Sample], amount: float, effect: float, folder: Path, formula: str = ""
-) -> Case:
+def _uci(relabel: Callable[..., Sample], amount: float, effect: float, folder: Path) -> Case:
     frame = pd.read_csv(folder / "uci_small_wide.csv.gz")
     frame = frame[frame.groupby(["subject", "time_ms"]).cumcount() < _UCI_TRIALS]
     draw = partial(
         relabel, _as_sample(frame, ["subject", "epoch"], UCI_CHANNELS), "subject", amount
     )
-    return Case(draw, formula or _formula(16, "subject", "series"), effect=effect)
+    return Case(draw, _formula(16, "subject", "series"), effect=effect)
 
 
 def _muse(relabel: Callable[..., Sample], amount: float, over: str, folder: Path) -> Case:
@@ -125,6 +127,17 @@ def _lcf_within(folder: Path) -> Case:
     frame = frame.rename(columns={"Subject": "subject", "Time": "time_ms"})
     draw = partial(_within, _as_sample(frame, ["subject", "Item"], LCF_CHANNELS), "subject", 0.5)
     return Case(draw, _formula(16, "subject", "series"), effect=0.6)
+
+
+def as_suggested(case: Case) -> Case:
+    """With the model that `predictors=["condition"]` gives these trials."""
+    sample = case.draw(np.random.default_rng(0))
+    with TemporaryDirectory() as folder:
+        study, table = Path(folder) / "study.zarr", sample.table.assign(Cz=sample.signal[:, 0])
+        table = table.rename(columns={"series": "trial"})
+        md.import_study(table, study, series="trial", time="time", channels=["Cz"])
+        formula = md.suggest_formula(study, ["condition"], subject=case.over)
+    return replace(case, formula=formula, ar1="estimate")
 
 
 def _curves(random: Generator, codes: np.ndarray) -> np.ndarray:
@@ -229,11 +242,6 @@ def counts(random: Generator) -> Sample:
 
 
 _NESTED = _formula(10, "subject", "series")
-# What suggest_formula writes for the UCI data.
-_SUGGESTED = (
-    'eeg ~ condition + s(time, by=condition, k=40) + s(time, subject, bs="fs", m=1, k=10) + '
-    's(time, subject, by=condition, bs="fs", m=1, k=10, id=1) + s(time, series, bs="fs", m=1, k=10)'
-)
 SIMULATED = {
     "groups_14_6": Case(partial(groups, 14, 6, 2.0), _NESTED),
     "groups_4_4": Case(partial(groups, 4, 4, 1.0), _NESTED),
@@ -258,7 +266,6 @@ ON_EEG: dict[str, Callable[[Path], Case]] = {
     "uci_10_10": partial(_uci, _swapped, 10, 8.0),
     "uci_14_6": partial(_uci, _swapped, 6, 0.0),
     "uci_within": partial(_uci, _within, 0.5, 5.0),
-    "uci_suggested": partial(_uci, _within, 0.5, 5.0, formula=_SUGGESTED),
     "lcf_within": _lcf_within,
     "muse_within": _muse_within,
     "muse_trials": partial(_muse, _within, 0.3, "series"),

@@ -29,14 +29,14 @@ from mssm_dist.model.effects.fits import OneFit
 from mssm_dist.model.effects.questions import Grid, Question
 from mssm_dist.model.model import state_of
 from mssm_dist.model.state import FittedState
-from workflows.simulations.head_cases import ON_EEG, SIMULATED, Case, Sample
+from workflows.simulations.head_cases import ON_EEG, SIMULATED, Case, Sample, as_suggested
 
 ALPHA = 0.05
 N_RESAMPLES = 199
 
 
 def fit_channels(case: Case, sample: Sample) -> list[FittedState]:
-    options = {"series": "series", "time": "time"}
+    options = {"series": "series", "time": "time", "ar1": case.ar1}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", md.ModelWarning)
         return [
@@ -121,6 +121,7 @@ def main() -> None:
     parser.add_argument("--refit-every", type=int, default=1, metavar="N", help="for speed")
     parser.add_argument("--power", action="store_true", help="plant an effect, and run MNE too")
     parser.add_argument("--width", type=float, default=0.1, help="of that effect, in epochs")
+    parser.add_argument("--suggested", action="store_true", help="fit the suggested formula")
     arguments = parser.parse_args()
     cases = dict(SIMULATED)
     if arguments.data:
@@ -131,6 +132,7 @@ def main() -> None:
     for name in arguments.cases or cases:
         start, counts = time.process_time(), (arguments.data_sets, arguments.refit_every)
         case = replace(cases[name], width=arguments.width)
+        case = as_suggested(case) if arguments.suggested else case
         found = pd.DataFrame(outcomes(case, *counts, planted=arguments.power))
         n_refused = found.pop("refused").count() if "refused" in found else 0
         shares = ", ".join(f"{key} {100 * value:.1f} %" for key, value in found.mean().items())

@@ -5,6 +5,7 @@ smooths' penalties stay out of M: their bias differs between conditions, and no 
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -16,6 +17,7 @@ from mssm_dist.crossproducts.border import BorderFactorizer
 from mssm_dist.design.design import Design
 from mssm_dist.errors import InputError, listing
 from mssm_dist.inference.by_unit.nesting import CrossedFactor, Role
+from mssm_dist.linalg.cholesky import CholeskyFactor
 from mssm_dist.linalg.curves_factor import has_many_curves
 from mssm_dist.linalg.product_matrix import assembled, plus_diagonal
 from mssm_dist.terms.rows import combine_codes
@@ -138,25 +140,35 @@ class _UnpenalizedSystem:
         self.penalty = fit.penalty[columns] * is_random
         terms = np.searchsorted(fit.design.starts, columns, side="right")
         factorize = BorderFactorizer(fit.design, columns)
-        if fit.design.correlated or not has_many_curves(matrix, np.ones(len(columns), dtype=bool)):
-            matrix = factorize.in_best_form(assembled(matrix))
         diagonal = np.abs(matrix.diagonal())
         typical = np.bincount(terms, diagonal)[terms] / np.bincount(terms)[terms]
         self._sizes = np.maximum(diagonal, _LEAST_DIAGONAL * np.where(typical > 0, typical, 1))
         self.ridge = _RIDGE * self._sizes * ~(is_random & (self.penalty > 0))
-        matrix = plus_diagonal(matrix, self.penalty + self.ridge)
-        for block in fit.design.penalties.covariances:
-            excess = block.excess(fit.design.penalty_map @ fit.smoothing)
-            if is_random[np.searchsorted(columns, block.columns[0, 0])]:
-                matrix = matrix + block.repeated(excess, columns)
+        if not fit.design.correlated and has_many_curves(matrix, np.ones(len(columns), dtype=bool)):
+            # Rounding can defeat this shortcut where curves have only the ridge for a penalty.
+            with suppress(linalg.LinAlgError):
+                self.factor, self.coef = self._solved(matrix, factorize, is_random)
+                return
         try:
-            self.factor = factorize(matrix)
+            matrix = factorize.in_best_form(assembled(matrix))
+            self.factor, self.coef = self._solved(matrix, factorize, is_random)
         except linalg.LinAlgError as error:
             raise InputError(
                 "Without its penalties this model is too near to singular. Lower k, or leave out "
                 "terms that repeat each other."
             ) from error
-        self.coef = self.factor.solve(fit.sums.vector() + self.ridge * fit.coef[columns])
+
+    def _solved(
+        self, matrix: Matrix, factorize: BorderFactorizer, is_random: Bools
+    ) -> tuple[CholeskyFactor, Floats]:
+        fit, columns = self.fit, self.fit.sums.columns
+        matrix = plus_diagonal(matrix, self.penalty + self.ridge)
+        for block in fit.design.penalties.covariances:
+            excess = block.excess(fit.design.penalty_map @ fit.smoothing)
+            if is_random[np.searchsorted(columns, block.columns[0, 0])]:
+                matrix = matrix + block.repeated(excess, columns)
+        factor = factorize(matrix)
+        return factor, factor.solve(fit.sums.vector() + self.ridge * fit.coef[columns])
 
     def basis(self, rows: Floats, touched: Ints) -> tuple[Floats, Floats]:
         """L and B of full column rank with LB' = C, whose `touched` columns are `rows`."""

@@ -243,8 +243,8 @@ class Effect:
         if not isinstance(matrix, InputError) and not matrix.count_nonzero():
             raise InputError(
                 f"The model has no term for {self._attrs['term']!r}, so it takes this effect to be "
-                f"zero. Fit a formula with such a term, as suggest_formula() writes for "
-                f"{self._focal}."
+                "zero. Fit a formula with such a term, as suggest_formula() writes for the "
+                f"predictors {list(dict.fromkeys([*self._focal, ':'.join(self._focal)]))}."
             )
 
     def _described(self, over: str | None) -> dict[str, Any]:
@@ -259,6 +259,7 @@ class Effect:
         """With one point for each row of `points`."""
         if over is not None:
             scores = self._scores(over, lambda each: UnitScores.of_means(each, points))
+            testing.warn_of_untested_points(scores, len(points) * len(scores))
             return {name: Curves.of_units(each, len(points)) for name, each in scores.items()}
         window = np.isin(np.arange(len(self.times)), points[0])[None] / points.shape[1]
         return self._of_models(sparse.kron(sparse.eye_array(len(points)), window, format="csr"))

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     import xarray
 
 CONTRAST, TIME = "contrast", "time"
+# So that one variable, drawn or exported alone, still says what it is.
+_OF_EACH_VARIABLE = ("term", "at", "event", "time_units")
 
 
 def description(fits: Fits, grid: Grid, is_means: bool) -> dict[str, str]:
@@ -28,6 +30,7 @@ def description(fits: Fits, grid: Grid, is_means: bool) -> dict[str, str]:
         "kind": "means" if is_means else "effect",
         "term": ":".join(grid.focal),
         "by": ":".join(grid.by),
+        "at": grid.held or None,
         "event": grid.event and grid.event.label,
         "overlap": "corrected" if state.estimate.spec.overlap else None,
         "long_name": prefix + name,
@@ -46,12 +49,12 @@ def as_dataset(
 
     dims = {3: (CHANNEL, CONTRAST, TIME), 2: (CHANNEL, TIME)}
     named = {key: attrs[key] for key in ("long_name", "units") if key in attrs}
-    event = {key: attrs[key] for key in ("event",) if key in attrs}
+    context = {key: attrs[key] for key in _OF_EACH_VARIABLE if key in attrs}
     clock = {"long_name": name_and_unit(contrasts.time, fits.example.units)[0]}
     # With the key "units", xarray would read times in ms back from a file as time spans.
     dataset = xarray.Dataset(
         {
-            name: (dims[values.ndim], values, named | event if name in COLUMNS else event)
+            name: (dims[values.ndim], values, named | context if name in COLUMNS else context)
             for name, values in variables.items()
         },
         {CONTRAST: contrasts.labels, TIME: (TIME, contrasts.times, clock)},

@@ -66,6 +66,12 @@ class Grid:
         covariates = [name for name in self.focal if not predictors.is_factor(name)]
         self.slopes = [] if question.is_means else covariates
 
+    @property
+    def held(self) -> str:
+        """The values from `at` that no contrast's label shows."""
+        names = (name for name in self._at if name not in (*self.focal, *self.by))
+        return ", ".join(f"{name} = {' and '.join(self._at[name])}" for name in names)
+
     def contrasts(self) -> Contrasts:
         predictors, included = self._predictors, self._random_terms()
         names = dict.fromkeys([*predictors.fixed, *self._chosen])

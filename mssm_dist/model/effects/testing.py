@@ -86,6 +86,7 @@ def corrected_test(
         p_corrected.flat[test.points] = p_values
         cluster.flat[test.points] = np.where(numbers, numbers + cluster.max(), 0)
     attrs = _attributes(fits, tests[0], settings, neighbourhood.source, is_joint)
+    attrs["n_points"] = sum(len(test.points) for test in tests)
     attrs["left_out"] = ", ".join(name for name in fits.channels if name not in scores)
     return {"statistic": statistic, "p_corrected": p_corrected, "cluster": cluster}, attrs
 
