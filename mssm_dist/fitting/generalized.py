@@ -6,7 +6,7 @@ from operator import methodcaller
 
 import numpy as np
 
-from mssm_dist.arrays import Floats
+from mssm_dist.arrays import Bools, Floats
 from mssm_dist.crossproducts.shards.collection import Shards, added
 from mssm_dist.crossproducts.shards.equations import sharded_equations
 from mssm_dist.crossproducts.shards.family import FitTotals
@@ -19,7 +19,7 @@ from mssm_dist.fitting.criterion import Criterion, singular, starting_point
 from mssm_dist.fitting.efs import Optimum, efs
 from mssm_dist.fitting.estimate import Estimate
 from mssm_dist.fitting.final_estimate import final_estimate
-from mssm_dist.fitting.laplace import Laplace, NoModeError
+from mssm_dist.fitting.laplace import Laplace, LaplaceEvaluation, NoModeError
 from mssm_dist.fitting.objective import EXPECTED, AnyShard, ShardedObjective, working_parts
 from mssm_dist.fitting.rank import Rank
 from mssm_dist.fitting.reml import Callback, Reml, SolvedEvaluation
@@ -32,6 +32,7 @@ _HALVINGS = 30
 # PQL need come no nearer to its fixed point than that is to the optimum.
 _ROUGH, _ROUGH_ITERATIONS = 0.1, 30
 _EXACT_ITERATIONS = 50
+_RIDGE_ITERATIONS, _RIDGE_GAIN = 10, 1e-4
 _NO_OPTIMUM = (
     "No optimum of the Laplace criterion was found, so this is the fit of the method 'pql'. That "
     "happens under separation, near the limit of a mean, and with several modes. Simplify the "
@@ -91,7 +92,7 @@ def _refined(
     if left < 1 or (rough.shapes.values > rough.shapes.high + 1e-9).any():
         raise NoModeError
     first = laplace.evaluate(start.at.log_smoothing)
-    exact = efs(laplace, first, estimated, replace(control, max_iter=left))
+    exact = _until_flat(laplace, first, estimated, replace(control, max_iter=left))
     if not (exact.converged and laplace.converged):
         raise NoModeError
     mode = exact.at.mode
@@ -103,6 +104,22 @@ def _refined(
     if found.warnings and _is_at_boundary(objective, summary, step):
         raise NoModeError
     return replace(found, reml=exact.at.criterion)
+
+
+def _until_flat(
+    laplace: Laplace, at: LaplaceEvaluation, estimated: Bools, control: Control
+) -> Optimum[LaplaceEvaluation]:
+    """Where two λ can stand in for each other, the steps creep along a ridge and gain nothing."""
+    n_iter = 0
+    while True:
+        run = min(_RIDGE_ITERATIONS, control.max_iter - n_iter)
+        found = efs(laplace, at, estimated, replace(control, max_iter=run))
+        n_iter += found.n_iter
+        is_whole = found.n_iter == _RIDGE_ITERATIONS
+        is_flat = is_whole and at.criterion - found.at.criterion < _RIDGE_GAIN
+        if found.converged or is_flat or not is_whole or n_iter == control.max_iter:
+            return Optimum(found.at, n_iter, found.converged or is_flat)
+        at = found.at
 
 
 def _is_at_boundary(objective: ShardedObjective, summary: ResponseSummary, step: Pirls) -> bool:

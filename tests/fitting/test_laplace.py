@@ -142,3 +142,11 @@ def test_under_separation_the_fit_is_that_of_pql_and_says_so():
     assert found.method == "pql"
     assert sum("No optimum" in str(each.message) for each in warned) == 1
     assert found.coef.equals(expected.coef)
+
+
+def test_a_ridge_between_two_penalties_does_not_send_the_fit_back_to_pql():
+    rng = np.random.default_rng(9)
+    x = rng.random(250)
+    data = pd.DataFrame({"x": x, "y": rng.binomial(1, 1 / (1 + np.exp(-1.5 * np.sin(6 * x))))})
+    model = md.fit('y ~ s(x, bs="ad", k=15, m=3)', data, "binomial")
+    assert (model.method, model.converged) == ("laplace", True)
