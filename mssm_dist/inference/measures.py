@@ -2,6 +2,7 @@
 Event-Related Potential Technique, chapter 9. Values between the times are interpolated."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -9,7 +10,7 @@ from scipy import special
 from mssm_dist.arrays import Bools, Floats, Ints
 
 SIGNS = {"positive": 1, "negative": -1}
-N_DRAWS = 2000
+N_DRAWS = 4096
 
 
 def peak(curves: Floats, times: Floats) -> Floats:
@@ -76,13 +77,21 @@ def is_at_edge(kind: str, curve: Floats, times: Floats) -> bool:
 
 def draw_errors(root: Floats, df: float) -> Floats:
     """Fixed draws from the multivariate t with the scale matrix RR', in mirrored pairs."""
-    random = np.random.default_rng(0)
-    scales = np.ones(N_DRAWS // 2) if np.isinf(df) else df / random.chisquare(df, N_DRAWS // 2)
     axes, sizes, _ = np.linalg.svd(root, full_matrices=False)
     # The principal axes depend neither on the order of the units nor on the basis.
     axes = axes * sizes * np.where(np.sum(axes**3, axis=0) < 0, -1, 1)
-    errors = (axes @ random.standard_normal((len(sizes), N_DRAWS // 2)) * np.sqrt(scales)).T
+    points = _sobol_points(len(sizes) + 1)
+    scales = 1.0 if np.isinf(df) else df / special.chdtri(df, points[0])
+    errors = (axes @ special.ndtri(points[1:]) * np.sqrt(scales)).T
     return np.vstack([errors, -errors])
+
+
+@lru_cache(maxsize=4)
+def _sobol_points(n_dimensions: int) -> Floats:
+    """Every interval rests on the same draws, so the error of random ones would not average out."""
+    from scipy.stats import qmc
+
+    return qmc.Sobol(n_dimensions, seed=0).random(N_DRAWS // 2).T.clip(1e-9, 1 - 1e-9)
 
 
 def _vertex(curves: Floats, times: Floats) -> tuple[Floats, Floats]:

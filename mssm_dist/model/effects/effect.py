@@ -183,7 +183,7 @@ class Effect:
     ) -> pd.DataFrame:
         """An amplitude or a latency of each curve within a window, with its interval.
 
-        The mean has a t interval. The others have intervals from 2,000 fixed draws of the curve.
+        The mean has a t interval. The others have intervals from 4,096 fixed draws of the curve.
         Nothing is corrected for the number of channels or contrasts.
 
         Parameters
