@@ -23,9 +23,11 @@ class RowChunk:
         design = layout.design
         narrow = [index for index, term in enumerate(design.terms) if not is_wide(term)]
         wide = [index for index, term in enumerate(design.terms) if is_wide(term)]
-        narrow_terms = [design.terms[index] for index in narrow]
-        blocks = [dense_columns(term.factors, term.margins, rows) for term in narrow_terms]
-        self._dense = np.hstack([np.empty((len(rows), 0)), *blocks])
+        # One term at a time, since fresh memory costs more than these columns' values.
+        self._dense, start = np.empty((len(rows), sum(design.terms[i].n_raw for i in narrow))), 0
+        for term in (design.terms[index] for index in narrow):
+            run, start = slice(start, start + term.n_raw), start + term.n_raw
+            self._dense[:, run] = dense_columns(term.factors, term.margins, rows)
         blocks = [design.terms[index].raw_columns(rows) for index in wide]
         self._sparse = sparse.hstack([sparse.csr_array((len(rows), 0)), *blocks], format="csr")
         order = np.argsort(design.columns_of(narrow + wide))

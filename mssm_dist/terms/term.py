@@ -66,7 +66,9 @@ class Margin:
 
     def values(self, rows: Rows) -> Floats:
         points = rows.points(self.variables)
-        return self.functions(points.values).take(points.codes, axis=0)
+        values = self.functions(points.values)
+        is_in_order = len(values) == len(rows) and bool((np.diff(points.codes) == 1).all())
+        return values if is_in_order else values.take(points.codes, axis=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,9 +51,12 @@ class ThinPlate:
 
     def __call__(self, points: Floats) -> Floats:
         x = points - self.centre
-        values = _monomials(x, self.order) @ self.polynomial
         if x.shape[1] == 1:
-            return values + _KernelOnALine(x[:, 0], self.knots[:, 0], self.order)(self.radial)
+            values = _KernelOnALine(x[:, 0], self.knots[:, 0], self.order)(self.radial)
+            for rows in slices(len(x), _POINTS_IN_CACHE):
+                values[rows] += _monomials(x[rows], self.order) @ self.polynomial
+            return values
+        values = _monomials(x, self.order) @ self.polynomial
         for rows, kernel in _kernel(x, self.knots, self.order):
             values[rows] += kernel @ self.radial
         return values
