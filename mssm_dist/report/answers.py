@@ -139,7 +139,7 @@ class Answer:
         for window in asked.windows.values():
             times_in(window, effect.times, MEAN)  # It is refused before the slow test.
         if why_untested:
-            test = effect.curves(asked.over)
+            test = effect.curves(asked.over, client=client)
             test["statistic"] = test["fit"] / test["se"]
         else:
             test = effect.test(asked.over, asked.method, asked.joint, client=client)

@@ -26,7 +26,6 @@ from mssm_dist.report.default_curves import DefaultCurves
 from mssm_dist.report.pictures import Notice, Section
 
 ALPHA = 0.05
-_FEWEST_RESAMPLES = 19
 _MAPPED = {
     "edf": "Effective degrees of freedom",
     "scale": "The scale, or residual variance",
@@ -80,11 +79,8 @@ class Overview(Section):
             effect = results.effect(
                 str(default.by), at=default.held, times=times, event=default.event
             )
-            if client is not None:
-                # Only a test shares this work among workers. The effect keeps it for its curves.
-                with suppress(InputError):
-                    effect.test(over, n_resamples=_FEWEST_RESAMPLES, client=client)
-            view.differences = list(effect.curves(over)["fit"].to_numpy().swapaxes(0, 1))
+            curves = effect.curves(over, client=client)
+            view.differences = list(curves["fit"].to_numpy().swapaxes(0, 1))
             self.over = units_in_words(over, results)
 
     def draw_curves(

@@ -55,6 +55,8 @@ def test_workers_give_the_same_result(results, test, client):
     xarray.testing.assert_allclose(
         results.effect("type").test(method="cluster", client=client), test, rtol=1e-9
     )
+    curves = results.effect("type").curves("subject", client=client)
+    np.testing.assert_allclose(curves["se"], test["se"], rtol=1e-9)
     with pytest.raises(md.InputError, match="needs 6"):
         results.effect("type").test(over="group", client=client)
 

@@ -62,7 +62,12 @@ class Effect:
 
     @suggests_arguments
     def curves(
-        self, over: str | None = None, level: float = 0.95, simultaneous: bool = False
+        self,
+        over: str | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        client: Any = None,
     ) -> "xarray.Dataset":
         """The curves, with standard errors and intervals.
 
@@ -75,6 +80,8 @@ class Effect:
             The coverage of the intervals.
         simultaneous
             True widens the intervals into bands, each of which covers one curve at all its times.
+        client
+            A Dask client, whose workers then share the work of `over`, as in `test`.
 
         Returns
         -------
@@ -90,7 +97,7 @@ class Effect:
         require_level(level)
         require_flag("simultaneous", simultaneous)
         attrs = {"level": float(level), "band": "simultaneous" if simultaneous else "pointwise"}
-        variables = self._columns(self._curves(over), level, simultaneous)
+        variables = self._columns(self._curves(over, client), level, simultaneous)
         return as_dataset(self._fits, self._contrasts, variables, self._described(over) | attrs)
 
     @suggests_arguments
@@ -250,9 +257,10 @@ class Effect:
     def _described(self, over: str | None) -> dict[str, Any]:
         return self._attrs | ({} if over is None else {"over": over})
 
-    def _curves(self, over: str | None) -> dict[str, Curves]:
+    def _curves(self, over: str | None, client: Any = None) -> dict[str, Curves]:
         if over is not None:
-            return self._of_units(self._scores(over, UnitScores.of_rows))
+            scores = self._scores(over, UnitScores.of_rows, self._fits.runner(client))
+            return self._of_units(scores)
         return self._of_models(sparse.eye_array(self._contrasts.points.size, format="csr"))
 
     def _means(self, over: str | None, points: Ints) -> dict[str, Curves]:
