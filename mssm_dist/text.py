@@ -17,3 +17,8 @@ def printable(text: str) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def assignments(values: Mapping[str, object]) -> str:
+    """As in "w = 3, type = word"."""
+    return ", ".join(f"{name} = {value}" for name, value in values.items())

@@ -24,7 +24,7 @@ from mssm_dist.store.results_store import ResultsStore
 from mssm_dist.store.study import Study
 from mssm_dist.store.study_format import EEG
 from mssm_dist.terms.series import SERIES, level_name
-from mssm_dist.text import counted, one_line
+from mssm_dist.text import assignments, counted, one_line
 
 _STEPS = {
     "laplace": "Newton's method",
@@ -190,7 +190,7 @@ def _tests(effects: Sequence[Mapping[str, Any]], spec: Specification) -> list[st
     for effect in effects:
         by = [effect["by"]] if isinstance(effect.get("by"), str) else effect.get("by")
         within = f" by {' and '.join(by)}" if by else ""
-        held = ", ".join(f"{name} = {value}" for name, value in (effect.get("at") or {}).items())
+        held = assignments(effect.get("at") or {})
         within += f" at {held}" * bool(held)
         over = f" over {effect['over']}" if effect.get("over") else ""
         if spec.overlap and effect.get("over") == SERIES:

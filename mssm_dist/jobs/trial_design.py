@@ -41,11 +41,9 @@ class TrialDesign:
         """Raises InputError if the predictors' effects cannot all be estimated."""
         named = {"subject": _subject_column(study) if subject is None else subject, "item": item}
         groups = [_column(study, role, name) for role, name in named.items() if name is not None]
-        crossings = [parts for name in predictors if len(parts := _parts(study, name)) > 1]
-        variables = [
-            _predictor(study, name) for name in predictors if len(_parts(study, name)) == 1
-        ]
-        crossed = [[_predictor(study, name) for name in parts] for parts in crossings]
+        parsed = [[_predictor(study, part) for part in _parts(study, name)] for name in predictors]
+        variables = [each[0] for each in parsed if len(each) == 1]
+        crossed = [each for each in parsed if len(each) > 1]
         variables += dict.fromkeys(v for each in crossed for v in each if v not in variables)
         _require_distinct([*variables, *groups])
         trials = _trials(study, [name for each in (*variables, *groups) for name in each.columns])

@@ -19,6 +19,7 @@ from mssm_dist.jobs.effect_settings import EffectSettings, read_effect
 from mssm_dist.model.effects.measuring import MEAN, times_in
 from mssm_dist.model.model import state_of
 from mssm_dist.terms.series import SERIES
+from mssm_dist.text import assignments
 
 # Five units have 16 sign patterns, and so no p-value below 0.05.
 _FEWEST_UNITS = 6
@@ -110,7 +111,7 @@ def with_events(effects: Sequence[EffectSettings], results: Results) -> list[Eff
 def name_of(effect: EffectSettings) -> str:
     """As in "prime by frequency, at w = 3, event target"."""
     by = [effect.by] if isinstance(effect.by, str) else effect.by or ()
-    held = ", ".join(f"{name} = {value}" for name, value in (effect.at or {}).items())
+    held = assignments(effect.at or {})
     name = effect.term + f" by {' and '.join(by)}" * bool(by) + f", at {held}" * bool(held)
     return name if effect.event is None else f"{name}, event {effect.event}"
 

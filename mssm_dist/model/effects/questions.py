@@ -20,6 +20,7 @@ from mssm_dist.model.newdata import warn_caller
 from mssm_dist.model.ranges import Range
 from mssm_dist.terms.rows import expression
 from mssm_dist.terms.series import SERIES, level_name
+from mssm_dist.text import assignments
 
 _BINS_OF_ONE_SLOPE, _BINS_OF_SEVERAL = 512, 24
 _MOST_TIMES, _TIMES_IF_IRREGULAR = 4096, 200
@@ -70,7 +71,7 @@ class Grid:
     def held(self) -> str:
         """The values from `at` that no contrast's label shows."""
         names = (name for name in self._at if name not in (*self.focal, *self.by))
-        return ", ".join(f"{name} = {' and '.join(self._at[name])}" for name in names)
+        return assignments({name: " and ".join(self._at[name]) for name in names})
 
     def contrasts(self) -> Contrasts:
         predictors, included = self._predictors, self._random_terms()
